@@ -1,0 +1,9 @@
+"""Names for the NumPy arrays that the package passes around."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[np.floating[Any]]
+type Indices = NDArray[np.integer[Any]]

@@ -1,0 +1,36 @@
+"""The two ways in which a run can fail, and the wording of their messages."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the key, the value and the remedy."""
+
+
+class SolveError(RuntimeError):
+    """The input was valid, but no trustworthy result could be computed or stored."""
+
+
+def shown(value: object, width: int = 80) -> str:
+    """A user's value as it appears in a message: quoted, on one line, and cut to `width`."""
+    if isinstance(value, int) and value.bit_length() > 200:
+        return "a number of more than 60 digits"
+    text = repr(value.item() if getattr(value, "shape", None) == () else value)  # type: ignore[attr-defined]
+    text = " ".join(text.split())
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def refusal(key: str, value: object, reason: str) -> InputError:
+    """The error for one bad value. `reason` says what is wrong and what to do."""
+    return InputError(f"{key} = {shown(value)}: {reason}")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest of the `known` names, and lists them."""
+    names = {name.casefold(): name for name in known}
+    if not names:
+        return "There are none to choose from."
+    close = difflib.get_close_matches(word.casefold()[:200], names, n=1)
+    listed = ", ".join(list(names.values())[:40]) + (", ..." if len(names) > 40 else "")
+    return (f"Did you mean {names[close[0]]!r}? " if close else "") + f"Choose from: {listed}."
