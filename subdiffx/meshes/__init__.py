@@ -1,0 +1,7 @@
+"""Shapes and mesh files, each turned into a DOLFINx mesh with named regions and boundaries."""
+
+from subdiffx.meshes.boxes import box, interval, rectangle
+from subdiffx.meshes.domain import Domain
+from subdiffx.meshes.rounds import annulus, ball, disk, ellipse
+
+__all__ = ["Domain", "annulus", "ball", "box", "disk", "ellipse", "interval", "rectangle"]

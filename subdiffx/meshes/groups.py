@@ -1,0 +1,54 @@
+"""Groups of cells or facets, and finding one by its name or number."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from subdiffx.arrays import Indices
+from subdiffx.errors import InputError, shown, suggestion
+
+
+@dataclass(frozen=True)
+class Group:
+    """Some cells or facets. A group has a name, a number, or both."""
+
+    name: str | None
+    number: int | None
+    members: Indices
+
+    @property
+    def label(self) -> str:
+        return self.name or str(self.number)
+
+
+def labels(groups: Sequence[Group]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(group.label for group in groups))
+
+
+def members(groups: Sequence[Group], name: str | int, key: str, kind: str) -> Indices:
+    """The sorted members of the groups called `name`. `key` and `kind` word the refusal."""
+    text = str(name)
+    named = [group for group in groups if group.name == text]
+    numbered = [group for group in groups if group.number is not None and str(group.number) == text]
+    found = (numbered or named) if isinstance(name, Integral) else (named or numbered)
+    if not found:
+        found = [group for group in groups if _folded(group.label) == _folded(text)]
+        if len(spellings := labels(found)) > 1:
+            raise InputError(f"{key}: {shown(name)} could be {' or '.join(spellings)}. Match the case.")
+    if not found:
+        raise InputError(f"{key}: the mesh has no {kind} {shown(name)}. {suggestion(text, labels(groups))}")
+    return np.unique(np.concatenate([group.members for group in found])).astype(np.int32)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def by_value(values: Indices) -> dict[int, Indices]:
+    """The positions at which each value occurs, in increasing order of the values."""
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts)[1:], strict=True))
