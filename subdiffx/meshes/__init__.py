@@ -2,6 +2,7 @@
 
 from subdiffx.meshes.boxes import box, interval, rectangle
 from subdiffx.meshes.domain import Domain
+from subdiffx.meshes.files import read_mesh
 from subdiffx.meshes.rounds import annulus, ball, disk, ellipse
 
-__all__ = ["Domain", "annulus", "ball", "box", "disk", "ellipse", "interval", "rectangle"]
+__all__ = ["Domain", "annulus", "ball", "box", "disk", "ellipse", "interval", "read_mesh", "rectangle"]

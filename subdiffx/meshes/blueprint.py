@@ -1,7 +1,7 @@
 """A whole mesh as plain arrays on one rank, and its distribution over a communicator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -34,19 +34,20 @@ class Blueprint:
     regions: list[Group] = field(default_factory=list)
     boundaries: list[Group] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    cells_per_facet: int = 2
 
 
 def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint]) -> Domain:
     """Run `draw` on rank 0 and share out its mesh, or its error. Collective."""
     outline = None
-    owners = np.empty(0, np.int32)
+    owners: Indices = np.empty(0, np.int32)
     with agreed(comm):
         if comm.rank == 0:
             plan = draw()
             points, cells = plan.points, plan.cells
             if comm.size > 1:
                 owners = bisection(points[cells[:, 0]] + points[cells[:, 1]], comm.size)
-            outline = Blueprint(**{**vars(plan), "points": points[:0], "cells": cells[:0]})
+            outline = replace(plan, points=points[:0], cells=cells[:0])
     outline = comm.bcast(outline)
     if comm.rank != 0:
         points, cells = outline.points, outline.cells
@@ -62,7 +63,7 @@ def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint]) -> Domain:
         dtype=np.float64,
     )
     split = partitioner(lambda _: owners) if comm.size > 1 else None
-    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, split)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, split, outline.cells_per_facet)
     connect_facets(mesh)
 
     topology, tdim = mesh.topology, mesh.topology.dim

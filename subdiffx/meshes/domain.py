@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Self
 
+import dolfinx.la
 import dolfinx.mesh
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -72,7 +73,7 @@ class Domain:
     def exterior_facets(self) -> Indices:
         """This rank's own facets that belong to one cell only, sorted. Collective."""
         if self._exterior is None:
-            self._exterior = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+            self._exterior = _exterior_facets(self.mesh)
         return self._exterior
 
     def __repr__(self) -> str:
@@ -86,6 +87,19 @@ def connect_facets(mesh: Mesh) -> None:
     tdim = mesh.topology.dim
     mesh.topology.create_connectivity(tdim - 1, tdim)
     mesh.topology.create_connectivity(tdim, tdim - 1)
+
+
+def _exterior_facets(mesh: Mesh) -> Indices:
+    topology = mesh.topology
+    if topology.dim > 1:
+        facets: Indices = dolfinx.mesh.exterior_facet_indices(topology)
+        return facets
+    # On intervals without ghost cells, DOLFINx takes the vertices between ranks for ends of the mesh.
+    vertices, cells = topology.index_map(0), topology.index_map(1)
+    uses = dolfinx.la.vector(vertices, dtype=np.float64)
+    np.add.at(uses.array, topology.connectivity(1, 0).array[: 2 * cells.size_local], 1)
+    uses.scatter_reverse(dolfinx.la.InsertMode.add)
+    return np.flatnonzero(uses.array[: vertices.size_local] == 1).astype(np.int32)
 
 
 def _tagged(
