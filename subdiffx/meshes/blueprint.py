@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import basix
 import basix.ufl
+import dolfinx.graph
 import dolfinx.mesh
 import numpy as np
 import ufl
@@ -14,7 +15,6 @@ import ufl
 from subdiffx.arrays import Array, Indices
 from subdiffx.meshes.domain import Domain, connect_facets
 from subdiffx.meshes.groups import Group
-from subdiffx.meshes.partition import bisection, partitioner
 from subdiffx.parallel import agreed
 
 
@@ -46,7 +46,7 @@ def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint]) -> Domain:
             plan = draw()
             points, cells = plan.points, plan.cells
             if comm.size > 1:
-                owners = bisection(points[cells[:, 0]] + points[cells[:, 1]], comm.size)
+                owners = _bisection(points[cells[:, 0]] + points[cells[:, 1]], comm.size)
             outline = replace(plan, points=points[:0], cells=cells[:0])
     outline = comm.bcast(outline)
     if comm.rank != 0:
@@ -62,7 +62,8 @@ def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint]) -> Domain:
         shape=points.shape[1:],
         dtype=np.float64,
     )
-    split = partitioner(lambda _: owners) if comm.size > 1 else None
+    destinations = dolfinx.graph.adjacencylist(owners, np.arange(len(owners) + 1, dtype=np.int32))
+    split = (lambda *_: destinations._cpp_object) if comm.size > 1 else None
     mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, split, outline.cells_per_facet)
     connect_facets(mesh)
 
@@ -82,3 +83,18 @@ def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint]) -> Domain:
 
     regions, boundaries = map(own_cells, outline.regions), map(own_facets, outline.boundaries)
     return Domain._of_groups(mesh, list(regions), list(boundaries), outline.notes)
+
+
+def _bisection(centres: Array, ranks: int) -> Indices:
+    """The rank for each cell, by cutting across the longest side again and again.
+
+    Unlike a graph partitioner, this needs no dual graph and accepts more ranks than cells.
+    """
+    owners = np.zeros(len(centres), dtype=np.int32)
+    if ranks > 1 and len(centres) > 1:
+        order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")
+        half = ranks // 2
+        low, high = np.split(order, [len(order) * half // ranks])
+        owners[low] = _bisection(centres[low], half)
+        owners[high] = half + _bisection(centres[high], ranks - half)
+    return owners

@@ -7,13 +7,12 @@ from mpi4py import MPI
 
 import dolfinx.mesh
 import numpy as np
-from dolfinx.mesh import GhostMode, Mesh
 
 from subdiffx.errors import refusal
 from subdiffx.meshes import arguments
 from subdiffx.meshes.domain import Domain, connect_facets
 from subdiffx.meshes.groups import Group
-from subdiffx.meshes.partition import blocks, partitioner
+from subdiffx.meshes.lattice import lattice
 
 type Bounds = Sequence[Sequence[float]]
 type Counts = int | Sequence[int]
@@ -26,7 +25,7 @@ def interval(
     bounds: Sequence[float] | Bounds = (0, 1), cells: Counts = 64, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> Domain:
     """An interval with the boundaries left and right. Collective."""
-    return _lattice(1, bounds, cells, comm)
+    return _block(1, bounds, cells, comm)
 
 
 def rectangle(bounds: Bounds = _UNIT[:2], cells: Counts = 32, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
@@ -34,15 +33,15 @@ def rectangle(bounds: Bounds = _UNIT[:2], cells: Counts = 32, *, comm: MPI.Comm 
 
     `bounds` is `[[x0, x1], [y0, y1]]`; `cells` counts the divisions of every axis, or of each.
     """
-    return _lattice(2, bounds, cells, comm)
+    return _block(2, bounds, cells, comm)
 
 
 def box(bounds: Bounds = _UNIT, cells: Counts = 16, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     """A box of tetrahedra with the boundaries of a rectangle, and front and back (z). Collective."""
-    return _lattice(3, bounds, cells, comm)
+    return _block(3, bounds, cells, comm)
 
 
-def _lattice(dim: int, bounds: object, cells: object, comm: MPI.Comm) -> Domain:
+def _block(dim: int, bounds: object, cells: object, comm: MPI.Comm) -> Domain:
     ranges, counts = _ranges(dim, bounds), _counts(dim, cells)
     total = math.factorial(dim) * math.prod(counts)
     arguments.require_room(comm, total, dim, "mesh.cells", cells, "Use fewer cells.")
@@ -51,33 +50,16 @@ def _lattice(dim: int, bounds: object, cells: object, comm: MPI.Comm) -> Domain:
             reason = "round-off would swallow cells this small so far from 0. Move the shape nearer to 0."
             raise refusal("mesh.bounds", bounds, reason)
 
-    # The generators have absolute tolerances, so the mesh is made on the unit cube and then stretched.
-    mesh = _unit_lattice(counts, comm)
+    mesh = lattice(comm, [np.linspace(*ends, count + 1) for ends, count in zip(ranges, counts, strict=True)])
     connect_facets(mesh)
-    x = mesh.geometry.x
     facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-    corners = dolfinx.mesh.entities_to_geometry(mesh, dim - 1, facets)
-    sides = []
-    for axis, ((low, high), count) in enumerate(zip(ranges, counts, strict=True)):
-        index = np.rint(x[:, axis] * count).astype(np.int64)
-        for name, end in zip(_SIDES[axis], (0, count), strict=True):
-            sides.append(Group(name, None, facets[(index[corners] == end).all(axis=1)]))
-        x[:, axis] = np.linspace(low, high, count + 1)[index]
+    corners = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim - 1, facets)]
+    sides = [
+        Group(name, None, facets[(corners[:, :, axis] == end).all(axis=1)])
+        for axis in range(dim)
+        for name, end in zip(_SIDES[axis], ranges[axis], strict=True)
+    ]
     return Domain._of_groups(mesh, [], sides)
-
-
-def _unit_lattice(counts: list[int], comm: MPI.Comm) -> Mesh:
-    dim = len(counts)
-    split = partitioner(lambda vertices: blocks(vertices[:: dim + 1], counts, comm.size))
-    options = {"dtype": np.float64, "ghost_mode": GhostMode.none, "partitioner": split}
-    if comm.size == 1:
-        del options["partitioner"]
-    create = (
-        dolfinx.mesh.create_unit_interval,
-        dolfinx.mesh.create_unit_square,
-        dolfinx.mesh.create_unit_cube,
-    )
-    return create[dim - 1](comm, *counts, **options)
 
 
 def _ranges(dim: int, bounds: object) -> list[tuple[float, float]]:

@@ -45,10 +45,11 @@ def oval(aspect: float, size: float) -> tuple[Array, Indices, int]:
     i, j = np.mgrid[-columns : columns + 1, -rows : rows + 1].reshape(2, -1)
     inside = size * np.column_stack([i + j % 2 / 2, ROW_HEIGHT * j])
     inside = inside[np.hypot(inside[:, 0] / aspect, inside[:, 1]) < 1]
-    fence = KDTree(np.concatenate([rim, (rim + np.roll(rim, 1, axis=0)) / 2]))
+    spine = _spine(aspect, quarter, size)
+    fence = KDTree(np.concatenate([spine, rim, (rim + np.roll(rim, 1, axis=0)) / 2]))
     inside = inside[fence.query(inside, distance_upper_bound=size)[0] > 0.55 * size]
 
-    points = np.concatenate([rim, inside])
+    points = np.concatenate([rim, spine, inside])
     triangles = Delaunay(points).simplices.astype(np.int64)
     # A few rounds of averaging even out the strip between the lattice and the rim.
     here, neighbour = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
@@ -56,6 +57,17 @@ def oval(aspect: float, size: float) -> tuple[Array, Indices, int]:
         sums = np.column_stack([np.bincount(here, axis[neighbour]) for axis in points.T])
         points[len(rim) :] = (sums / np.bincount(here)[:, None])[len(rim) :]
     return points, triangles, len(rim)
+
+
+def _spine(aspect: float, angles: Array, size: float) -> Array:
+    """Points on the long axis where the tips are too narrow for the lattice, so that no cell spans them."""
+    places: list[float] = []
+    for angle in angles:
+        place = (aspect - 1 / aspect) * math.cos(angle)
+        width = math.hypot(math.sin(angle), math.cos(angle) / aspect)
+        if width < 1.2 * size and (not places or places[-1] - place > 0.6 * width):
+            places.append(place)
+    return np.array([(sign * place, 0) for place in places for sign in (-1, 1)]).reshape(-1, 2)
 
 
 def shells(layers: int) -> tuple[Array, Indices, Indices]:
