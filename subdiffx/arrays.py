@@ -7,3 +7,4 @@ from numpy.typing import NDArray
 
 type Array = NDArray[np.floating[Any]]
 type Indices = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]

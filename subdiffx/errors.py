@@ -1,4 +1,4 @@
-"""The two ways in which a run can fail, and the wording of their messages."""
+"""The ways in which a run can go wrong, and the wording of their messages."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """The input was valid, but no trustworthy result could be computed or stored."""
+
+
+class AccuracyWarning(UserWarning):
+    """The run went through, but its result may be less accurate than expected."""
 
 
 def shown(value: object, width: int = 80) -> str:

@@ -1,0 +1,1 @@
+"""The problem, its expressions, and their weak forms: matrices, loads and functionals."""

@@ -1,0 +1,134 @@
+"""Everything a user may give as data, turned into expressions."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from subdiffx import checks
+from subdiffx.errors import InputError, refusal
+from subdiffx.forms.expression import Node, Values, Variables, apply, number
+from subdiffx.forms.parser import parse
+
+# A number, an expression as text, a UFL expression, a fem.Function, a callable f(x) or f(x, t),
+# a Product, or a list of Products.
+type Data = Any
+
+
+@dataclass(frozen=True)
+class Product:
+    """Data of the form space(x) · time(t). A list of products stands for their sum.
+
+    Stating it keeps a callable, a UFL expression or a `fem.Function` on the fast path.
+
+    Args:
+        space: Any data that do not vary in time.
+        time: A number, an expression in t, or a callable g(t).
+    """
+
+    space: Data
+    time: str | float | Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class Datum:
+    """An expression, with the key and the value under which the user gave it."""
+
+    key: str
+    given: Data
+    node: Node
+
+    def fault(self, reason: str) -> InputError:
+        return refusal(self.key, self.given, reason)
+
+
+def datum(key: str, given: Data, parameters: Mapping[str, float], *, steady: bool = False) -> Datum:
+    """The expression for scalar data. `steady` data must not vary in time."""
+    node = _node(key, given, parameters)
+    if steady and node.in_time:
+        raise refusal(key, given, "this cannot vary in time. Remove t from it.")
+    return Datum(key, given, node)
+
+
+def _node(key: str, given: Data, parameters: Mapping[str, float]) -> Node:
+    if isinstance(given, str):
+        return parse(key, given, parameters)
+    if isinstance(given, Product):
+        space = datum(f"{key}.space", given.space, parameters, steady=True).node
+        if callable(given.time):
+            time = _leaf(_Callable(key, given.time), "t")
+        elif (time := _node(f"{key}.time", given.time, parameters)).in_space:
+            raise refusal(f"{key}.time", given.time, "this factor may vary in time only. Remove x, y and z.")
+        return apply("mul", space, time)
+    if isinstance(given, Sequence) and given and all(isinstance(item, Product) for item in given):
+        return apply("add", *(_node(key, item, parameters) for item in given))
+    if isinstance(given, ufl.core.expr.Expr):
+        if given.ufl_shape:
+            raise refusal(key, given, f"it has the shape {given.ufl_shape}. Give a scalar.")
+        return _leaf(_Ufl(key, given), "place")
+    if callable(given):
+        if _takes_time(given):
+            return _leaf(_Callable(key, given, space=True), "place", "t")
+        return _leaf(_Callable(key, given, space=True, time=False), "place")
+    if isinstance(given, Sequence | Mapping | np.ndarray | bool) or given is None:
+        raise refusal(key, given, 'give a number, or an expression in quotes such as "sin(x)".')
+    return number(checks.real(key, given))
+
+
+def _leaf(source: "_Callable | _Ufl", *names: str) -> Node:
+    return Node("python", value=source, names=frozenset(names))
+
+
+def _takes_time(function: Callable[..., Any]) -> bool:
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except ValueError:  # a built-in without a signature
+        return False
+    positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    return len(positional) > 1 and (positional[1].default is positional[1].empty or positional[1].name == "t")
+
+
+@dataclass(frozen=True)
+class _Callable:
+    """f(x), f(x, t) or g(t), where x has the shape (3, points) as in DOLFINx and t is a float."""
+
+    key: str
+    function: Callable[..., Any]
+    space: bool = False
+    time: bool = True
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def evaluate(self, variables: Variables) -> Values:
+        shape = np.shape(variables["x"]) if self.space else ()
+        place = [np.stack([np.ravel(variables[axis]) for axis in "xyz"])] if self.space else []
+        if not self.time:
+            return self._called(shape, *place)
+        times = np.asarray(variables["t"])
+        values = [self._called(shape, *place, float(t)) for t in times.flat]
+        return np.reshape(values, np.broadcast_shapes(times.shape, shape))
+
+    def _called(self, shape: tuple[int, ...], *arguments: Any) -> Values:
+        values = np.asarray(self.function(*arguments))
+        if values.dtype.kind not in "biuf" or values.size not in (1, np.prod(shape)):
+            reason = f"it returned {values.dtype} of shape {values.shape}. Return one real number per point."
+            raise refusal(self.key, self.function, reason)
+        return np.broadcast_to(values.ravel(), int(np.prod(shape))).reshape(shape).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class _Ufl:
+    """A UFL expression or a `fem.Function` on the problem's mesh."""
+
+    key: str
+    expression: Any
+
+    def evaluate(self, variables: Variables) -> Values:
+        patch = variables["place"]
+        if any(d is not patch.mesh.ufl_domain() for d in ufl.domain.extract_domains(self.expression)):
+            raise refusal(self.key, self.expression, "it lives on another mesh. Interpolate it on this one.")
+        return patch.ufl_values(self.expression)

@@ -1,0 +1,107 @@
+"""The series that a run reports: the mass, probes, means over regions, and fluxes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from subdiffx import checks
+from subdiffx.arrays import Array
+from subdiffx.errors import refusal
+from subdiffx.forms.points import INSIDE, bounding_box, point_matrix
+from subdiffx.forms.problem import DEFAULT, Name, Statement
+from subdiffx.forms.space import Space
+from subdiffx.forms.values import finite_values
+
+type Point = float | Sequence[float] | Array
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What to report besides the mass."""
+
+    probes: Mapping[str, Point] = field(default_factory=dict)
+    means: Sequence[Name] = ()
+    fluxes: Sequence[Name] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.probes, Mapping):
+            raise refusal("output.probes", self.probes, 'give named points, such as {"centre": (0, 0)}.')
+        for key, names in (("means", self.means), ("fluxes", self.fluxes)):
+            if not isinstance(names, list | tuple) or not all(type(name) in (str, int) for name in names):
+                raise refusal(f"output.{key}", names, 'give a list of names, such as ["left"].')
+        taken = {"t"}
+        for column in self.columns:
+            if not isinstance(column, str) or not column.strip() or column.strip().casefold() in taken:
+                raise refusal("output", column, "each series needs a name of its own, other than t and mass.")
+            taken.add(column.strip().casefold())
+
+    @property
+    def columns(self) -> list[str]:
+        kinds = ("mean", self.means), ("flux", self.fluxes), ("inflow", self.fluxes)
+        return ["mass", *self.probes, *(f"{kind}_{name}" for kind, names in kinds for name in names)]
+
+
+class Functionals:
+    """The rows that give the mass, the probes and the means, and the facets of each flux. Collective."""
+
+    def __init__(self, space: Space, observed: Observed, notes: list[str]) -> None:
+        self._space = space
+        points = {f"output.probes.{name}": point for name, point in observed.probes.items()}
+        probes = located(space, list(points.items()), notes)
+        regions = [space.domain.cells(name, "output.means") for name in observed.means]
+        self.flux_facets = [
+            space.facets[DEFAULT] if name == DEFAULT else space.domain.facets(name, "output.fluxes")
+            for name in observed.fluxes
+        ]
+        volume, *means = (
+            space.on_cells(cells).vector(lambda patch: 1.0) for cells in [space.cells, *regions]
+        )
+        means = [row / space.comm.allreduce(row.sum()) for row in means]
+        dense = np.reshape(means, (len(means), space.size))
+        self.rows = sparse.vstack(
+            [sparse.csr_array(volume[None]), probes, sparse.csr_array(dense)], format="csr"
+        )
+
+    def fixed_shares(self) -> list[Array]:
+        """For each flux, how much of each fixed node's reaction belongs to it. Collective."""
+        space = self._space
+        rules = [space.on_nodes(np.intersect1d(facets, space.fixed_facets)) for facets in self.flux_facets]
+        return [space.share * rule.vector(lambda patch: 1.0) for rule in rules]
+
+    def transfer_rows(self, statement: Statement) -> Array:
+        """For each flux, the row of ∫ k u ds over its facets with a transfer condition. Collective."""
+        space = self._space
+        rows = np.zeros((len(self.flux_facets), space.size))
+        for row, facets in zip(rows, self.flux_facets, strict=True):
+            for part in statement.parts:
+                if k := part.transfer:
+                    rule = space.on_facets(np.intersect1d(facets, space.facets[part.name]))
+                    row += rule.vector(partial(finite_values, k, k.node))
+        return rows
+
+
+def located(space: Space, points: Sequence[tuple[str, Point]], notes: list[str]) -> sparse.csr_array:
+    """The rows that evaluate at points, each given with its key. Collective."""
+    coordinates = np.array([position(space, key, point) for key, point in points]).reshape(-1, 3)
+    rows, distances = point_matrix(space.V, coordinates)
+    for (key, point), distance in zip(points, distances, strict=True):
+        if np.isinf(distance):
+            box = zip("xyz"[: space.gdim], *bounding_box(space.mesh), strict=False)
+            spans = ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, low, high in box)
+            raise refusal(key, point, f"this point is outside the mesh ({spans}). Move it into a cell.")
+        if distance > INSIDE:
+            notes.append(f"{key} is just outside the mesh, and takes the value at the boundary next to it.")
+    return rows
+
+
+def position(space: Space, key: str, point: Point) -> list[float]:
+    """Three coordinates. Zeros for those that the mesh lacks are allowed."""
+    given = list(point) if isinstance(point, list | tuple | np.ndarray) else [point]
+    values = [checks.real(key, value) for value in given]
+    if not space.gdim <= len(values) <= 3 or any(values[space.gdim :]):
+        comma = " If one has a decimal comma, write a point: 0.5." if len(values) > space.gdim else ""
+        raise refusal(key, point, f"give {space.gdim} coordinate(s) for this mesh.{comma}")
+    return [*values, 0.0, 0.0][:3]

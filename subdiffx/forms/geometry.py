@@ -1,0 +1,63 @@
+"""The map from the reference cell to the cells of a mesh, straight or curved, for many cells at once."""
+
+from typing import Any
+
+import basix
+import numpy as np
+
+from subdiffx.arrays import Array, Indices
+
+
+class CellMap:
+    """Positions are always three-dimensional, as in DOLFINx."""
+
+    def __init__(self, mesh: Any) -> None:
+        self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self._x, self._dofmap = mesh.geometry.x, mesh.geometry.dofmaps[0]
+        self._corners = basix.geometry(mesh.basix_cell())
+        self.simplex = len(self._corners) == mesh.topology.dim + 1
+        self.degree: int = self._element.degree
+        self.affine = self.simplex and self.degree == 1
+
+    def nodes(self, cells: Indices) -> Array:
+        """The cells' nodes, shaped (3, cells, nodes)."""
+        return np.ascontiguousarray(self._x.take(self._dofmap[cells], axis=0).transpose(2, 0, 1))
+
+    def diameters(self, cells: Indices) -> Array:
+        return np.sqrt((np.ptp(self.nodes(cells), axis=2) ** 2).sum(axis=0))
+
+    def positions(self, cells: Indices, reference: Array) -> Array:
+        """The images of the same reference points in each cell, shaped (3, cells, points)."""
+        return self.nodes(cells) @ self._element.tabulate(0, reference)[0, :, :, 0].T
+
+    def measures(self, cells: Indices, reference: Array, axes: Array) -> Array:
+        """The length, area or volume that the reference vectors `axes` span at each point."""
+        if len(axes) == 0:
+            return np.ones((cells.size, 1))
+        slopes = self._element.tabulate(1, reference[:1] if self.affine else reference)[1:, :, :, 0]
+        nodes = self.nodes(cells)
+        nodes -= nodes[:, :, :1].copy()
+        a, *others = (nodes @ slope.T for slope in np.tensordot(axes, slopes, 1))
+        if others:
+            a = np.cross(a, others[0], axis=0)
+        return abs((a * others[1]).sum(axis=0)) if len(others) == 2 else np.sqrt((a * a).sum(axis=0))
+
+    def nearest(self, cells: Indices, points: Array) -> tuple[Array, Array]:
+        """For each cell and its point: reference coordinates near the point, and the distance left.
+
+        Gauss–Newton steps, held inside the cell, cope with curved cells and with surfaces in space.
+        """
+        nodes = self.nodes(cells).transpose(1, 0, 2)
+        points, nodes = points - nodes[:, :, 0], nodes - nodes[:, :, :1]
+        reference = np.tile(self._corners.mean(axis=0), (cells.size, 1))
+        for _ in range(1 if self.affine else 8):
+            table = self._element.tabulate(1, reference)[:, :, :, 0]
+            miss = points - np.einsum("cxn,cn->cx", nodes, table[0])
+            transposed = np.einsum("cxn,dcn->cdx", nodes, table[1:])
+            normal = transposed @ transposed.transpose(0, 2, 1)
+            reference += np.linalg.solve(normal, transposed @ miss[:, :, None])[:, :, 0]
+            reference = np.clip(reference, 0, None if self.simplex else 1)
+            if self.simplex:
+                reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)
+        values = self._element.tabulate(0, reference)[0, :, :, 0]
+        return reference, np.linalg.norm(points - np.einsum("cxn,cn->cx", nodes, values), axis=1)

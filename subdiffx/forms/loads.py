@@ -1,0 +1,128 @@
+"""The data that drive the problem, each with the rule that turns it into a vector."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from subdiffx.arrays import Array, Indices, Mask
+from subdiffx.forms.data import Datum
+from subdiffx.forms.expression import ZERO, Node, Variables, apply, evaluate
+from subdiffx.forms.problem import Statement
+from subdiffx.forms.quadrature import Rule
+from subdiffx.forms.separation import Products, separate, summands
+from subdiffx.forms.space import Space
+from subdiffx.forms.values import finite_values, require_integrable
+from subdiffx.parallel import agreed
+
+_WITNESSES = 300
+_CANCELLATION = 1e3  # products may be this much larger than their sum
+_SOME_TIMES = (np.arange(16) + 0.618) / 16
+
+
+@dataclass(frozen=True)
+class Term:
+    """One datum on one part of the mesh. `crosses` marks the reported fluxes that it is part of."""
+
+    datum: Datum
+    node: Node
+    rule: Rule
+    role: Literal["initial", "load", "value"]
+    crosses: tuple[bool, ...] = ()
+
+    def profile(self, node: Node) -> Array:
+        """The vector of a factor in space. Collective."""
+        vector = self.rule.resolving(node).vector(lambda patch: finite_values(self.datum, node, patch))
+        if self.role != "value":
+            require_integrable(self.datum, node, self.rule)
+        return vector
+
+    def at(self, t: float) -> Array:
+        """The vector at one time. Collective."""
+        return self.rule.vector(lambda patch: finite_values(self.datum, self.node, patch, t))
+
+    def split(self, end: float) -> tuple[Products, "Term | None"]:
+        """The products in space and time, and a term for whatever is left. Collective."""
+        products: Products = []
+        entangled = []
+        for summand in summands(self.node):
+            found = separate(summand)
+            if found is not None and self._adds_up(summand, found, end):
+                products += found
+            else:
+                entangled.append(summand)
+        if not entangled:
+            return products, None
+        node = apply("add", *entangled)
+        rule = self.rule.resolving(node)
+        rule.keep()
+        return products, replace(self, node=node, rule=rule)
+
+    def witnesses(self, end: float | None = None) -> Variables:
+        """A few of the points, the same on any number of ranks, at which to watch the data.
+
+        With an `end`, they include the places of the largest values at some times. Collective.
+        """
+        origin = self.rule.V.mesh.topology.original_cell_index
+        share = _WITNESSES / max(self.rule.size, 1)
+
+        def chosen(cells: Indices) -> Mask:
+            return (origin[cells] * 0.6180339887498949 % 1 < share) if share < 1 else cells >= 0
+
+        mine = [patch.x.reshape(3, -1).T for patch in self.rule.where(chosen).patches()]
+        points = np.vstack(self.rule.comm.allgather(np.vstack([np.zeros((0, 3)), *mine])))
+        if end is not None and share < 1:
+            points = np.vstack([points, *(self._peak(t) for t in end * _SOME_TIMES[::2])])
+        return dict(zip("xyz", np.unique(points, axis=0).T[:, None, :], strict=True))
+
+    def _peak(self, t: float) -> Array:
+        peaks = [(-1.0, 0.0, 0.0, 0.0)]
+        with agreed(self.rule.comm):
+            for patch in self.rule.patches():
+                sizes = abs(finite_values(self.datum, self.node, patch, t))
+                tied = patch.x[:, sizes == sizes.max()]
+                peaks.append((sizes.max(), *tied[:, np.lexsort(tied[::-1])[-1]]))
+        return np.array(max(self.rule.comm.allgather(max(peaks)))[1:])
+
+    def _adds_up(self, node: Node, products: Products, end: float) -> bool:
+        """Whether the products are free of overflow and of cancellation, unlike those of (x − t)⁸."""
+        if not (node.in_space and node.in_time) or any(n.op == "python" for n in node.walk()):
+            return True
+        variables = {**self.witnesses(), "t": end * np.append(_SOME_TIMES, [1e-9, 1])[:, None]}
+        factors = [[abs(evaluate(factor, variables)) for factor in pair] for pair in products]
+        if not all(np.max(factor, initial=0) < 1e50 for pair in factors for factor in pair):
+            return False
+        parts = np.max(sum(space * time for space, time in factors), initial=0)
+        return bool(parts <= _CANCELLATION * np.max(abs(evaluate(node, variables)), initial=0))
+
+
+def terms(space: Space, statement: Statement, fluxes: list[Indices]) -> list[Term]:
+    """All data that are not zero. `fluxes` holds the facets of each reported flux. Collective."""
+    initial = space.regions("model.initial", statement.initial)
+    found = [Term(datum, datum.node, space.on_cells(cells), "initial") for datum, cells in initial]
+    source = space.regions("model.source", statement.source)
+    found += [Term(datum, datum.node, space.on_cells(cells), "load") for datum, cells in source]
+    for part in statement.parts:
+        facets, node = space.facets[part.name], part.data.node
+        if part.fixed:
+            found.append(Term(part.data, node, space.on_nodes(facets), "value"))
+        elif node != ZERO:
+            node = apply("mul", part.transfer.node, node) if part.transfer else node
+            pieces = _pieces(space, facets, fluxes)
+            found += [
+                Term(part.data, node, space.on_facets(some), "load", crosses) for crosses, some in pieces
+            ]
+    return [term for term in found if term.node != ZERO and term.rule.size]
+
+
+def _pieces(
+    space: Space, facets: Indices, fluxes: list[Indices]
+) -> Iterator[tuple[tuple[bool, ...], Indices]]:
+    """The facets, grouped by the reported fluxes that they belong to."""
+    member = np.array([np.isin(facets, group) for group in fluxes], dtype=bool).reshape(
+        len(fluxes), facets.size
+    )
+    mine = {tuple(column) for column in member.T.tolist()}
+    for crosses in sorted(set().union(*space.comm.allgather(mine))):
+        yield crosses, facets[(np.array(crosses, dtype=bool) == member.T).all(axis=1)]

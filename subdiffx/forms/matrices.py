@@ -1,0 +1,159 @@
+"""The weak forms of the mass matrix M and the stiffness matrix K."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+
+from subdiffx import limits
+from subdiffx.arrays import Array
+from subdiffx.forms.data import Datum
+from subdiffx.forms.expression import ZERO
+from subdiffx.forms.jit import compiled_form
+from subdiffx.forms.problem import DEFAULT, Matrix, Name, Statement
+from subdiffx.forms.quadrature import Patch
+from subdiffx.forms.space import Space
+from subdiffx.forms.values import finite_values, require
+from subdiffx.parallel import agreed
+
+
+def mass_matrix(space: Space) -> PETSc.Mat:
+    """M = ∫ u v dx. Collective."""
+    u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+    M = assemble_matrix(compiled_form(u * v * _dx(space), space.comm))
+    M.assemble()
+    return M
+
+
+@dataclass(frozen=True)
+class Stiffness:
+    """K = ∫ D ∇u·∇v + c u v dx + ∫ k u v ds, as factor · K₀ + offset · M.
+
+    A constant D and a constant c are kept out of K₀, so that a fit can change them at no cost.
+    Two statements with the same `key` have the same K₀.
+    """
+
+    statement: Statement
+    factor: float
+    offset: float
+    key: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, statement: Statement) -> "Stiffness":
+        scalar = {name: D[0][0] if len(D) == 1 else None for name, D in statement.diffusivity.items()}
+        factor, offset = _constant(scalar, strict=True), _constant(statement.reaction, strict=False)
+        varying: list[Datum] = [part.transfer for part in statement.parts if part.transfer]
+        if offset is None:
+            varying += statement.reaction.values()
+        if factor is None:
+            varying += [entry for D in statement.diffusivity.values() for row in D for entry in row]
+        key = (factor is None, offset is None, factor if varying else None, *(d.node for d in varying))
+        return cls(statement, factor or 1.0, offset or 0.0, key)
+
+    def assemble(self, space: Space, M: PETSc.Mat, notes: list[str]) -> PETSc.Mat:
+        """K₀, with the pattern of M. Collective."""
+        u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+        D = self._diffusivity(space, notes) if self.key[0] else 1
+        a = ufl.inner(D * ufl.grad(u), ufl.grad(v))
+        if self.key[1]:
+            a += self._reaction(space) * u * v
+        K = M.duplicate()
+        assemble_matrix(K, compiled_form(a * _dx(space), space.comm))
+        for part in self.statement.parts:
+            with agreed(space.comm):
+                for patch in space.on_facets(space.facets[part.name]).patches() if part.transfer else ():
+                    k = _not_negative(part.transfer, patch) * patch.weights / self.factor
+                    blocks = np.einsum("cq,qi,qj->cij", k, patch.basis, patch.basis)
+                    K.setValuesLocalRCV(patch.dofs, patch.dofs, blocks.reshape(len(k), -1), addv=True)
+        K.assemble()
+        return K
+
+    def seals(self, space: Space) -> bool:
+        """Whether K₀ sends constants to zero. Collective."""
+        parts = [p for p in self.statement.parts if p.fixed or (p.transfer and p.transfer.node != ZERO)]
+        is_open = self.key[1] or any(space.facets[part.name].size for part in parts)
+        return not space.comm.allreduce(is_open, MPI.LOR)
+
+    def _reaction(self, space: Space) -> fem.Function:
+        c, values = _coefficient(space, ())
+        for datum, cells in space.regions("model.reaction", self.statement.reaction):
+            with agreed(space.comm):
+                for patch in space.on_cells(cells).patches():
+                    values[c.function_space.dofmap.list[patch.cells]] = (
+                        _not_negative(datum, patch) / self.factor
+                    )
+        return c
+
+    def _diffusivity(self, space: Space, notes: list[str]) -> fem.Function:
+        tensor = any(len(D) > 1 for D in self.statement.diffusivity.values())
+        function, values = _coefficient(space, (space.gdim, space.gdim) if tensor else ())
+        for D, cells in space.regions("model.diffusivity", self.statement.diffusivity, whole=True):
+            datum, rule = D[0][0], space.on_cells(cells)
+            if len(D) not in (1, space.gdim):
+                raise datum.fault(f"give a {space.gdim} × {space.gdim} matrix for this mesh, or a scalar.")
+            with agreed(space.comm):
+                for patch in rule.patches():
+                    local = _positive_definite(D, patch)
+                    if len(D) == 1:
+                        local = local * np.eye(space.gdim) if tensor else local[..., 0, 0]
+                    values[function.function_space.dofmap.list[patch.cells]] = local
+            if rule.resolving(datum.node) is not rule:
+                notes.append(
+                    f"{datum.key} jumps inside cells, which makes the error in space first order. "
+                    "A mesh with faces on the jump avoids that."
+                )
+        return function
+
+
+def _dx(space: Space) -> ufl.Measure:
+    return ufl.dx(domain=space.mesh, metadata={"quadrature_degree": space.quadrature_degree})
+
+
+def _coefficient(space: Space, shape: tuple[int, ...]) -> tuple[fem.Function, Array]:
+    """A function with one value at each quadrature point, and a view of those values."""
+    element = basix.ufl.quadrature_element(space.mesh.basix_cell(), shape, degree=space.quadrature_degree)
+    function = fem.Function(fem.functionspace(space.mesh, element))
+    return function, function.x.array.reshape(-1, *shape)
+
+
+def _constant(regions: Mapping[Name, Datum | None], strict: bool) -> float | None:
+    """The coefficient's value, if it is one number everywhere."""
+    datum = regions.get(DEFAULT)
+    if len(regions) > 1 or datum is None or datum.node.names:
+        return None
+    if datum.node.value < 0 or (strict and datum.node.value < 1 / limits.NUMBER_SIZE):
+        raise datum.fault("make it positive." if strict else "make it zero or positive.")
+    return float(datum.node.value)
+
+
+def _not_negative(datum: Datum, patch: Patch) -> Array:
+    values = finite_values(datum, datum.node, patch)
+    require(datum, patch, values >= 0, "it is negative at {place}. Make it zero or positive everywhere.")
+    return values
+
+
+def _positive_definite(D: Matrix, patch: Patch) -> Array:
+    datum = D[0][0]
+    values = np.array([[finite_values(entry, entry.node, patch) for entry in row] for row in D])
+    values = values.transpose(2, 3, 0, 1)
+    if len(D) == 1:
+        require(
+            datum, patch, values[..., 0, 0] > 0, "it is not positive at {place}. Make it positive everywhere."
+        )
+        return values
+    skew = abs(values - values.swapaxes(2, 3)).max(axis=(2, 3))
+    symmetric = skew <= 1e-12 * abs(values).max(axis=(2, 3))
+    require(datum, patch, symmetric, "it is not symmetric at {place}. Make the entries ij and ji equal.")
+    definite = np.linalg.eigvalsh(values)[..., 0] > 0
+    require(
+        datum, patch, definite, "it is not positive definite at {place}. Make all its eigenvalues positive."
+    )
+    return values

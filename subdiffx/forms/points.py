@@ -1,0 +1,101 @@
+"""Values of finite element functions at given points."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, geometry
+from scipy import sparse
+
+from subdiffx.arrays import Array, Indices
+from subdiffx.forms.geometry import CellMap
+
+INSIDE = 1e-6  # distances are in diameters of the nearest cell
+# A point on a curved boundary lies a little outside the cells that approximate it.
+NEARLY_INSIDE = 0.05
+
+
+def point_matrix(V: fem.FunctionSpace, points: Array, reach: float = NEARLY_INSIDE) -> tuple[Any, Array]:
+    """A sparse matrix that gives this rank's share of the values, and each point's distance.
+
+    Collective, with the same `points`, shaped (count, 3), on all ranks. A point further than `reach`
+    from the mesh has an empty row and an infinite distance.
+    """
+    mesh, comm, index_map = V.mesh, V.mesh.comm, V.dofmap.index_map
+    cells, reference, distance = _locate(mesh, points, padding=0.0)
+    lost = np.flatnonzero(_least(comm, distance) > INSIDE)
+    if lost.size and reach > INSIDE:
+        cells[lost], reference[lost], distance[lost] = _locate(mesh, points[lost], padding=reach)
+    least = _least(comm, distance)
+    claims = np.where((distance == least) & (least <= reach), comm.rank, np.inf)
+    mine = np.flatnonzero(_least(comm, claims) == comm.rank)
+
+    dofs = V.dofmap.list[cells[mine]]
+    weights = V.element.basix_element.tabulate(0, reference[mine])[0] if mine.size else np.zeros(0)
+    entries = np.repeat(mine, dofs.shape[1]), index_map.local_to_global(dofs.ravel()), weights.ravel()
+    rows, columns, values = (np.concatenate(shares) for shares in zip(*comm.allgather(entries), strict=True))
+    columns = columns - index_map.local_range[0]
+    owned = (columns >= 0) & (columns < index_map.size_local)
+    shape = len(points), index_map.size_local
+    matrix = sparse.csr_array((values[owned], (rows[owned], columns[owned])), shape=shape)
+    return matrix, np.where(least <= reach, least, np.inf)
+
+
+def bounding_box(mesh: Any) -> tuple[Array, Array]:
+    """The least and the greatest of each coordinate. Collective."""
+    x = mesh.geometry.x
+    return _least(mesh.comm, x.min(axis=0, initial=np.inf)), -_least(
+        mesh.comm, -x.max(axis=0, initial=-np.inf)
+    )
+
+
+def _least(comm: MPI.Comm, values: Array) -> Array:
+    least = np.array(values, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    return least
+
+
+def _locate(mesh: Any, points: Array, padding: float) -> tuple[Indices, Array, Array]:
+    """The nearest owned cell of each point, the reference coordinates there, and the distance."""
+    tdim, cell_map = mesh.topology.dim, CellMap(mesh)
+    cells = np.zeros(len(points), dtype=np.int32)
+    reference, distance = np.zeros((len(points), tdim)), np.full(len(points), np.inf)
+    owned = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
+    if owned.size == 0 or len(points) == 0:
+        return cells, reference, distance
+    extent = float(np.ptp(mesh.geometry.x, axis=0).max())
+    margin = 1e-12 * extent + (padding * float(mesh.h(tdim, owned).max()) if padding else 0)
+    near = _cells_near(mesh, owned, points, margin)
+    if near.size == 0:
+        return cells, reference, distance
+    hits = geometry.compute_collisions_points(
+        geometry.bb_tree(mesh, tdim, padding=margin, entities=near), points
+    )
+    if hits.array.size == 0:
+        return cells, reference, distance
+    which = np.repeat(np.arange(len(points)), np.diff(hits.offsets))
+    found, gaps = cell_map.nearest(hits.array, points[which])
+    gaps /= cell_map.diameters(hits.array)
+    order = np.lexsort((gaps, which))
+    best = order[np.diff(which[order], prepend=-1) > 0]
+    cells[which[best]], reference[which[best]], distance[which[best]] = (
+        hits.array[best],
+        found[best],
+        gaps[best],
+    )
+    return cells, reference, distance
+
+
+def _cells_near(mesh: Any, cells: Indices, points: Array, margin: float) -> Indices:
+    """Leave out the cells that lie wholly to one side of the points: a tree of all is costly."""
+    x, nodes = mesh.geometry.x, mesh.geometry.dofmaps[0][: cells.size]
+    near = np.zeros(cells.size, dtype=bool)
+    for group in np.split(points, len(points)) if len(points) <= 16 else [points]:
+        outside = np.hstack([x < group.min(axis=0) - margin, x > group.max(axis=0) + margin])
+        sides = outside.view(np.uint8) @ (1 << np.arange(6, dtype=np.uint8))
+        shared = sides[nodes[:, 0]]
+        for column in nodes.T[1:]:
+            shared &= sides[column]
+        near |= shared == 0
+    return cells[near]

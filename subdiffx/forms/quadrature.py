@@ -1,0 +1,206 @@
+"""Integrals of data against the test functions, over cells or facets.
+
+Data are evaluated at quadrature points, never interpolated, so jumps stay sharp. They are evaluated
+by NumPy, so no expression is compiled and every value can be checked.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem, la
+
+from subdiffx.arrays import Array, Indices, Mask
+from subdiffx.forms.expression import Node, Values, Variables, branch
+from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.jit import compiled_expression
+from subdiffx.parallel import agreed
+
+_PATCH_POINTS = 30_000  # few enough for an expression's temporaries to stay in the processor's cache
+_DENSE_POINTS = {1: 1000, 2: 20, 3: 7}  # per direction, in a cell that a jump cuts through
+_DENSE_BUDGET = 20_000_000
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Points in some cells, at the same `reference` coordinates in each."""
+
+    mesh: Any
+    cells: Indices
+    reference: Array
+    x: Array  # (3, cells, points)
+    weights: Array  # (cells, points)
+    basis: Array  # (points, functions)
+    dofs: Indices  # (cells, functions)
+
+    def variables(self, **others: Values) -> Variables:
+        return {"x": self.x[0], "y": self.x[1], "z": self.x[2], "place": self, **others}
+
+    def ufl_values(self, expression: Any) -> Array:
+        values: Array = compiled_expression(expression, self.reference).eval(self.mesh, self.cells)
+        return values.reshape(self.weights.shape)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """One entity of each of the `cells`, which has the reference `corners`, and a rule on it."""
+
+    cells: Indices
+    shape: basix.CellType
+    corners: Array
+    points: Array
+    weights: Array | None  # None samples the points instead of integrating
+
+    @property
+    def axes(self) -> Array:
+        return (
+            self.corners[[1, 2, 4 if len(self.corners) == 8 else 3][: self.points.shape[1]]] - self.corners[0]
+        )
+
+
+class Rule:
+    """A way to turn data into a vector: by integrating them, or by summing their values at nodes."""
+
+    def __init__(self, V: fem.FunctionSpace, pieces: list[_Piece]) -> None:
+        self.V, self.comm, self._pieces = V, V.mesh.comm, pieces
+        self.dimension = pieces[0].points.shape[1]
+        self._kept: list[Patch] | None = None
+
+    @classmethod
+    def on_cells(cls, V: fem.FunctionSpace, cells: Indices, degree: int) -> "Rule":
+        shape = V.mesh.basix_cell()
+        return cls(V, [_Piece(cells, shape, basix.geometry(shape), *basix.make_quadrature(shape, degree))])
+
+    @classmethod
+    def on_facets(cls, V: fem.FunctionSpace, facets: Indices, degree: int | None) -> "Rule":
+        """Without a `degree`, each facet adds the data's value at each of its nodes."""
+        topology, cell = V.mesh.topology, V.mesh.basix_cell()
+        tdim, element = topology.dim, V.element.basix_element
+        up, down = topology.connectivity(tdim - 1, tdim), topology.connectivity(tdim, tdim - 1)
+        cells = up.array[up.offsets[facets]]
+        vertices = basix.topology(cell)[tdim - 1]
+        sides = down.array.reshape(-1, len(vertices))[cells] == facets[:, None]
+        pieces = []
+        for side, shape in enumerate(basix.cell.subentity_types(cell)[tdim - 1]):
+            corners = basix.geometry(cell)[vertices[side]]
+            if tdim == 1:
+                points, weights = np.zeros((1, 0)), np.ones(1)
+            elif degree is None:
+                nodes = element.points[element.entity_closure_dofs[tdim - 1][side]]
+                points = (nodes - corners[0]) @ np.linalg.pinv(corners[1:tdim] - corners[0])
+                points, weights = points.round(14), None
+            else:
+                points, weights = basix.make_quadrature(shape, degree)
+            pieces.append(_Piece(cells[sides[:, side]], shape, corners, points, weights))
+        return cls(V, pieces)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of points on all ranks. Collective."""
+        return int(self.comm.allreduce(sum(p.cells.size * len(p.points) for p in self._pieces)))
+
+    def patches(self) -> Iterator[Patch]:
+        if self._kept is not None:
+            yield from self._kept
+            return
+        for piece in self._pieces:
+            yield from self._patches(piece)
+
+    def keep(self) -> None:
+        """Store the points, for data that are evaluated at every step."""
+        self._kept = list(self.patches())
+
+    def where(self, chosen: Callable[[Indices], Mask]) -> "Rule":
+        """The same rule on some of its cells."""
+        return Rule(
+            self.V, [replace(piece, cells=piece.cells[chosen(piece.cells)]) for piece in self._pieces]
+        )
+
+    def vectors(self, values: Callable[[Patch], dict[float, Values]]) -> dict[float, Array]:
+        """The owned entries of ∫ f φ, for each f that `values` gives on any patch. Collective."""
+        index_map = self.V.dofmap.index_map
+        totals: dict[float, Array] = {}
+        with agreed(self.comm):
+            for patch in self.patches():
+                for key, f in values(patch).items():
+                    if key not in totals:
+                        totals[key] = np.zeros(index_map.size_local + index_map.num_ghosts)
+                    np.add.at(totals[key], patch.dofs.ravel(), ((f * patch.weights) @ patch.basis).ravel())
+        keys = sorted({key for keys in self.comm.allgather(list(totals)) for key in keys})
+        return {key: self._owned(totals.get(key)) for key in keys}
+
+    def vector(self, values: Callable[[Patch], Values]) -> Array:
+        """The owned entries of ∫ f φ. Collective."""
+        empty = np.zeros(self.V.dofmap.index_map.size_local)
+        return self.vectors(lambda patch: {0: values(patch)}).get(0, empty)
+
+    def _cut_by(self, node: Node) -> list[Mask]:
+        """For each piece, the cells in whose inside the expression jumps."""
+        jumps = {n for n in node.walk() if n.op in ("<", "<=", "floor") and not n.in_time}
+        cuts = [np.zeros(piece.cells.size, dtype=bool) for piece in self._pieces]
+        for piece, cut in zip(self._pieces, cuts, strict=True):
+            if jumps and piece.weights is not None and self.dimension:
+                corners = basix.geometry(piece.shape)
+                inside = corners + 1e-6 * (corners.mean(axis=0) - corners)
+                scouts = replace(piece, points=np.vstack([inside, piece.points]), weights=None)
+                done = 0
+                for patch in self._patches(scouts):
+                    for jump in jumps:
+                        sides = branch(jump, patch.variables())
+                        cut[done : done + patch.cells.size] |= (sides != sides[:, :1]).any(axis=1)
+                    done += patch.cells.size
+        return cuts
+
+    def resolving(self, node: Node) -> "Rule":
+        """This rule, with many more points in the cells that the expression's jumps cut. Collective."""
+        with agreed(self.comm):
+            cuts = self._cut_by(node)
+        count = self.comm.allreduce(sum(int(cut.sum()) for cut in cuts))
+        if count == 0:
+            return self
+        pieces = []
+        for piece, cut in zip(self._pieces, cuts, strict=True):
+            dim = self.dimension
+            across = int(np.clip((_DENSE_BUDGET / count) ** (1 / dim), 4, _DENSE_POINTS[dim]))
+            points, weights = _dense_rule(piece.shape, across)
+            pieces.append(replace(piece, cells=piece.cells[~cut]))
+            pieces.append(replace(piece, cells=piece.cells[cut], points=points, weights=weights))
+        return Rule(self.V, pieces)
+
+    def _patches(self, piece: _Piece) -> Iterator[Patch]:
+        reference = np.ascontiguousarray(piece.corners[0] + piece.points @ piece.axes)
+        basis = self.V.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+        basis[abs(basis) < 1e-12] = 0
+        cell_map = CellMap(self.V.mesh)
+        stride = max(1, _PATCH_POINTS // len(reference))
+        for first in range(0, piece.cells.size, stride):
+            cells = piece.cells[first : first + stride]
+            x = cell_map.positions(cells, reference)
+            if piece.weights is None:
+                weights = np.ones(x.shape[1:])
+            else:
+                weights = cell_map.measures(cells, reference, piece.axes) * piece.weights
+            yield Patch(self.V.mesh, cells, reference, x, weights, basis, self.V.dofmap.list[cells])
+
+    @cached_property
+    def _ghosted(self) -> la.Vector:
+        return la.vector(self.V.dofmap.index_map)
+
+    def _owned(self, local: Array | None) -> Array:
+        self._ghosted.array[:] = 0 if local is None else local
+        self._ghosted.scatter_reverse(la.InsertMode.add)
+        owned: Array = self._ghosted.array[: self.V.dofmap.index_map.size_local].copy()
+        return owned
+
+
+def _dense_rule(shape: basix.CellType, across: int) -> tuple[Array, Array]:
+    if shape == basix.CellType.interval:  # two Gauss points in each of many equal parts
+        points, weights = basix.make_quadrature(shape, 3)
+        return (np.arange(across)[:, None] + points.T).reshape(-1, 1) / across, np.tile(
+            weights, across
+        ) / across
+    points, weights = basix.make_quadrature(shape, 2 * across - 1, basix.QuadratureType.gauss_jacobi)
+    return points, weights

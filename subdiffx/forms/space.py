@@ -1,0 +1,93 @@
+"""The finite element space, and where on the mesh each datum applies."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from dolfinx import fem
+
+from subdiffx.arrays import Array, Indices, Mask
+from subdiffx.errors import InputError, refusal
+from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.problem import DEFAULT, Name, Statement
+from subdiffx.forms.quadrature import Rule
+from subdiffx.meshes import Domain
+
+
+class Space:
+    """Continuous Lagrange elements on a domain. Vectors hold this rank's own entries only.
+
+    Nodes with a boundary value stay in every vector; `fixed` marks them. Collective.
+    """
+
+    def __init__(self, domain: Domain, degree: int, statement: Statement) -> None:
+        self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
+        self.tdim, self.gdim = self.mesh.topology.dim, self.mesh.geometry.dim
+        if self.mesh.geometry.x.dtype != np.float64:
+            raise refusal("domain", self.mesh.geometry.x.dtype, "create the mesh with float64 coordinates.")
+        self._check_coordinates(statement)
+        self.cells = np.arange(self.mesh.topology.index_map(self.tdim).size_local, dtype=np.int32)
+        self.facets = self._boundary_parts([part.name for part in statement.parts])
+
+        self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.size: int = self.V.dofmap.index_map.size_local
+        self.global_size: int = self.V.dofmap.index_map.size_global
+        cell_map = CellMap(self.mesh)
+        self.quadrature_degree = 2 * degree + 2 * (cell_map.degree - cell_map.simplex)
+
+        held = [self.facets[part.name] for part in statement.parts if part.fixed]
+        self.fixed_facets = np.concatenate([np.zeros(0, dtype=np.int32), *held])
+        visits = self.on_nodes(self.fixed_facets).vector(lambda patch: 1.0)
+        self.fixed: Mask = visits > 0.5
+        # Facets that meet at a node share it equally, in its value and in the flux through it.
+        self.share: Array = self.fixed / np.maximum(visits, 1)
+        self.free_size: int = self.comm.allreduce(int(self.size - self.fixed.sum()))
+
+    def on_cells(self, cells: Indices | None = None) -> Rule:
+        return Rule.on_cells(self.V, self.cells if cells is None else cells, self.quadrature_degree)
+
+    def on_facets(self, facets: Indices) -> Rule:
+        return Rule.on_facets(self.V, facets, self.quadrature_degree)
+
+    def on_nodes(self, facets: Indices) -> Rule:
+        return Rule.on_facets(self.V, facets, None)
+
+    def function(self, values: Array) -> fem.Function:
+        """The function with these owned entries. Collective."""
+        u = fem.Function(self.V, name="u")
+        u.x.array[: self.size] = values
+        u.x.scatter_forward()
+        return u
+
+    def regions[T](
+        self, key: str, given: Mapping[Name, T], *, whole: bool = False
+    ) -> Iterator[tuple[T, Indices]]:
+        """Each datum with its cells. With `whole`, every cell needs one. Collective."""
+        groups = {name: self.domain.cells(name, f"{key}.{name}") for name in given if name != DEFAULT}
+        rest = self._remainder(key, groups, self.cells)
+        if DEFAULT not in given and whole and (count := self.comm.allreduce(rest.size)):
+            raise InputError(
+                f"{key} is given for {', '.join(map(str, given))} only, which leaves {count} cells without. "
+                f'Add "default" or the other regions: {", ".join(self.domain.region_names)}.'
+            )
+        return ((value, groups.get(name, rest)) for name, value in given.items())
+
+    def _boundary_parts(self, names: list[Name]) -> dict[Name, Indices]:
+        groups = {name: self.domain.facets(name, f"boundary.{name}") for name in names if name != DEFAULT}
+        return {**groups, DEFAULT: self._remainder("boundary", groups, self.domain.exterior_facets())}
+
+    def _remainder(self, key: str, groups: Mapping[Name, Indices], everything: Indices) -> Indices:
+        """What no group holds. Groups that overlap would give one place two values."""
+        if not groups:
+            return everything
+        members = np.concatenate(list(groups.values()))
+        twice = np.flatnonzero(np.bincount(members) > 1)
+        names = [f"{key}.{name}" for name, group in groups.items() if twice.size and twice[0] in group]
+        if overlap := next(filter(None, self.comm.allgather(names)), None):
+            raise InputError(f"{overlap[0]} and {overlap[1]} overlap on the mesh: remove one of them.")
+        return everything[~np.isin(everything, members)]
+
+    def _check_coordinates(self, statement: Statement) -> None:
+        for datum in statement.data():
+            if lacking := sorted(datum.node.names & set("xyz"[self.gdim :])):
+                present = ", ".join("xyz"[: self.gdim])
+                raise datum.fault(f"the mesh has no coordinate {lacking[0]}. Use only {present}.")

@@ -1,0 +1,1 @@
+"""Files: cases, measurements, results, checkpoints and plots."""

@@ -1,0 +1,1 @@
+"""Time: grids, weights, history, steppers, bases, the decomposition and the linear solves."""

@@ -1,0 +1,164 @@
+"""Solving from Python."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from subdiffx import checks, limits
+from subdiffx.arrays import Array
+from subdiffx.errors import AccuracyWarning, refusal
+from subdiffx.forms.functionals import Observed, Point
+from subdiffx.forms.problem import Name, Problem
+from subdiffx.solver.grid import TimeGrid
+from subdiffx.solver.memo import Memo
+from subdiffx.solver.method import Method
+from subdiffx.solver.model import Operators
+from subdiffx.solver.projection import lowest_modes
+from subdiffx.solver.run import Run
+from subdiffx.threads import one_thread
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of `solve`. All but `u` is the same on every rank.
+
+    Attributes:
+        u: The solution at the final time.
+        series: Arrays over time: "t", "mass", each probe, and "mean_…", "flux_…" and "inflow_…".
+        summary: Sizes, counts, timings, warnings, and `time_error` where it was estimated.
+    """
+
+    u: fem.Function
+    series: dict[str, Array]
+    summary: dict[str, Any]
+
+
+class State:
+    """The solution at one time, from `states`.
+
+    Attributes:
+        t: The time.
+        series: The value of each series.
+    """
+
+    def __init__(self, t: float, series: dict[str, float], build: Callable[[], fem.Function]) -> None:
+        self.t, self.series = t, series
+        self._build: Callable[[], fem.Function] | None = build
+        self._u: fem.Function | None = None
+
+    @property
+    def u(self) -> fem.Function:
+        """The field. It is built on first use, which is collective and must precede the next state."""
+        if self._u is None:
+            if self._build is None:
+                raise RuntimeError(f"the field at t = {self.t:g} is gone: read state.u inside the loop.")
+            self._u = self._build()
+        return self._u
+
+
+def solve(
+    problem: Problem,
+    time: TimeGrid,
+    method: Method | None = None,
+    *,
+    probes: Mapping[str, Point] | None = None,
+    means: Sequence[Name] = (),
+    fluxes: Sequence[Name] = (),
+    times: Sequence[float] | Array = (),
+) -> Solution:
+    """Solve a problem. Collective.
+
+    Args:
+        probes: Named points at which to follow the solution.
+        means: Regions over which to follow its mean.
+        fluxes: Boundary parts through which to follow the inward flux, and what has flowed in.
+        times: Times to report besides those of the grid.
+
+    Raises:
+        InputError: The input cannot be used.
+        SolveError: A solver did not converge, or the tolerance cannot be met.
+    """
+    run = _started(problem, time, method, Observed({} if probes is None else probes, means, fluxes), times)
+    solution = completed(run)
+    warn(run.model.comm, solution.summary["warnings"])
+    return solution
+
+
+def states(
+    problem: Problem,
+    time: TimeGrid,
+    method: Method | None = None,
+    *,
+    probes: Mapping[str, Point] | None = None,
+    means: Sequence[Name] = (),
+    fluxes: Sequence[Name] = (),
+    times: Sequence[float] | Array = (),
+) -> Iterator[State]:
+    """Like `solve`, but yields the state at each time, from t = 0 on. Collective."""
+    run = _started(problem, time, method, Observed({} if probes is None else probes, means, fluxes), times)
+    warn(run.model.comm, run.notes())
+    return _states(run)
+
+
+def modes(
+    problem: Problem, count: int = 10, method: Method | None = None
+) -> tuple[Array, list[fem.Function]]:
+    """The lowest eigenvalues of −∇·(D∇) + c, and eigenfunctions of unit L² norm. Collective.
+
+    More than `count` come back where fewer would split a multiple eigenvalue.
+    """
+    count = checks.whole("count", count, 1, limits.MODES)
+    with one_thread():
+        operators = Operators(problem, method or Method(), Memo())
+        basis = lowest_modes(operators.pencil, count)
+    return operators.system.eigenvalues(basis.eigenvalues), [
+        operators.space.function(v) for v in basis.vectors
+    ]
+
+
+def completed(run: Run) -> Solution:
+    """Take a started run to its end."""
+    rows = [np.column_stack([batch.times, batch.series]) for batch in run.batches()]
+    series = dict(zip(["t", *run.columns], np.vstack(rows).T.copy(), strict=True))
+    u = run.model.space.function(run.trajectory.field(run.times[-1]))
+    return Solution(u, series, run.summary() | {"warnings": run.notes()})
+
+
+def warn(comm: MPI.Comm, notes: list[str]) -> None:
+    for note in notes if comm.rank == 0 else ():
+        warnings.warn(note, AccuracyWarning, stacklevel=3)
+
+
+def _started(
+    problem: Problem,
+    time: TimeGrid,
+    method: Method | None,
+    observed: Observed,
+    times: Sequence[float] | Array,
+) -> Run:
+    for key, value, kind in (
+        ("problem", problem, Problem),
+        ("time", time, TimeGrid),
+        ("method", method or Method(), Method),
+    ):
+        if not isinstance(value, kind):
+            raise refusal(key, value, f"give a subdiffx.{kind.__name__}.")
+    run = Run(problem, time, method or Method(), observed, times)
+    run.start()
+    return run
+
+
+def _states(run: Run) -> Iterator[State]:
+    for batch in run.batches():
+        for t, row in zip(batch.times.tolist(), batch.series.tolist(), strict=True):
+            series = dict(zip(run.columns, row, strict=True))
+            state = State(t, series, lambda t=t, field=batch.field: run.model.space.function(field(t)))  # type: ignore[misc]
+            yield state
+            if t < run.times[-1]:
+                state._build = None

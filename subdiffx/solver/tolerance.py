@@ -1,0 +1,105 @@
+"""Choosing the grid from a tolerance.
+
+The data's pace gives the grid its shape. The number of steps comes from solving on pairs of nested
+grids. The grid that is returned is the finer one of the last pair: its error was measured, not
+extrapolated.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from subdiffx.arrays import Array
+from subdiffx.solver import krylov
+from subdiffx.solver.grid import graded
+from subdiffx.solver.model import Model
+from subdiffx.solver.pace import Stretch
+from subdiffx.solver.trajectory import Trajectory
+
+MOST_STEPS = {True: 2_000_000, False: 200_000}  # in the basis, and on the whole mesh
+# A uniform grid may take this many times the steps of a stretched one: its steps are cheaper.
+_UNIFORM_BONUS = {True: 2.0, False: 4.0}
+_PLAIN_STEPS = 100  # when nothing is stepped, the grid only spaces the rows of the series
+# The error is taken as at least half the difference, as if the order were 1.58. It is 2 + α.
+_TRUSTED_ORDER = math.log2(3)
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A grid, and the estimate of its relative error. That may exceed the tolerance."""
+
+    times: Array
+    error: float
+
+
+def basis_tolerance(tolerance: float | None) -> float:
+    return min(krylov.TOLERANCE, (tolerance or 1) / 5)
+
+
+def choose_grid(model: Model, tolerance: float) -> Choice:
+    """Collective."""
+    forcing = model.forcing
+    if not forcing.signals and model.method.decomposition == "resummed":
+        times = graded(model.end, _PLAIN_STEPS)
+        return Choice(times, model.reduced(times, basis_tolerance(tolerance)).error + _floor(model))
+    stretch, most = Stretch(forcing.paces, model.end), MOST_STEPS[forcing.separable]
+    grid: Callable[[int], Array] = stretch.times
+    least = stretch.least_steps
+    if stretch.least_uniform_steps <= _UNIFORM_BONUS[forcing.separable] * least:
+        grid, least = partial(graded, model.end), stretch.least_uniform_steps
+    if 3 * least > most:
+        return Choice(graded(model.end, most), math.inf)
+
+    steps, trials = _rounded(2 * least), list[tuple[int, float]]()
+    while True:
+        times = grid(steps)
+        difference, floor = compare(model, times, basis_tolerance(tolerance))
+        order = _TRUSTED_ORDER
+        if trials and difference > 10 * _ROUNDING:
+            order = math.log(max(trials[-1][1], _ROUNDING) / difference) / math.log(steps / trials[-1][0])
+        error = difference / (2 ** np.clip(order, 0.1, _TRUSTED_ORDER) - 1) + floor
+        if trials and error <= tolerance:
+            return Choice(times, error)
+        trials.append((steps, difference))
+        aim = 0.7 * max(tolerance - floor, _ROUNDING)
+        hopeless = len(trials) > 2 and math.log(error / aim) > max(order, 0.1) * math.log(4 * most / steps)
+        if steps == most or hopeless:
+            return Choice(times, error)
+        growth = np.clip((difference / 2 / aim) ** (1 / (2 + model.alpha)), 1.5 if order > 1.5 else 2, 16)
+        steps = min(_rounded(steps * growth), most)
+
+
+def compare(model: Model, times: Array, tolerance: float) -> tuple[float, float]:
+    """How far the solutions on a grid and on every second time of it differ, and the basis's error.
+
+    The difference is the largest over all of `times`, relative to the largest norm. Half of those
+    times lie between the coarse ones, so it includes the error of interpolation.
+    """
+    reduction = model.reduced(times, tolerance)
+    fine, coarse = Trajectory(model, reduction, times), Trajectory(model, reduction, times[::2])
+    batch = fine.remainder.batch // 2
+    difference = size = 0.0
+    for first in range(0, times.size - 1, 2 * batch):
+        fine.remainder.advance(2 * batch)
+        coarse.remainder.advance(batch)
+        some = times[first + 1 : first + 2 * batch + 1]
+        gaps = fine.norms(fine.remainder.coordinates(some) - coarse.remainder.coordinates(some))
+        if not model.forcing.separable:
+            gaps += [model.mass.norm(fine.remainder.field(t) - coarse.remainder.field(t)) for t in some]
+        difference, size = max(difference, gaps.max()), max(size, fine.largest_norm(some))
+    # The initial data's norm in the basis is a lower bound on the norm at t = 0.
+    size = max(size, float(np.linalg.norm(reduction.decomposition.loads[-1])))
+    return (difference / size if size else 0.0), reduction.error + _floor(model)
+
+
+def _floor(model: Model) -> float:
+    """The rounding error of the known part."""
+    return _ROUNDING + 1e-14 * model.forcing.dwarfing
+
+
+def _rounded(steps: float) -> int:
+    return 20 * math.ceil(steps / 20)

@@ -1,0 +1,1 @@
+"""Work that takes many solves: convergence, the published tables, and fitting."""
