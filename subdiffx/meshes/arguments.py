@@ -14,7 +14,7 @@ from subdiffx.errors import refusal
 SMALLEST = 1 / limits.NUMBER_SIZE
 
 # Low estimates of the peak memory that meshing takes, by topological dimension.
-_BYTES_PER_CELL = {1: 100, 2: 200, 3: 300}
+_BYTES_PER_CELL = {1: 80, 2: 150, 3: 220}
 
 
 def listed(value: object) -> list[object] | None:
