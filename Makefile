@@ -1,0 +1,29 @@
+# Every target first sets up .venv. To choose its interpreter: make PYTHON=/path/to/python3.12
+# Paths are relative, so the checkout's own path may hold spaces.
+PY := .venv/bin/python
+WORKERS ?= 2
+
+# Packages from outside .venv would shadow the pinned ones.
+unexport PYTHONPATH PYTHONHOME
+
+.PHONY: demo test lint bench setup
+
+demo: setup
+	mkdir -p demo
+	cp subdiffx/examples/moving-source.toml demo/
+	$(PY) -m subdiffx run demo/moving-source.toml --output demo --overwrite
+	@echo "Look at demo/overview.png, or open demo/solution.xdmf in ParaView."
+
+test: setup
+	OMP_NUM_THREADS=1 $(PY) -m pytest -n $(WORKERS) $(TESTS)
+
+lint: setup
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+bench: setup
+	$(PY) -m benchmarks
+
+setup:
+	@bash scripts/setup.sh
