@@ -1,0 +1,72 @@
+"""The search for the best values: a descent, and a look further afield if it ends in doubt."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from subdiffx.arrays import Array
+from subdiffx.studies.fitting.descent import Descent, Point
+from subdiffx.studies.fitting.parameters import Free
+
+_DECADES = np.array([0.5, 1, 2, 3, 4, 5.5, 7, 8.5, 10, 12, 14, 16])
+_NEARBY = np.geomspace(1.25, 8, 9)  # the factors for a number that may act in any way
+_MIDDLE_ORDER = 0.6
+_SWEEPS = 2
+
+
+def search(descent: Descent, start: Array) -> Point | None:
+    """Far from the answer the series hardly respond: nothing has moved yet, or all is over."""
+    best = descent(start)
+    for _ in range(_SWEEPS):
+        if best and not _doubtful(best):
+            break
+        start = _swept(descent, start)
+        other = descent(start)
+        if other is None or (best and not _better(other, best)):
+            break
+        best, start = other, other.values
+    return best
+
+
+def _doubtful(point: Point) -> bool:
+    """Whether the misfit is large, or some combination of the values could move far unnoticed."""
+    weakest = np.linalg.svd(point.jacobian, compute_uv=False)[-1]
+    feeble = weakest < max(point.scatter, 1e-4 * point.size)
+    return bool(not point.converged or feeble or point.cost > (0.03 * point.size) ** 2)
+
+
+def _better(new: Point, old: Point) -> bool:
+    margin = old.scatter**2 + (1e-8 * old.size) ** 2
+    if new.converged and not old.converged:
+        return new.cost < old.cost + margin
+    return new.cost < old.cost - 0.1 * margin
+
+
+def _swept(descent: Descent, start: Array) -> Array:
+    """The best point on lines through `start`, one after the other."""
+    low, high = np.array([[parameter.low, parameter.high] for parameter in descent.free]).T
+    best = np.where([parameter.is_order for parameter in descent.free], _MIDDLE_ORDER, start).clip(low, high)
+    least = descent.cost(best)
+    for members, factors in _lines(descent.free):
+        centre = best
+        for outwards in (factors, 1 / factors):
+            previous = centre
+            for factor in outwards:
+                values = np.where(members, centre * factor, centre).clip(low, high)
+                if np.array_equal(values, previous) or np.isinf(cost := descent.cost(values)):
+                    break
+                previous = values
+                if cost < least * (1 - 1e-9):
+                    best, least = values, cost
+    return best
+
+
+def _lines(free: Sequence[Free]) -> Iterator[tuple[list[bool], Array]]:
+    """All the rates together, as for another unit of time, and then each number alone."""
+    rates = [parameter.low >= 0 and not parameter.is_order for parameter in free]
+    if sum(rates) > 1:
+        yield rates, 10**_DECADES
+    for parameter in sorted(free, key=lambda parameter: parameter.low < 0):
+        if not parameter.is_order:
+            wide = parameter.positive or not parameter.is_named
+            yield [other is parameter for other in free], 10**_DECADES if wide else _NEARBY
