@@ -2,6 +2,7 @@
 
 import functools
 import os
+import shutil
 import sys
 from importlib import import_module
 from types import TracebackType
@@ -12,6 +13,7 @@ from subdiffx.errors import InputError
 
 # Launchers tell their processes how many they are.
 _LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_PACKAGES = ("mumps", "superlu_dist", "suitesparse", "mkl_pardiso", "hypre")
 _HOW_TO_GET = (
     "subdiffx needs DOLFINx 0.11 with real scalars, petsc4py and slepc4py. On Linux x86-64, "
     'install subdiffx with its extra "binary": pip install ".[binary]" in a clone. Elsewhere, use conda '
@@ -47,9 +49,9 @@ def require_matching_launcher(ranks: int) -> None:
     for name in _LAUNCHED if ranks == 1 else ():
         if os.environ.get(name, "1") not in ("", "1"):
             raise InputError(
-                f"{name} = {os.environ[name]}, but MPI sees one rank: the launcher does not belong to the MPI "
-                "library in use. Use the mpirun that `subdiffx info` names, or srun with a matching --mpi option. "
-                f"For independent serial runs, unset {name}."
+                f"{name} = {os.environ[name]}, but MPI sees one rank: the launcher does not belong to "
+                "the MPI library in use. Use the mpirun that `subdiffx info` names, or srun with a matching "
+                f"--mpi option. For independent serial runs, unset {name}."
             )
 
 
@@ -61,4 +63,17 @@ def versions() -> dict[str, Any]:
         found[name] = ".".join(map(str, import_module(module).Sys.getVersion()))
     return found | {
         "mpi": " ".join(import_module("mpi4py.MPI").Get_library_version().splitlines()[0].split())
+    }
+
+
+def description() -> dict[str, Any]:
+    """The versions, the ranks, the launcher that belongs to this MPI, and the solvers. Collective."""
+    mpi, petsc = import_module("mpi4py.MPI"), import_module("petsc4py.PETSc")
+    hosts = set(mpi.COMM_WORLD.allgather(mpi.Get_processor_name()))
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", "")])
+    packages = [name for name in _PACKAGES if petsc.Sys.hasExternalPackage(name)]
+    return versions() | {
+        "mpirun": shutil.which("mpirun", path=path) or shutil.which("mpiexec", path=path) or "not found",
+        "ranks": f"{mpi.COMM_WORLD.size}, on {len(hosts)} machine(s)",
+        "solvers": ", ".join(["cholesky", "lu", "gamg", *packages]),
     }

@@ -1,6 +1,7 @@
 """Keeping ranks in step when something fails on some of them."""
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -34,14 +35,32 @@ def _portable(error: Exception) -> Exception:
     return SolveError(f"{type(error).__name__}: {error}")
 
 
-def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
-    """Run `task` on rank 0, and give every rank its result or its error. Collective."""
+def on_root[T](comm: MPI.Comm, task: Callable[[], T], feed: Iterable[object] = ()) -> T:
+    """Run `task` on rank 0, and give every rank its result or its error. Collective.
+
+    The task may draw on a `feed` of `funnelled` pieces, which all ranks see through to its end.
+    """
     result = None
     with agreed(comm):
-        if comm.rank == 0:
-            result = task()
+        try:
+            if comm.rank == 0:
+                result = task()
+        finally:
+            deque(feed, maxlen=0)
     shared: T = comm.bcast(result)
     return shared
+
+
+def funnelled[T](comm: MPI.Comm, piece: T) -> Iterator[T]:
+    """On rank 0, each rank's piece in turn, with only one on its way at a time."""
+    if comm.rank:
+        comm.recv(source=0)
+        comm.send(piece, 0)
+        return
+    yield piece
+    for rank in range(1, comm.size):
+        comm.send(None, rank)
+        yield comm.recv(source=rank)
 
 
 def summed(comm: MPI.Comm, local: Array) -> Array:

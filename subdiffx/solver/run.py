@@ -83,10 +83,10 @@ class Run:
         """Choose the grid, unless an earlier `choice` is given, and build the basis."""
         model = self.model
         with self.timed("basis"):
-            if self._fixed is None:
+            if (times := self._fixed) is None:
                 choice = choice or self._chosen()
-                self.time_error = choice.error
-            self.times = times = self._fixed if self._fixed is not None else choice.times
+                times, self.time_error = choice.times, float(choice.error)
+            self.times: Array = times
             nearest = times[np.searchsorted(times, self.extra * (1 - SAME_TIME)).clip(max=times.size - 1)]
             self.extra = np.where(abs(nearest - self.extra) <= SAME_TIME * nearest, nearest, self.extra)
             self._rows = np.union1d(times, self.extra)
@@ -124,8 +124,8 @@ class Run:
                 key, change = signal.datum.key, pace.per_step(self._fixed)
                 if change.max() > 1:
                     notes.append(
-                        f"{key} changes faster near t = {self._fixed[change.argmax()]:.4g} than the steps can "
-                        "follow, so the result may be far off. Give time.tolerance instead of a grid."
+                        f"{key} changes faster near t = {self._fixed[change.argmax()]:.4g} than the steps "
+                        "can follow, so the result may be far off. Give time.tolerance instead of a grid."
                     )
                 elif signal.rough:
                     notes.append(

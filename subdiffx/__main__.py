@@ -1,0 +1,42 @@
+"""The entry point of `subdiffx` and of `python -m subdiffx`."""
+
+import os
+import sys
+import traceback
+
+from subdiffx import process, threads
+from subdiffx.errors import InputError, SolveError
+
+DONE, FAILED, BAD_INPUT = 0, 1, 2
+
+
+def main() -> int:
+    process.own_signals()
+    if not any(name in os.environ for name in threads.VARIABLES):  # before NumPy starts its threads
+        os.environ.update(dict.fromkeys(threads.VARIABLES, "1"))
+    if process.rank():
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    process.own_signals()
+
+    import typer
+
+    from subdiffx.cli import app
+
+    try:
+        return typer.main.get_command(app).main(prog_name="subdiffx", standalone_mode=False) or DONE
+    except InputError as error:
+        return process.failed(str(error), BAD_INPUT)
+    except SolveError as error:
+        return process.failed(str(error), FAILED)
+    except MemoryError:
+        return process.failed(
+            "the memory ran out. Use a coarser mesh, or more ranks on more machines.", FAILED
+        )
+    except Exception as error:
+        if usage := getattr(error, "format_message", None):  # Typer does not export the class
+            return process.failed(f"{usage()} See `subdiffx --help`.", BAD_INPUT)
+        return process.failed(f"an unexpected failure.\n{traceback.format_exc().rstrip()}", FAILED)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,48 @@
+"""`subdiffx modes`: the lowest eigenpairs of a case, as a table and for ParaView."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from subdiffx import checks, limits
+from subdiffx.io.case import Case
+from subdiffx.io.console import Console
+from subdiffx.io.folder import Folder
+from subdiffx.io.numbering import Numbering
+from subdiffx.io.tables import csv_rows
+from subdiffx.io.xdmf import Fields
+from subdiffx.solver.memo import Memo
+from subdiffx.solver.model import Operators
+from subdiffx.solver.projection import lowest_modes
+
+FILES = ("modes.csv", "modes.xdmf", "modes.h5")
+
+
+def write_modes(case: Case, count: int, folder: Folder, console: Console) -> None:
+    """A mode's number is its time in ParaView. Collective."""
+    count = checks.whole("--count", count, 1, limits.MODES)
+    memo = Memo()
+    operators = Operators(case.problem, case.method, memo)
+    console.warn(*case.problem.domain.notes, *memo.notes)
+    basis = lowest_modes(operators.pencil, count)
+    eigenvalues = operators.system.eigenvalues(basis.eigenvalues)
+    with np.errstate(divide="ignore", over="ignore"):
+        scales = eigenvalues ** (-1 / case.problem.alpha)
+    rows = list(zip(range(1, eigenvalues.size + 1), eigenvalues.tolist(), scales.tolist(), strict=True))
+    folder.write("modes.csv", lambda: csv_rows([("mode", "eigenvalue", "time_scale"), *rows]))
+    if rows:
+        space = operators.space
+        fields = Fields(folder, "modes", space, Numbering(space), np.arange(1.0, len(rows) + 1))
+        fields.create()
+        for vector in basis.vectors:
+            top, bottom = (space.comm.allreduce(v.max(initial=0), MPI.MAX) for v in (vector, -vector))
+            fields.add(vector if top >= bottom else -vector)
+        fields.publish()
+
+    console.say(f"{'mode':>5} {'eigenvalue λ':>18} {'time scale λ^(−1/α)':>22}")
+    console.say("\n".join(f"{mode:>5} {value:>18.10g} {scale:>22.4g}" for mode, value, scale in rows))
+    if len(rows) > count:
+        console.say(f"These are {len(rows)} modes, since {count} would split a multiple eigenvalue.")
+    elif len(rows) < count:
+        console.say(f"The mesh has only {len(rows)} free unknowns, and as many modes.")
+    console.say(f"Results: {folder.path}")
