@@ -22,7 +22,8 @@ def overview(field: Snapshot, rows: Array, observed: Observed, alpha: float) -> 
     titles = "mass", "u", "inward flux", "inflow"
     panels = [(title, range(a, b)) for title, a, b in zip(titles, ends, ends[1:], strict=False) if a < b]
     drawn = figure(10.5, max(4.2, 1.7 * len(panels)))
-    left, right = drawn.subfigures(1, 2)
+    halves = drawn.add_gridspec(1, 2)
+    left, right = drawn.add_subfigure(halves[0]), drawn.add_subfigure(halves[1])
     _field(left, field).set_title(f"u at t = {times[-1]:.6g}{field.caption}   (α = {alpha:.4g})")
     stack = right.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for axes, (title, columns) in zip(stack, panels, strict=True):

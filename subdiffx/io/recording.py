@@ -30,7 +30,7 @@ class Recording:
     def __init__(self, folder: Folder, run: Run, output: Output, notes: list[str]) -> None:
         self._folder, self._run, self._space = folder, run, run.model.space
         self.profiles = profiles.Profiles(self._space, output.profiles, notes)
-        self._rows = [np.zeros((0, 1 + len(run.columns)))]
+        self._rows: list[Array] = [np.zeros((0, 1 + len(run.columns)))]
         self._samples: list[Array] = []
         self._fields: Fields | None = None
         self._published = 0, 0  # how many of the rows and of the samples

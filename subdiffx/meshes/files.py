@@ -32,18 +32,20 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise refusal("mesh.file", path, "give the path of a .msh or .xdmf file.")
 
-    def draw() -> Blueprint:
-        try:
-            return assemble(_contents(Path(path)))
-        except Unreadable as error:
-            reason = str(error)
-        except OSError as error:
-            reason = f"it cannot be opened ({error.strerror}). Check the path and its permissions."
-        except MemoryError:
-            reason = "it does not fit in the memory of one process. Use a coarser mesh."
-        raise InputError(f"mesh.file = {shown(os.fspath(path), 1000)}: {reason}")
+    return distribute(comm, lambda: read_blueprint(path))
 
-    return distribute(comm, draw)
+
+def read_blueprint(path: str | os.PathLike[str]) -> Blueprint:
+    """The whole mesh, on this rank."""
+    try:
+        return assemble(_contents(Path(path)))
+    except Unreadable as error:
+        reason = str(error)
+    except OSError as error:
+        reason = f"it cannot be opened ({error.strerror}). Check the path and its permissions."
+    except MemoryError:
+        reason = "it does not fit in the memory of one process. Use a coarser mesh."
+    raise InputError(f"mesh.file = {shown(os.fspath(path), 1000)}: {reason}")
 
 
 def _contents(path: Path) -> Contents:

@@ -1,0 +1,5 @@
+"""`subdiffx converge`: errors and observed orders of any case, in time or in space."""
+
+from subdiffx.studies.convergence.study import Study
+
+__all__ = ["Study"]
