@@ -1,0 +1,281 @@
+"""Installing subdiffx outside the checkout, and the set-up script behind make.
+
+Nothing is downloaded: each new environment borrows its dependencies from the one that runs the tests.
+"""
+
+import ast
+import json
+import os
+import re
+import shutil
+import site
+import subprocess
+import sys
+import sysconfig
+import tomllib
+import venv
+import zipfile
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+import pytest
+from launch import finish
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+DOCKERFILE = (ROOT / "Dockerfile").read_text(encoding="utf-8").replace("\\\n", "")
+FENICS = re.compile("basix|dolfinx|fenics|ffcx|mpi4py|mpich|petsc|slepc|ufl")
+
+
+def call(*arguments, env=None, cwd=None, check=True):
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    done = finish(
+        subprocess.Popen(arguments, env=env, cwd=cwd, text=True, start_new_session=True, **pipes), 240
+    )
+    assert done.returncode == 0 or not check, done.stdout + done.stderr
+    return done
+
+
+def link_packages(folder, wanted):
+    """A folder of links to some of the packages here, never to subdiffx itself."""
+    folder.mkdir()
+    for place in filter(
+        os.path.isdir, [*os.environ.get("PYTHONPATH", "").split(":"), *site.getsitepackages()]
+    ):
+        for entry in Path(place).absolute().iterdir():
+            if wanted(entry.name) and "subdiffx" not in entry.name and not (folder / entry.name).exists():
+                (folder / entry.name).symlink_to(entry)
+    return folder
+
+
+class Environment:
+    """A new venv with the ordinary dependencies but no FEniCSx, and an empty folder to work in."""
+
+    def __init__(self, folder):
+        prefix, self.work = folder / "new venv", folder / "work"
+        venv.create(prefix, symlinks=True)
+        self.work.mkdir()
+        self.packages = Path(sysconfig.get_path("purelib", "venv", {"base": prefix}))
+        others = link_packages(folder / "others", lambda name: not FENICS.match(name))
+        (self.packages / "others.pth").write_text(str(others))
+        self.fenics = link_packages(folder / "fenics", FENICS.match)
+        for record in [*self.fenics.glob("dolfinx_solver*-info"), *self.fenics.glob("mpich*-info")]:
+            record.unlink()  # like a build from source: pip fails if it is asked for these wheels
+        for library in Path(sys.prefix, "lib").glob("*mpi*"):  # the MPICH wheel is found by the prefix
+            (prefix / "lib" / library.name).symlink_to(library)
+        self.env = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+        self.env |= {"PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}  # pip takes 0 for "do not isolate"
+        self.env["PATH"] = f"{prefix / 'bin'}{os.pathsep}{os.environ['PATH']}"
+        self.command = prefix / "bin" / "subdiffx"
+
+    def install(self, requirement):
+        call("python3", "-m", "pip", "install", "--no-cache-dir", requirement, env=self.env, cwd=self.work)
+
+    def borrow_fenics(self):
+        (self.packages / "fenics.pth").write_text(str(self.fenics))
+
+    def subdiffx(self, *arguments, check=True):
+        return call(self.command, *arguments, env=self.env, cwd=self.work, check=check)
+
+    def solves_an_example(self):
+        assert "aquifer" in self.subdiffx("example").stdout
+        self.subdiffx("example", "aquifer")
+        self.subdiffx("run", "aquifer.toml")
+        results = self.work / "aquifer-results"
+        assert json.loads((results / "summary.json").read_text(encoding="utf-8"))["steps"] > 0
+        assert {"solution.xdmf", "series.csv", "overview.png"} <= {file.name for file in results.iterdir()}
+
+
+@pytest.fixture
+def new(tmp_path):
+    return Environment(tmp_path)
+
+
+def copy_sources(target):
+    """What the Dockerfile copies, which must be all that a build needs."""
+    target.mkdir()
+    for line in re.findall(r"^COPY (.*)", DOCKERFILE, re.M):
+        *names, destination = line.split()
+        for name in names:
+            assert f"!{name}" in (ROOT / ".dockerignore").read_text().split()
+            if (ROOT / name).is_dir():
+                skipped = shutil.ignore_patterns("__pycache__", "*-results")
+                shutil.copytree(ROOT / name, target / destination, ignore=skipped)
+            else:
+                shutil.copy(ROOT / name, target / destination)
+    return target
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    """Built from the source distribution, so that a file missing from either shows."""
+    sources = copy_sources(tmp_path_factory.mktemp("wheel") / "sources")
+    call(sys.executable, "-m", "build", "--no-isolation", cwd=sources)
+    return next((sources / "dist").glob("*.whl"))
+
+
+def distribution(requirement):
+    return re.sub(r"[-_.]+", "-", re.match(r"[\w.-]+", requirement)[0]).lower()
+
+
+def test_the_dependencies_are_exactly_what_the_source_imports():
+    imported = set()
+    for file in (ROOT / "subdiffx").rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module.partition(".")[0])
+    foreign = {name for name in imported - {"subdiffx", *sys.stdlib_module_names} if not FENICS.match(name)}
+    providers = packages_distributions()
+    needed = {distribution(providers[name][0]) for name in foreign}
+    assert needed == set(map(distribution, PROJECT["dependencies"]))
+
+
+def test_the_constraints_pin_every_requirement_by_name_and_version():
+    pins = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if not line.startswith("#")]
+    assert [pin for pin in pins if not re.fullmatch(r"[\w.-]+==[\w.]+", pin)] == []
+    groups = [PROJECT["dependencies"], *PROJECT["optional-dependencies"].values()]
+    assert {distribution(item) for group in groups for item in group} <= set(map(distribution, pins))
+
+
+def test_the_wheel_holds_every_file_and_solves(wheel, new):
+    sources = wheel.parents[1]
+    expected = {
+        str(file.relative_to(sources)) for file in (sources / "subdiffx").rglob("*") if file.is_file()
+    }
+    with zipfile.ZipFile(wheel) as archive:
+        assert {name for name in archive.namelist() if ".dist-info/" not in name} == expected
+    new.install(wheel)
+    new.borrow_fenics()
+    new.solves_an_example()
+
+
+def test_an_install_from_a_git_url_solves(new, tmp_path):
+    sources = copy_sources(tmp_path / "repository")
+    shutil.copy(ROOT / ".gitignore", sources)
+    git = [
+        "git",
+        "-c",
+        "user.name=Test",
+        "-c",
+        "user.email=test@example.invalid",
+        "-c",
+        "commit.gpgsign=false",
+    ]
+    for arguments in (["init"], ["add", "."], ["commit", "--no-verify", "-m", "All"]):
+        call(*git, *arguments, cwd=sources)
+    new.install(f"git+{sources.as_uri()}")
+    shutil.rmtree(sources)
+    new.borrow_fenics()
+    new.solves_an_example()
+
+
+def test_without_dolfinx_the_command_says_how_to_get_it(wheel, new):
+    new.install(wheel)
+    new.subdiffx("--help")
+    new.subdiffx("example", "chloride")
+    for arguments in (["run", "chloride.toml"], ["info"]):
+        done = new.subdiffx(*arguments, check=False)
+        assert done.returncode in (1, 2)
+        assert "[binary]" in done.stderr
+        assert "conda" in done.stderr
+        assert "Traceback" not in done.stderr
+
+
+def test_the_dockerfile_installs_beside_an_existing_dolfinx(new, tmp_path):
+    (step,) = re.findall(r"^RUN (.*pip install.*)", DOCKERFILE, re.M)
+    new.env["PYTHONPATH"] = str(new.fenics)  # as in the official image
+    sources = copy_sources(tmp_path / "context")
+    call("sh", "-c", f"umask 077; {step}", env=new.env, cwd=sources)
+    shutil.rmtree(sources)
+    assert {entry.name.partition("-")[0] for entry in new.packages.iterdir()} == {"others.pth", "subdiffx"}
+
+    # Another user must be able to read all of it, and has no right to write to it or, maybe, to a home.
+    installed = {
+        path: path.stat() for path in [new.command, *new.packages.rglob("*")] if path.suffix != ".pth"
+    }
+    assert [path for path, status in installed.items() if not status.st_mode & 0o004] == []
+    new.env = {key: value for key, value in new.env.items() if not key.startswith(("XDG_", "MPLCONFIG"))}
+    new.env["HOME"] = "/proc/nobody"  # which not even root can create
+    new.solves_an_example()
+    assert {new.command, *new.packages.rglob("*")} == {*installed, new.packages / "others.pth"}
+    assert [path for path, status in installed.items() if path.stat().st_mtime != status.st_mtime] == []
+
+
+@pytest.mark.parametrize("order", ["h5py, dolfinx.io", "dolfinx.io, h5py"])
+def test_h5py_and_dolfinx_share_a_process(order, tmp_path):
+    """Each may bring an HDF5 library of its own."""
+    code = f"""
+from mpi4py import MPI
+import {order}
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+for _ in range(2):
+    with dolfinx.io.XDMFFile(mesh.comm, "mesh.xdmf", "w") as file:
+        file.write_mesh(mesh)
+    with h5py.File("mesh.h5") as file:
+        assert (file["Mesh/mesh/geometry"][()] == mesh.geometry.x[:, :2]).all()
+"""
+    call(sys.executable, "-c", code, cwd=tmp_path)
+
+
+class Machine:
+    """A checkout on a machine whose python3 is too old, with stand-ins for Python 3.12, pip and uv."""
+
+    PYTHON = """
+case "$*" in
+    *realpath*) echo "$0" ;;
+    "-m venv .venv") echo venv >>"$LOG"; mkdir .venv/bin; cp "$0" .venv/bin/python ;;
+    "-m pip install"*) echo pip >>"$LOG"; [ -z "$OFFLINE" ] || exit 1
+        for name in subdiffx mpirun; do cp "$0" .venv/bin/$name; done ;;
+esac"""
+    UV = """
+echo uv >>"$LOG"; [ -z "$OFFLINE" ] || exit 1
+mkdir -p "$UV_PYTHON_INSTALL_DIR/3.12/bin"; cp "$NEW_PYTHON" "$UV_PYTHON_INSTALL_DIR/3.12/bin/python3"
+"""
+
+    def __init__(self, folder):
+        self.checkout, tools, self.log = folder / "a checkout", folder / "bin", folder / "log"
+        shutil.copytree(ROOT / "scripts", self.checkout / "scripts")
+        for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+            shutil.copy(ROOT / name, self.checkout)
+        tools.mkdir()
+        for name in ("bash", "cat", "cksum", "cp", "dirname", "head", "make", "mkdir", "rm", "touch"):
+            (tools / name).symlink_to(shutil.which(name))
+        scripts = {
+            "python3": "exit 1",
+            "gcc": "",
+            "uname": "echo Linux x86_64",
+            "uv": self.UV,
+            "new": self.PYTHON,
+        }
+        for name, script in scripts.items():
+            (tools / name).write_text(f"#!/bin/sh\n{script}\n")
+            (tools / name).chmod(0o755)
+        self.env = {"PATH": str(tools), "HOME": folder, "LOG": self.log, "NEW_PYTHON": tools / "new"}
+
+    def setup(self, **env):
+        """What `make setup` called, and its complaint if it failed."""
+        self.log.write_text("")
+        done = call("make", "setup", env=self.env | env, cwd=self.checkout, check=False)
+        return self.log.read_text().split(), done.stderr if done.returncode else None
+
+
+def test_make_gets_a_python_and_then_does_only_what_is_needed(tmp_path):
+    machine = Machine(tmp_path)
+    assert machine.setup() == (["uv", "venv", "pip"], None)
+    assert machine.setup() == ([], None)
+    (machine.checkout / "constraints.txt").write_text("numpy==2\n")
+    assert machine.setup() == (["pip"], None)
+    (machine.checkout / ".venv" / "bin" / "python").unlink()
+    assert machine.setup() == (["venv", "pip"], None)
+    machine.checkout = machine.checkout.rename(tmp_path / "moved")
+    assert machine.setup() == (["venv", "pip"], None)
+
+
+def test_make_explains_a_failure_and_recovers_from_it(tmp_path):
+    machine = Machine(tmp_path)
+    assert "pyenv install 3.12" in machine.setup(OFFLINE="1")[1]
+    assert "PYTHON=python3 is not" in machine.setup(PYTHON="python3")[1]
+    assert "run make again" in machine.setup(PYTHON="new", OFFLINE="1")[1]
+    assert machine.setup(PYTHON="new") == (["venv", "pip"], None)
