@@ -128,7 +128,7 @@ def measurements_of(arrays: Mapping[str, Any], skipped: Sequence[str] = ()) -> M
 def _array(name: str, given: Any) -> Array:
     try:
         if np.ndim(given) == 1 and np.asarray(given).dtype.kind in "iufO":
-            return np.ma.filled(np.ma.asarray(given).astype(float), np.nan)  # type: ignore[no-any-return]
+            return np.ma.filled(np.ma.asarray(given).astype(float), np.nan)
     except (TypeError, ValueError, OverflowError):
         pass
     raise refusal(f"data.{name}", given, "give a list or a one-dimensional array of real numbers.")
@@ -237,7 +237,7 @@ def _time_column(source: str, headings: list[str], kept: list[int]) -> int:
 
 def _body(source: str, rows: list[Row], first: int, delimiter: str) -> tuple[list[Row], list[int]]:
     """The rows of measurements, and the lines of text around them."""
-    headings, body, prose = rows[first][1], [], []
+    headings, body, prose = rows[first][1], list[Row](), list[int]()
     for line, cells in rows[:first]:
         if sum(map(bool, cells)) > 1 and all(_readings(_plain(cell)) for cell in cells if cell):
             raise InputError(

@@ -138,9 +138,10 @@ def fitted(
         )
     with one_thread():
         trials = Trials(problem, grid, method, data, free)
-        point, solution, difference = _checked_minimum(trials, data, np.union1d(data.times, extra))
-    errors = on_root(comm, lambda: uncertainty(point, data))
-    notes += [*on_root(comm, lambda: diagnosis(free, point, errors, data)), *solution.summary["warnings"]]
+        point, solution, difference, refined = _checked_minimum(trials, data, np.union1d(data.times, extra))
+        errors = on_root(comm, lambda: uncertainty(point, data))
+        notes += on_root(comm, lambda: diagnosis(free, point, errors, data, refined))
+    notes += solution.summary["warnings"]
     names = [parameter.name for parameter in free]
     return Fit(
         dict(zip(names, point.values.tolist(), strict=True)),
@@ -155,8 +156,8 @@ def fitted(
 
 def _checked_minimum(
     trials: Trials, data: Observations, times: Array
-) -> tuple[descent.Point, Solution, float]:
-    """The minimum, the ordinary solve there, and how far that is from the trial, relative to the data."""
+) -> tuple[descent.Point, Solution, float, Array | None]:
+    """The minimum, the ordinary solve there, their relative difference, and `Trials.refined`."""
     values, target = np.array([parameter.start for parameter in trials.free]), data.weighted(data.values)
 
     def searched(predict: Predict) -> descent.Point:
@@ -171,7 +172,8 @@ def _checked_minimum(
 
     for attempt in range(_GRIDS):
         point = trials.led(searched)
-        run = trials.ordinary(values := point.values, times)
+        refined = trials.refined(values := point.values)
+        run = trials.ordinary(values, times)
         solution = completed(run)
         series = np.column_stack([solution.series[name] for name in run.columns])
         residuals = target - data.weighted(data.picked(solution.series["t"], series))
@@ -180,7 +182,7 @@ def _checked_minimum(
         difference = float(np.linalg.norm(residuals - point.residuals))
         difference, agrees = run.model.comm.bcast((difference / point.size, difference <= allowed))
         if agrees:
-            return replace(point, residuals=run.model.comm.bcast(residuals)), solution, difference
+            return replace(point, residuals=run.model.comm.bcast(residuals)), solution, difference, refined
         trials.freeze(run)
     raise SolveError(
         f"the fit failed its check: at {_listed(trials, values)} an ordinary solve differs from the fitted "
@@ -190,6 +192,8 @@ def _checked_minimum(
 
 def _unconverged(trials: Trials, values: Array) -> SolveError:
     cause = f" The last trial that failed: {trials.failure}" if trials.failure else ""
+    if any(parameter.moves_jump for parameter in trials.free):
+        cause += " A jump moves in small steps on a mesh: refine it, or smooth the jump with tanh."
     return SolveError(
         f"the fit did not converge: after {trials.count} trials it stood at {_listed(trials, values)}. "
         f"Start from other values, give bounds, or free fewer parameters.{cause}"

@@ -111,4 +111,5 @@ def _report(result: Fit) -> list[str]:
         lines.append(f"Strongest correlation: {correlation:.3f}, of {first} and {second}")
     percent = 100 * summary["residual"]["relative"]
     lines.append(f"Residual: {percent:.2g} % of the data, after {summary['trials']} trials")
+    lines.append("The standard errors cover the noise. To see the mesh's share, fit again on a finer one.")
     return [*lines, *(f"Warning: {note}" for note in summary["warnings"])]

@@ -3,9 +3,10 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from subdiffx.arrays import Array
 from subdiffx.studies.fitting.coordinates import Coordinates
@@ -14,8 +15,10 @@ from subdiffx.studies.fitting.trials import Predict
 
 NOISE = 1e-9  # the relative error of a trial
 STEP = 1e-5  # of the difference quotients, near the square root of the basis's tolerance
+DEPENDENT = 10 * STEP  # they cannot resolve a smaller angle between two derivatives
+_WIDE_STEP = 0.02  # for the place of a jump, which must pass many quadrature points
 ROUNDS, STEPS_PER_ROUND = 4, 40
-_AIM, _ENOUGH = 0.01, 0.1  # distances from the minimum, in standard errors
+_AIM, _ENOUGH, _ENOUGH_ON_STAIRS = 0.01, 0.1, 1.0  # distances from the minimum, in standard errors
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Point:
     slopes: Array
     size: float
     room: tuple[Array, Array]  # how far each coordinate may move down and up
+    stairs: bool  # whether the cost changes in small jumps
 
     @property
     def cost(self) -> float:
@@ -42,18 +46,24 @@ class Point:
 
     @property
     def converged(self) -> bool:
-        return self.within(_ENOUGH)
+        return self.within(_ENOUGH_ON_STAIRS if self.stairs else _ENOUGH)
 
-    def step(self) -> Array:
-        """The Gauss–Newton step, kept within the bounds and within 1 in each coordinate."""
-        scale = np.sqrt(self.cost) or 1.0
-        box = np.maximum(self.room[0], -1), np.minimum(self.room[1], 1)
-        step: Array = optimize.lsq_linear(self.jacobian / scale, self.residuals / scale, box, "bvls").x
-        return step
+    @cached_property
+    def independent(self) -> Array:
+        """The Jacobian with zeros for each value whose effect the others can have too, so it stays put."""
+        norms = np.linalg.norm(self.jacobian, axis=0)
+        # The values with the most room come first, since one on its bound cannot stand in for another.
+        free = np.where(np.minimum(-self.room[0], self.room[1]) > 0, 1.0, 0.5)
+        triangle, order = linalg.qr(self.jacobian * free / np.maximum(norms, 1e-300), mode="r", pivoting=True)
+        kept = abs(np.diagonal(triangle))[np.argsort(order)] > DEPENDENT * free
+        return self.jacobian * kept
 
     def within(self, distance: float) -> bool:
         """Whether a further step would gain no more than moving by this many standard errors does."""
-        gain = self.cost - np.sum((self.residuals - self.jacobian @ self.step()) ** 2)
+        scale = np.sqrt(self.cost) or 1.0
+        box = np.maximum(self.room[0], -1), np.minimum(self.room[1], 1)
+        step = optimize.lsq_linear(self.independent / scale, self.residuals / scale, box, "bvls").x
+        gain = self.cost - np.sum((self.residuals - self.independent @ step) ** 2)
         return bool(gain <= (distance * self.scatter) ** 2 + (NOISE * self.size) ** 2)
 
 
@@ -87,7 +97,7 @@ class Descent:
 
     def _round(self, coordinates: Coordinates, at_centre: Array) -> Point | None:
         origin: Array = np.zeros(len(self.free))
-        latest, reached = (origin, at_centre), list[tuple[Array, Point]]()
+        latest, reached = (origin, at_centre), list[Point]()
 
         def computed(x: Array) -> Array:
             nonlocal latest
@@ -97,53 +107,44 @@ class Descent:
             return latest[1]
 
         def jacobian(x: Array) -> Array:
-            reached.append((x.copy(), point := self._point(coordinates, x, computed(x))))
+            reached.append(point := self._point(coordinates, x, computed(x)))
             if point.within(_AIM):
                 raise _Stop
-            return point.jacobian
+            return point.independent
 
         with contextlib.suppress(_Stop), np.errstate(all="ignore"):
-            # SciPy moves a start off its bound, and takes the distance moved for its first radius.
-            bounds = np.minimum(coordinates.low, -1e-9), np.maximum(coordinates.high, 1e-9)
             optimize.least_squares(
                 lambda x: computed(x) - self._data,
                 origin,
                 jacobian,
-                bounds,
-                method=METHOD,
+                (coordinates.low, coordinates.high),
+                method="dogbox",  # it ends exactly on a bound, where "trf" only approaches one
                 ftol=1e-12,
                 xtol=1e-12,
                 gtol=None,
                 max_nfev=STEPS_PER_ROUND,
             )
-        return self._on_bounds(coordinates, *reached[-1]) if reached else None
-
-    def _on_bounds(self, coordinates: Coordinates, x: Array, point: Point) -> Point:
-        """SciPy's iterates only approach a bound: take the last step onto it."""
-        step = point.step()
-        down, up = (abs(step - room) <= 1e-12 for room in point.room)
-        if point.converged and step[down | up].any():
-            x = np.select([down, up], [coordinates.low, coordinates.high], x + step)
-            if (computed := self._predict(coordinates.values(x))) is not None:
-                with contextlib.suppress(_Stop):
-                    moved = self._point(coordinates, x, computed)
-                    if moved.converged and moved.cost <= point.cost + (_ENOUGH * point.scatter) ** 2:
-                        return moved
-        return point
+        return reached[-1] if reached else None
 
     def _point(self, coordinates: Coordinates, x: Array, computed: Array) -> Point:
         down, up = np.minimum(coordinates.low - x, 0), np.maximum(coordinates.high - x, 0)
         columns = []
         for index, axis in enumerate(np.eye(x.size)):
-            steps = min(STEP, up[index]), max(-STEP, down[index])
-            for step in sorted(filter(None, steps), key=abs, reverse=True):
-                if (beside := self._predict(coordinates.values(x + step * axis))) is not None:
-                    columns.append((beside - computed) / step)
-                    break
-            else:
+            wide, quotients = self.free[index].moves_jump, []
+            size = _WIDE_STEP if wide else STEP
+            for step in sorted([min(size, up[index]), max(-size, down[index])], key=abs, reverse=True):
+                if step and (beside := self._predict(coordinates.values(x + step * axis))) is not None:
+                    quotients.append((beside - computed) / step)
+                    if not wide:
+                        break
+            if not quotients:
                 raise _Stop
+            columns.append(np.mean(quotients, axis=0))
         values, slopes = coordinates.values(x), coordinates.slopes(x)
-        return Point(values, self._data - computed, np.array(columns).T, slopes, self._size, (down, up))
+        stairs = any(parameter.moves_jump for parameter in self.free)
+        return Point(
+            values, self._data - computed, np.array(columns).T, slopes, self._size, (down, up), stairs
+        )
 
     def _unit(self, index: int, values: Array, computed: Array) -> float:
         """The unit of a number that may be zero: its size, unless that is out of scale with its effect."""
@@ -153,7 +154,7 @@ class Descent:
         # An entry of [parameters] may act in any way, so its starting value is the safest guide.
         most = max(size, abs(parameter.start)) if parameter.is_named and parameter.start else np.inf
         unit = size or abs(parameter.start) or 1.0
-        for _ in range(6):
+        for _ in range(0 if parameter.moves_jump else 6):
             moved = values.copy()
             moved[index] += STEP * unit * (1 if values[index] < parameter.high else -1)
             beside = self._predict(moved)
@@ -163,6 +164,3 @@ class Descent:
             if 0.1 <= unit / previous <= 10:
                 break
         return unit
-
-
-METHOD = "trf"

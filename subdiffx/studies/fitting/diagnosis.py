@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
+from subdiffx.arrays import Array
 from subdiffx.studies.fitting.descent import Point
 from subdiffx.studies.fitting.observations import Observations
 from subdiffx.studies.fitting.parameters import Free
@@ -16,8 +17,21 @@ _FEW = 5  # degrees of freedom
 _SEPARATE = "Fix one of them, or measure another series."
 
 
-def diagnosis(free: Sequence[Free], point: Point, errors: Uncertainty, data: Observations) -> list[str]:
-    return [*_of_values(free, point, errors), *_of_residuals(point, data)]
+def diagnosis(
+    free: Sequence[Free], point: Point, errors: Uncertainty, data: Observations, refined: Array | None
+) -> list[str]:
+    """`refined` holds the series with twice the time steps, where their number matters."""
+    notes = [*_of_values(free, point, errors), *_of_residuals(point, data)]
+    if refined is not None:
+        change = data.weighted(data.values - refined) - point.residuals
+        shifts = abs(np.linalg.lstsq(point.independent, change, rcond=None)[0]) * point.slopes
+        shifts[shifts < 1e-6 * abs(point.values)] = 0
+        if (shifts := shifts / errors.stderr).max() > 0.5:
+            notes.append(
+                f"twice the time.steps would move {free[shifts.argmax()].name} by {shifts.max():.2g} "
+                "standard errors. Use more steps, or give time.tolerance instead."
+            )
+    return notes
 
 
 def _of_values(free: Sequence[Free], point: Point, errors: Uncertainty) -> Iterator[str]:
@@ -30,6 +44,11 @@ def _of_values(free: Sequence[Free], point: Point, errors: Uncertainty) -> Itera
     pairs = set()
     for index, (parameter, value, stderr) in enumerate(zip(free, point.values, errors.stderr, strict=True)):
         name, on_bound = parameter.name, value in (parameter.low, parameter.high)
+        if parameter.moves_jump:
+            yield (
+                f"{name} places a jump, which moves in small steps on a mesh, so it may be off by more than "
+                "its standard error. Repeat the fit on a finer mesh, or smooth the jump with tanh."
+            )
         if errors.idle[index]:
             yield (
                 f"{name} has no effect on the measured series near {value:.4g}, so that value means nothing. "

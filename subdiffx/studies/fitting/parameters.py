@@ -1,5 +1,6 @@
 """The numbers of a problem that a fit may vary, found by name."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, is_dataclass, replace
@@ -8,8 +9,9 @@ from typing import Any
 
 from subdiffx import checks
 from subdiffx.errors import InputError, refusal, shown, suggestion
+from subdiffx.forms.expression import Node
 from subdiffx.forms.parser import parse
-from subdiffx.forms.problem import DEFAULT, Name, Problem, Value
+from subdiffx.forms.problem import DEFAULT, Name, Problem, Value, statement_of
 
 LEAST_ORDER = 0.01
 
@@ -27,6 +29,7 @@ class Free:
     low: float = -math.inf
     high: float = math.inf
     positive: bool = False
+    moves_jump: bool = False  # whether it sets the place at which some datum jumps
 
     @property
     def is_order(self) -> bool:
@@ -131,7 +134,17 @@ def _free(problem: Problem, name: str, path: Path, given: Any) -> Free:
         return Free(name, path, start, 0.0, positive=True)
     if path[:2] == ("model", "reaction") or path[::2] == ("boundary", "transfer"):
         return Free(name, path, start, 0.0)
-    return Free(name, path, start)
+    free = Free(name, path, start)
+    if free.is_named:
+        with contextlib.suppress(InputError):
+            moved = with_values(problem, [free], [start * (1 + 1e-9) or 1e-9])
+            return replace(free, moves_jump=_jumps(moved) != _jumps(problem))
+    return free
+
+
+def _jumps(problem: Problem) -> list[Node]:
+    nodes = (node for datum in statement_of(problem).data() for node in datum.node.walk())
+    return [node for node in nodes if node.op in ("<", "<=", "floor") and node.in_space]
 
 
 def _bounded(free: Free, pair: object) -> Free:

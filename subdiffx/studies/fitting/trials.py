@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from subdiffx import limits
 from subdiffx.arrays import Array
 from subdiffx.errors import InputError, SolveError
 from subdiffx.forms.problem import Problem
@@ -44,6 +45,16 @@ class Trials:
     def freeze(self, run: Run) -> None:
         """Step on this run's grid from now on."""
         self._choice = Choice(run.times, run.time_error or 0.0)
+
+    def refined(self, values: Array) -> Array | None:
+        """The series with twice the steps, if the user chose their number and it matters."""
+        steps = self._grid.steps
+        if steps is None or 2 * steps > limits.STEPS or not self._stepped:
+            return None
+        problem, grid = with_values(self._problem, self.free, values), replace(self._grid, steps=2 * steps)
+        run = Run(problem, grid, self._method, self._data.observed, self._times, self._memo)
+        run.start()
+        return self._computed(run)
 
     def ordinary(self, values: Array, times: Array) -> Run:
         """A started run with its own grid, stiffness matrix, loads and basis."""
@@ -102,6 +113,7 @@ class Trials:
 
     def _computed(self, run: Run) -> Array:
         self.count += 1
+        self._stepped = run.trajectory.remainder.stepped
         rows = np.unique(run.extra)
         later, blocks = rows[rows > 0], []
         if rows[0] == 0:  # this row costs a projection, and depends on the initial data alone

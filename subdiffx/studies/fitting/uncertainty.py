@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from subdiffx.arrays import Array, Mask
-from subdiffx.studies.fitting.descent import NOISE, STEP, Point
+from subdiffx.studies.fitting.descent import DEPENDENT, NOISE, STEP, Point
 from subdiffx.studies.fitting.observations import Observations
 
 _NO_EFFECT = 1e-6  # of the data's size, for a large change of the value
-_DEPENDENT = 10 * STEP  # difference quotients cannot resolve a smaller angle between columns
 
 
 @dataclass(frozen=True)
@@ -34,11 +33,11 @@ def uncertainty(point: Point, data: Observations) -> Uncertainty:
     idle = norms < _NO_EFFECT * point.size
     norms[idle] = np.inf
     left, singular, right = np.linalg.svd(point.jacobian / norms, full_matrices=False)
-    kept = singular > _DEPENDENT
+    kept = singular > DEPENDENT
     unseen = right[~kept].T @ right[~kept]
     tangled = (np.diagonal(unseen) > 1e-4) & ~idle
 
-    inverse = (right[kept].T / singular[kept]) @ left[:, kept].T
+    inverse = (right.T / np.maximum(singular, STEP)) @ left.T
     variances = _variances(point, data, leverages=np.sum(left[:, kept] ** 2, axis=1))
     covariance = (inverse * variances) @ inverse.T
     stderr = np.where(idle | tangled, np.inf, np.sqrt(np.diagonal(covariance)) / norms * point.slopes)
