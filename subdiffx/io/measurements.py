@@ -23,6 +23,7 @@ _TITLE_ROWS = 1000
 _GAPS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"})
 _UNIT = re.compile(r"(.+?) ?(?:\(([^()]+)\)|\[([^\[\]]+)\]|(?:/|, | in ) ?([^\s,;()\[\]]+))")
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑", "-") | {"’": "'"})
+_BRACKETS = str.maketrans("（）［］", "()[]")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 # A number for each decimal mark: its thousands may be grouped by the other mark, a space or an apostrophe.
 _NUMBERS = {
@@ -61,7 +62,7 @@ class Measurements:
 
 def split_unit(heading: str) -> tuple[str, str]:
     """The name and the unit in "mass (mg)", "mass [mg]", "mass / mg", "mass, mg" or "mass in mg"."""
-    match = _UNIT.fullmatch(heading) if len(heading) < 200 else None
+    match = _UNIT.fullmatch(heading.translate(_BRACKETS)) if len(heading) < 200 else None
     return (match[1], match[match.lastindex or 0].strip()) if match else (heading, "")
 
 
@@ -246,7 +247,7 @@ def _body(source: str, rows: list[Row], first: int, delimiter: str) -> tuple[lis
         prose.append(line)
     for line, cells in rows[first + 1 :]:
         words = [_plain(cell) for cell in cells]
-        comment = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
+        comment = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|###+", cells[0])
         if comment or cells == headings or not any(map(_is_numeral, words)):
             if not comment and body and cells != headings and any(map(_is_time, cells)):
                 raise InputError(

@@ -26,9 +26,10 @@ def diagnosis(
         change = data.weighted(data.values - refined) - point.residuals
         shifts = abs(np.linalg.lstsq(point.independent, change, rcond=None)[0]) * point.slopes
         shifts[shifts < 1e-6 * abs(point.values)] = 0
-        if (shifts := shifts / errors.stderr).max() > 0.5:
+        shifts /= errors.stderr
+        if shifts[worst := int(shifts.argmax())] > 0.5:
             notes.append(
-                f"twice the time.steps would move {free[shifts.argmax()].name} by {shifts.max():.2g} "
+                f"twice the time.steps would move {free[worst].name} by {shifts[worst]:.2g} "
                 "standard errors. Use more steps, or give time.tolerance instead."
             )
     return notes
