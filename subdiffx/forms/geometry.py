@@ -20,26 +20,28 @@ class CellMap:
         self.affine = self.simplex and self.degree == 1
 
     def nodes(self, cells: Indices) -> Array:
-        """The cells' nodes, shaped (3, cells, nodes)."""
-        return np.ascontiguousarray(self._x.take(self._dofmap[cells], axis=0).transpose(2, 0, 1))
+        """The cells' nodes, shaped (3, nodes, cells): NumPy is fastest with the long axis last."""
+        return np.ascontiguousarray(
+            self._x.take(self._dofmap.take(cells, axis=0).T, axis=0).transpose(2, 0, 1)
+        )
 
     def diameters(self, cells: Indices) -> Array:
-        return np.sqrt((np.ptp(self.nodes(cells), axis=2) ** 2).sum(axis=0))
+        return np.sqrt((np.ptp(self.nodes(cells), axis=1) ** 2).sum(axis=0))
 
-    def positions(self, cells: Indices, reference: Array) -> Array:
-        """The images of the same reference points in each cell, shaped (3, cells, points)."""
-        return self.nodes(cells) @ self._element.tabulate(0, reference)[0, :, :, 0].T
+    def positions(self, nodes: Array, reference: Array) -> Array:
+        """The images of the same reference points in each cell, shaped (3, points, cells)."""
+        return self._element.tabulate(0, reference)[0, :, :, 0] @ nodes
 
-    def measures(self, cells: Indices, reference: Array, axes: Array) -> Array:
-        """The length, area or volume that the reference vectors `axes` span at each point."""
+    def measures(self, nodes: Array, reference: Array, axes: Array) -> Array:
+        """The length, area or volume that the reference vectors `axes` span, shaped (points or 1, cells)."""
         if len(axes) == 0:
-            return np.ones((cells.size, 1))
-        slopes = self._element.tabulate(1, reference[:1] if self.affine else reference)[1:, :, :, 0]
-        nodes = self.nodes(cells)
-        nodes -= nodes[:, :, :1].copy()
-        a, *others = (nodes @ slope.T for slope in np.tensordot(axes, slopes, 1))
+            return np.ones((1, nodes.shape[2]))
+        slopes = self._element.tabulate(1, reference[:1] if self.affine else reference)[1:, :, 1:, 0]
+        edges = nodes[:, 1:] - nodes[:, :1]
+        a, *others = (slope @ edges for slope in np.tensordot(axes, slopes, 1))
         if others:
-            a = np.cross(a, others[0], axis=0)
+            b = others[0]
+            a = np.array([a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))])
         return abs((a * others[1]).sum(axis=0)) if len(others) == 2 else np.sqrt((a * a).sum(axis=0))
 
     def nearest(self, cells: Indices, points: Array) -> tuple[Array, Array]:
@@ -47,7 +49,7 @@ class CellMap:
 
         Gauss–Newton steps, held inside the cell, cope with curved cells and with surfaces in space.
         """
-        nodes = self.nodes(cells).transpose(1, 0, 2)
+        nodes = self.nodes(cells).transpose(2, 0, 1)
         points, nodes = points - nodes[:, :, 0], nodes - nodes[:, :, :1]
         reference = np.tile(self._corners.mean(axis=0), (cells.size, 1))
         for _ in range(1 if self.affine else 8):

@@ -72,7 +72,8 @@ class Stiffness:
                 for patch in space.on_facets(space.facets[part.name]).patches() if part.transfer else ():
                     k = _not_negative(part.transfer, patch) * patch.weights / self.factor
                     blocks = np.einsum("cq,qi,qj->cij", k, patch.basis, patch.basis)
-                    K.setValuesLocalRCV(patch.dofs, patch.dofs, blocks.reshape(len(k), -1), addv=True)
+                    dofs = np.ascontiguousarray(patch.dofs)
+                    K.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(k), -1), addv=True)
         K.assemble()
         return K
 

@@ -26,7 +26,7 @@ _DENSE_BUDGET = 20_000_000
 
 @dataclass(frozen=True)
 class Patch:
-    """Points in some cells, at the same `reference` coordinates in each."""
+    """Points in some cells, at the same `reference` coordinates in each. In memory, cells run fastest."""
 
     mesh: Any
     cells: Indices
@@ -128,7 +128,8 @@ class Rule:
                 for key, f in values(patch).items():
                     if key not in totals:
                         totals[key] = np.zeros(index_map.size_local + index_map.num_ghosts)
-                    np.add.at(totals[key], patch.dofs.ravel(), ((f * patch.weights) @ patch.basis).ravel())
+                    shares = patch.basis.T @ (f * patch.weights).T
+                    np.add.at(totals[key], patch.dofs.T.ravel(), shares.ravel())
         keys = sorted({key for keys in self.comm.allgather(list(totals)) for key in keys})
         return {key: self._owned(totals.get(key)) for key in keys}
 
@@ -178,12 +179,14 @@ class Rule:
         stride = max(1, _PATCH_POINTS // len(reference))
         for first in range(0, piece.cells.size, stride):
             cells = piece.cells[first : first + stride]
-            x = cell_map.positions(cells, reference)
+            nodes = cell_map.nodes(cells)
+            x = cell_map.positions(nodes, reference)
             if piece.weights is None:
                 weights = np.ones(x.shape[1:])
             else:
-                weights = cell_map.measures(cells, reference, piece.axes) * piece.weights
-            yield Patch(self.V.mesh, cells, reference, x, weights, basis, self.V.dofmap.list[cells])
+                weights = cell_map.measures(nodes, reference, piece.axes) * piece.weights[:, None]
+            dofs = np.asfortranarray(self.V.dofmap.list.take(cells, axis=0))
+            yield Patch(self.V.mesh, cells, reference, x.swapaxes(1, 2), weights.T, basis, dofs)
 
     @cached_property
     def _ghosted(self) -> la.Vector:

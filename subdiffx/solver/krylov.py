@@ -44,7 +44,7 @@ class Demand:
 
     def shift(self, time: float) -> float:
         """The pencil's shift that suits a time."""
-        shift = (3 * time**-self.alpha + self.system.offset) / self.system.factor
+        shift = (3 * self.alpha * time**-self.alpha + self.system.offset) / self.system.factor
         stiffest = self.system.pencil.stiffest
         return float(np.clip(shift, 1e-13 * stiffest, stiffest))
 
@@ -75,9 +75,11 @@ class KrylovSpace:
             if rounds >= MOST_ROUNDS or self.sizes[-1] > MOST_VECTORS:
                 raise SolveError(
                     f"the Krylov basis did not converge: with {self.sizes[-1]} vectors the solution still "
-                    f"changes by {change:.1e} at t = {worst_time:.3g}. Use a larger first step, or fewer switches."
+                    f"changes by {change:.1e} at t = {worst_time:.3g}. "
+                    "Use a larger first step, or fewer switches."
                 )
-            if rounds % _ROUNDS_PER_SHIFT == 0:
+            # A new shift takes a new factorisation, which does not pay for the last few digits.
+            if rounds % _ROUNDS_PER_SHIFT == 0 and (rounds == 0 or change > demand.tolerance**0.75):
                 middle = np.sqrt(max(demand.first, 1e-4 * demand.last) * demand.last)
                 self._shift = demand.shift(worst_time if rounds else middle)
             # Later vectors weigh less in the answer, so an iterative solve may be rougher.

@@ -8,32 +8,35 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from subdiffx.arrays import Indices
+from subdiffx.arrays import Array, Indices
 from subdiffx.errors import InputError, SolveError
 from subdiffx.solver.petsc_options import PREFIX, OptionValue, applied
 
 TOLERANCE = 1e-11
 # The most unknowns for which Cholesky beats multigrid, by dimension: on one rank, and on several.
-_DIRECT_UP_TO = {1: (math.inf, math.inf), 2: (2_000_000, 1_000_000), 3: (15_000, 30_000)}
+_DIRECT_UP_TO = {1: (math.inf, math.inf), 2: (2_000_000, 1_000_000), 3: (15_000, 15_000)}
+# MUMPS factorises faster than PETSc's own Cholesky, and back-substitutes more slowly. On one rank
+# it takes the matrices beyond these sizes: for a few solves, and for many.
+_MUMPS_FROM = {1: (math.inf, math.inf), 2: (200_000, math.inf), 3: (2_000, 5_000)}
+_MANY_SOLVES = 100
 _SAME = 1e-10  # shifts this close are one
 _FARTHEST = 3.0  # a factorisation preconditions shifts within this factor of its own
 _FACTOR_COST = 100  # in back-substitutions
+_TUNING: dict[str, OptionValue] = {
+    # Aggregates follow the strong couplings of the mesh, which saves a third of the iterations.
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_threshold_scale": 0,
+}
+_MINIMUM_FILL: dict[str, OptionValue] = {"mat_mumps_icntl_7": 2}  # in 2D, METIS costs more than it saves
 
 
-def configure(ksp: PETSc.KSP, tdim: int, size: int) -> None:
-    """Choose Cholesky or CG with multigrid, for a matrix whose diagonal is about 1."""
-    pc, parallel = ksp.getPC(), ksp.getComm().size > 1
-    packages = [name for name in ("mumps",) if PETSc.Sys.hasExternalPackage(name)] if parallel else ["petsc"]
-    ksp.setType("cg")
-    ksp.setTolerances(rtol=TOLERANCE, atol=0, max_it=1000)
-    if packages and size <= _DIRECT_UP_TO[tdim][parallel]:
-        pc.setType("cholesky")
-        pc.setFactorSolverType(packages[0])
-        pc.setFactorPivot(zeropivot=1e-100)
-        if not parallel:
-            pc.setFactorOrdering("natural" if tdim == 1 and size < 10 else "nd")
-    else:
-        pc.setType("gamg")
+def _package(tdim: int, size: int, parallel: bool, many: bool) -> str | None:
+    """The package that is to factorise, or None for multigrid."""
+    if size > _DIRECT_UP_TO[tdim][parallel]:
+        return None
+    if (parallel or size > _MUMPS_FROM[tdim][many]) and PETSc.Sys.hasExternalPackage("mumps"):
+        return "mumps"
+    return None if parallel else "petsc"
 
 
 def require_converged(ksp: PETSc.KSP, what: str) -> None:
@@ -42,8 +45,9 @@ def require_converged(ksp: PETSc.KSP, what: str) -> None:
             code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)
         }
         raise SolveError(
-            f"{what} did not converge ({names.get(reason, reason)} after {ksp.getIterationNumber()} iterations "
-            f'of {ksp.getType()} with {ksp.getPC().getType()}). Check method.petsc, or try pc_type = "lu" there.'
+            f"{what} did not converge ({names.get(reason, reason)} after {ksp.getIterationNumber()} "
+            f"iterations of {ksp.getType()} with {ksp.getPC().getType()}). "
+            'Check method.petsc, or try pc_type = "lu" there.'
         )
 
 
@@ -51,7 +55,8 @@ class ShiftedSolver:
     """Solves (K + σ M) x = b, with the identity in the `fixed` rows.
 
     A factorisation, or a multigrid hierarchy, is kept while σ drifts, as the preconditioner of CG.
-    It is renewed when σ settles, or when the extra iterations have cost as much as a new one.
+    It is renewed when σ settles, or when the extra iterations have cost as much as a new one. If two
+    values of σ take turns, as when two grids are compared, each keeps a factorisation.
     """
 
     def __init__(
@@ -63,29 +68,49 @@ class ShiftedSolver:
         self._fixed = (fixed + M.getOwnershipRange()[0]).astype(PETSc.IntType)
         self._diagonals = [A.getDiagonal().sum() / M.getSize()[0] for A in (M, K)]
         self._matrix: PETSc.Mat | None = None
-        self._held = self._factored = self._asked = math.nan
+        self._held = self._asked = self._displaced = math.nan
         self._repeats = self._wasted = 0
-        self.ksp = PETSc.KSP().create(M.getComm())
-        self.ksp.setOptionsPrefix(PREFIX)
-        self.configure(self.ksp, tdim)
+        self._tdim = tdim
+        self._settings = _TUNING | (_MINIMUM_FILL if tdim < 3 else {}) | dict(options)
+        self._start(many=False)
+        kind = self.ksp.getPC().getType()
+        self.direct = kind in ("cholesky", "lu")
+        # CG watches the preconditioned residual, which under a good preconditioner is the error.
+        self._measures_error = (self.direct or kind == "gamg") and self.ksp.getType() == "cg"
+        self._measures_error &= options.keys().isdisjoint({"ksp_rtol", "ksp_atol", "ksp_norm_type"})
 
-    def configure(self, ksp: PETSc.KSP, tdim: int) -> None:
-        """Give a KSP the defaults, and over them the user's options."""
-        pc = ksp.getPC()
-        if "pc_type" in self._options:
-            ksp.setType("cg")
-            ksp.setTolerances(rtol=TOLERANCE, atol=0, max_it=10_000)
-        else:
-            configure(ksp, tdim, self._M.getSize()[0])
+    def configure(self, ksp: PETSc.KSP, tdim: int, many: bool = True) -> None:
+        """Give a KSP the defaults for few solves or for `many`, and over them the user's options."""
+        pc, size = ksp.getPC(), self._M.getSize()[0]
+        chosen = "pc_type" in self._options
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=TOLERANCE, atol=0, max_it=10_000 if chosen else 1000)
+        if not chosen:
+            package = _package(tdim, size, ksp.getComm().size > 1, many)
+            pc.setType("cholesky" if package else "gamg")
+            if package:
+                pc.setFactorSolverType(package)
+                pc.setFactorPivot(zeropivot=1e-100)
+            if package == "petsc":
+                pc.setFactorOrdering("natural" if tdim == 1 and size < 10 else "nd")
         try:
-            with applied(self._defaults() | dict(self._options), ksp.getOptionsPrefix()):
+            with applied(self._settings, ksp.getOptionsPrefix()):
                 ksp.setFromOptions()
         except PETSc.Error as error:
             raise self._rejected(error) from None
-        self.direct = pc.getType() in ("cholesky", "lu")
 
-    def solve(self, shift: float, b: PETSc.Vec, x: PETSc.Vec, rtol: float = TOLERANCE) -> None:
+    def profits_from_guess(self, shift: float) -> bool:
+        """Whether a solve with this shift would iterate, and could stop once its error is small."""
+        return self._measures_error and not (self.direct and _same(shift, self._factored))
+
+    def solve(
+        self, shift: float, b: PETSc.Vec, x: PETSc.Vec, rtol: float = TOLERANCE, guess: Array | None = None
+    ) -> None:
         """Collective. Overwrites b."""
+        if self.solves == _MANY_SOLVES and self._suits_few_solves_only():
+            self._start(many=True)
+        if self.direct and not _same(shift, self._factored):
+            self._take_turns(shift)
         self._repeats = self._repeats + 1 if _same(shift, self._asked) else 0
         self._asked = shift
         if not _same(shift, self._held):
@@ -95,17 +120,28 @@ class ShiftedSolver:
             self.ksp.setTolerances(rtol=rtol)
         if self._is_stale(shift):
             self._factorise_and_solve(b, x)
-        else:
+        elif guess is None:
             self._apply(b, x)
+        else:
+            self._correct(guess, b, x, rtol)
         self.solves += 1
 
-    def release(self) -> None:
-        """Free the matrix and its factors."""
-        self.ksp.reset()
-        self._matrix, self._held, self._factored = None, math.nan, math.nan
+    def _start(self, many: bool) -> None:
+        """Make two solvers. The spare one takes no memory until it is used."""
+        self.ksp, self._spare = (PETSc.KSP().create(self._M.getComm()) for _ in range(2))
+        self._factored = self._spared = math.nan  # the shifts that they hold
+        for ksp in (self.ksp, self._spare):
+            ksp.setOptionsPrefix(PREFIX)
+            self.configure(ksp, self._tdim, many)
 
-    def _defaults(self) -> dict[str, OptionValue]:
-        return {}
+    def _take_turns(self, shift: float) -> None:
+        if _same(shift, self._spared) or _same(shift, self._displaced):
+            self.ksp, self._spare = self._spare, self.ksp
+            self._factored, self._spared, self._displaced = self._spared, self._factored, math.nan
+
+    def _suits_few_solves_only(self) -> bool:
+        problem = self._tdim, self._M.getSize()[0], self._M.getComm().size > 1
+        return not self._options and _package(*problem, many=False) != _package(*problem, many=True)
 
     def _assemble(self, shift: float) -> None:
         if self._matrix is None:
@@ -129,9 +165,9 @@ class ShiftedSolver:
 
     def _factorise_and_solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         pc = self.ksp.getPC()
-        self._factored, self._wasted = self._held, 0
+        self._displaced, self._factored, self._wasted = self._factored, self._held, 0
         self.factorizations += 1
-        with applied(self._defaults() | dict(self._options)) as database:
+        with applied(self._settings) as database:
             pc.setReusePreconditioner(False)
             self.ksp.setOperators(self._matrix)
             try:
@@ -152,7 +188,17 @@ class ShiftedSolver:
         else:
             self.ksp.solve(b, x)
             require_converged(self.ksp, "a linear solve")
-            self._wasted += max(0, self.ksp.getIterationNumber() - 3)
+            self._wasted += max(0, self.ksp.getIterationNumber() - 2)
+
+    def _correct(self, guess: Array, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> None:
+        """Solve for what the guess lacks, to the accuracy asked of the whole."""
+        assert self._matrix is not None
+        x.array[:] = -guess
+        self._matrix.multAdd(x, b, b)
+        self.ksp.setTolerances(atol=rtol * x.norm())
+        self._apply(b, x)
+        self.ksp.setTolerances(atol=0)
+        x.array[:] += guess
 
     def _require_small_residual(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Catch what reports no failure itself: a broken factorisation, or preonly with an inexact PC."""

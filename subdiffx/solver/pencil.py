@@ -1,12 +1,13 @@
 """The matrices M and K of a problem, as the steppers and the bases use them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.special import binom
 
 from subdiffx.arrays import Array, Mask
 from subdiffx.errors import SolveError
@@ -100,11 +101,14 @@ class Pencil:
             product -= self.comm.allreduce(product.sum()) * self._mean
         return product
 
-    def solve(self, a: float, b: float, rhs: Array, rtol: float = TOLERANCE) -> Array:
-        """The solution of (a M + b K) v = rhs."""
+    def solve(
+        self, a: float, b: float, rhs: Array, rtol: float = TOLERANCE, earlier: Sequence[Array] = ()
+    ) -> Array:
+        """The solution of (a M + b K) v = rhs. It may continue a sequence of `earlier` ones, newest first."""
         total = 0.0 if self.constant is None else self.comm.allreduce(rhs.sum())
         self._b.array[:] = self._free((rhs - total * self._mean if total else rhs) / b)
-        self.solver.solve(a / b, self._b, self._x, rtol)
+        guess = self._extrapolated(earlier) if earlier and self.solver.profits_from_guess(a / b) else None
+        self.solver.solve(a / b, self._b, self._x, rtol, guess)
         v = self._free(self._x.array_r.copy())
         if self.constant is not None:
             v += total / (a * self._volume) - self.comm.allreduce(self._mean @ v)
@@ -113,6 +117,16 @@ class Pencil:
     def inner(self, rows: Array, columns: Array) -> Array:
         """The products of two sets of distributed vectors, each stored as rows."""
         return summed(self.comm, rows @ columns.T)
+
+    def _extrapolated(self, earlier: Sequence[Array]) -> Array:
+        """Newton's backward series for the next vector, cut before its smallest term."""
+        k = np.arange(len(earlier))
+        terms = (-1) ** k * binom(k[:, None], k) @ np.array(earlier)
+        sizes = summed(self.comm, np.einsum("ij,ij->i", terms, terms))
+        guess: Array = terms[: sizes.argmin()].sum(axis=0)
+        if self.constant is not None:
+            guess -= self.comm.allreduce(self._mean @ guess)
+        return guess
 
     def _free(self, v: Array) -> Array:
         v[self.fixed] = 0
@@ -138,8 +152,8 @@ class Scaled:
         product = self.factor * self.pencil.stiffness(v)
         return product + self.offset * self.pencil.mass(v) if self.offset else product
 
-    def solve(self, a: float, b: float, rhs: Array) -> Array:
-        return self.pencil.solve(a + b * self.offset, b * self.factor, rhs)
+    def solve(self, a: float, b: float, rhs: Array, earlier: Sequence[Array] = ()) -> Array:
+        return self.pencil.solve(a + b * self.offset, b * self.factor, rhs, earlier=earlier)
 
     def on_all_nodes(self, v: Array) -> Array:
         """The product with the stiffness matrix, fixed rows included."""

@@ -1,6 +1,8 @@
 """The two time steppers. Both start from v(0) = 0, and neither knows what it steps."""
 
 from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,6 +11,8 @@ import numpy as np
 from subdiffx.arrays import Array
 from subdiffx.solver import bdf3
 from subdiffx.solver.history import BLOCK, History
+
+_GUESS_FROM = 8  # increments
 
 
 class System(Protocol):
@@ -21,8 +25,8 @@ class System(Protocol):
 
     def stiffness(self, v: Array) -> Array: ...
 
-    def solve(self, a: float, b: float, rhs: Array) -> Array:
-        """The solution of (a M + b K) v = rhs."""
+    def solve(self, a: float, b: float, rhs: Array, earlier: Sequence[Array] = ()) -> Array:
+        """The solution of (a M + b K) v = rhs. An iterative solver may start from the `earlier` ones."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Diagonal:
     def stiffness(self, v: Array) -> Array:
         return self.eigenvalues * v
 
-    def solve(self, a: float, b: float, rhs: Array) -> Array:
+    def solve(self, a: float, b: float, rhs: Array, earlier: Sequence[Array] = ()) -> Array:
         return rhs / (a + b * self.eigenvalues)
 
 
@@ -52,6 +56,7 @@ class Stepper(ABC):
         self.step = 0
         self._system, self._history = system, history
         self._latest: list[Array] = list(np.zeros((vectors, system.size)))
+        self._increments: deque[Array] = deque(maxlen=_GUESS_FROM)
 
     @abstractmethod
     def advance(self, sources: Array, forcing: Array | None = None) -> Array:
@@ -65,6 +70,11 @@ class Stepper(ABC):
         """Continue after `step` steps."""
         self.step, self._latest = step, list(state["vectors"])
         self._history.restore(step, state)
+
+    def _solve(self, a: float, b: float, rhs: Array) -> Array:
+        increment = self._system.solve(a, b, rhs, self._increments)
+        self._increments.appendleft(increment)
+        return increment
 
 
 class Bdf3L2(Stepper):
@@ -87,7 +97,7 @@ class Bdf3L2(Stepper):
             rhs += weight * change - system.mass(a1 * delta + a2 * older)
             if forcing is not None:
                 rhs += forcing[i]
-            delta, older = system.solve(a0, weight, rhs), delta
+            delta, older = self._solve(a0, weight, rhs), delta
             history.push(change - system.stiffness(delta))
             v = np.add(v, delta, out=values[i])
         self._latest = [v.copy(), r.copy(), delta, older]
@@ -107,7 +117,7 @@ class DirectL2(Stepper):
         values = np.empty_like(sources)
         for i, load in enumerate(sources if forcing is None else sources + forcing):
             weight, known = history.split()
-            delta = system.solve(weight, 1.0, load - system.stiffness(v) - system.mass(known))
+            delta = self._solve(weight, 1.0, load - system.stiffness(v) - system.mass(known))
             history.push(delta)
             v = np.add(v, delta, out=values[i])
         self._latest = [v.copy()]
