@@ -58,7 +58,7 @@ def _node(key: str, given: Data, parameters: Mapping[str, float]) -> Node:
         return parse(key, given, parameters)
     if isinstance(given, Product):
         space = datum(f"{key}.space", given.space, parameters, steady=True).node
-        if callable(given.time):
+        if callable(given.time) and not isinstance(given.time, ufl.core.expr.Expr):
             time = _leaf(_Callable(key, given.time), "t")
         elif (time := _node(f"{key}.time", given.time, parameters)).in_space:
             raise refusal(f"{key}.time", given.time, "this factor may vary in time only. Remove x, y and z.")

@@ -53,9 +53,15 @@ class Functionals:
         probes = located(space, list(points.items()), notes)
         regions = [space.domain.cells(name, "output.means") for name in observed.means]
         self.flux_facets = [
-            space.facets[DEFAULT] if name == DEFAULT else space.domain.facets(name, "output.fluxes")
+            space.facets[DEFAULT]
+            if str(name).casefold() == DEFAULT
+            else space.domain.facets(name, "output.fluxes")
             for name in observed.fluxes
         ]
+        for name, facets in zip(observed.fluxes, self.flux_facets, strict=True):
+            if space.comm.allreduce(not np.isin(facets, np.concatenate(list(space.facets.values()))).all()):
+                reason = "it lies inside the mesh, where no flux is reported. Name a part of the boundary."
+                raise refusal("output.fluxes", name, reason)
         volume, *means = (
             space.on_cells(cells).vector(lambda patch: 1.0) for cells in [space.cells, *regions]
         )

@@ -16,7 +16,6 @@ from subdiffx.forms.expression import CONDITIONS, Node, Values, Variables, apply
 
 ORDER = 3.0  # powers below this would cost the stepper its order
 _MOST_TERMS = 40
-_LOG_POWER = 1e-4  # log s is close to (s^ε − s^−ε) / 2ε
 
 
 class NoExpansion(SolveError):
@@ -40,15 +39,25 @@ def expand(node: Node, variables: Variables, start: float, inside: float) -> Jet
 
     Conditions are decided at t = `inside`.
     """
+    # log s is close to (s^ε − s^−ε) / 2ε, whose n-th power loses a factor ε^n to rounding.
+    epsilon = round(max(1e-4, 1e-6 ** (1 / max(_logarithms(node), 1))), 4)
     for top in (ORDER, 2 * ORDER, 4 * ORDER):  # a division by s^n uses up n orders
         with np.errstate(all="ignore"):
-            jet = _Expander({**variables, "t": inside}, start, top).jet(node)
+            jet = _Expander({**variables, "t": inside}, start, top, epsilon).jet(node)
         if jet.order >= ORDER or len(jet.terms) >= _MOST_TERMS:
             break
     jet = _cut(jet.terms, jet.order, ORDER)
     if jet.order <= 0 or not all(np.isfinite(c).all() for c in jet.terms.values()):
         raise NoExpansion
     return jet
+
+
+def _logarithms(node: Node) -> float:
+    """The most logarithms of time that are multiplied together."""
+    counts = [_logarithms(arg) for arg in node.args if arg.in_time]
+    if node.op == "pow" and not node.args[1].names:
+        return sum(counts) * abs(float(node.args[1].value))
+    return sum(counts) if node.op == "mul" else max([*counts, node.op == "log"])
 
 
 def _cut(terms: dict[float, Values], order: float, top: float) -> Jet:
@@ -79,6 +88,7 @@ class _Expander:
     variables: Variables
     start: float
     top: float
+    epsilon: float
 
     def jet(self, node: Node) -> Jet:
         if not node.in_time or node.op in (*CONDITIONS, "floor"):
@@ -185,8 +195,8 @@ class _Expander:
         regular = self._compose(b, lambda c, k: -((-1 / c) ** k) / k if k else np.log(c))
         if not lead:
             return regular
-        size = lead / (2 * _LOG_POWER)
-        return self._add(regular, Jet({_LOG_POWER: size, -_LOG_POWER: -size}, self.top))
+        size = lead / (2 * self.epsilon)
+        return self._add(regular, Jet({self.epsilon: size, -self.epsilon: -size}, self.top))
 
     def _antiderivative(self, op: str, a: Jet) -> Jet:
         """f(a) = f(a(0)) + ∫ f'(a) da."""

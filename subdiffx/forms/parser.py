@@ -23,6 +23,7 @@ _SIGNS = str.maketrans(
     | dict.fromkeys("\u200b\ufeff", "")
 )
 _RAISED = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻]+")
+_FRACTION = re.compile("[¼-¾⅐-⅟↉]")
 _COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "<": lambda a, b: apply("<", a, b),
     "<=": lambda a, b: apply("<=", a, b),
@@ -91,6 +92,7 @@ def constant(key: str, text: str, parameters: Mapping[str, float]) -> float:
 def normalised(text: str) -> str:
     """The text with typographic signs spelt in ASCII."""
     text = _RAISED.sub(lambda raised: f"**({raised[0]})", text)
+    text = _FRACTION.sub(lambda fraction: f"({fraction[0]})", text)  # or 1½ would become 11/2
     return unicodedata.normalize("NFKC", text).translate(_SIGNS)
 
 

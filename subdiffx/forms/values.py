@@ -32,7 +32,7 @@ def require(datum: Datum, patch: Patch, holds: Mask, reason: str) -> None:
         raise datum.fault(reason.format(place=_place(patch.x[:, ~holds][:, 0], patch.mesh.geometry.dim)))
 
 
-def require_integrable(datum: Datum, node: Node, rule: Rule) -> None:
+def require_integrable(datum: Datum, node: Node, rule: Rule, t: float | None = None) -> None:
     """Refuse an expression with a pole, which quadrature would turn into a finite number. Collective.
 
     Follows the largest value to its peak. A growth like distance^(−s) is integrable if s is less
@@ -44,7 +44,7 @@ def require_integrable(datum: Datum, node: Node, rule: Rule) -> None:
     mesh = rule.V.mesh
     peaks = [(-1.0, 0.0, 0.0, 0.0, 0.0)]
     for patch in rule.patches():
-        sizes = np.nan_to_num(abs(evaluate(node, patch.variables())))
+        sizes = np.nan_to_num(abs(evaluate(node, patch.variables(t=t))))
         cell, point = np.unravel_index(sizes.argmax(), sizes.shape)
         reach = CellMap(mesh).diameters(patch.cells[[cell]])[0]
         peaks.append((sizes[cell, point], *patch.x[:, cell, point], reach))
@@ -53,7 +53,8 @@ def require_integrable(datum: Datum, node: Node, rule: Rule) -> None:
         return
 
     def magnitude(x: Array) -> Values:
-        return np.nan_to_num(abs(evaluate(node, dict(zip("xyz", x.T, strict=True)))), posinf=np.inf)
+        values = evaluate(node, dict(zip("xyzt", [*x.T, t], strict=True)))
+        return np.nan_to_num(abs(values), posinf=np.inf)
 
     axes = np.eye(3)[: mesh.geometry.dim]
     peak, growth = pole(magnitude, np.array(start), reach * axes)

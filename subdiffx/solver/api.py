@@ -102,8 +102,8 @@ def states(
 ) -> Iterator[State]:
     """Like `solve`, but yields the state at each time, from t = 0 on. Collective."""
     run = _started(problem, time, method, Observed({} if probes is None else probes, means, fluxes), times)
-    warn(run.model.comm, run.notes())
-    return _states(run)
+    warn(run.model.comm, notes := run.notes())
+    return _states(run, notes)
 
 
 def modes(
@@ -113,13 +113,15 @@ def modes(
 
     More than `count` come back where fewer would split a multiple eigenvalue.
     """
+    method = Method() if method is None else method
+    _require_types(problem=problem, method=method)
     count = checks.whole("count", count, 1, limits.MODES)
     with one_thread():
-        operators = Operators(problem, method or Method(), Memo())
+        operators = Operators(problem, method, memo := Memo())
         basis = lowest_modes(operators.pencil, count)
-    return operators.system.eigenvalues(basis.eigenvalues), [
-        operators.space.function(v) for v in basis.vectors
-    ]
+    warn(operators.space.comm, memo.notes)
+    functions = [operators.space.function(v) for v in basis.vectors]
+    return operators.system.eigenvalues(basis.eigenvalues), functions
 
 
 def completed(run: Run) -> Solution:
@@ -142,19 +144,21 @@ def _started(
     observed: Observed,
     times: Sequence[float] | Array,
 ) -> Run:
-    for key, value, kind in (
-        ("problem", problem, Problem),
-        ("time", time, TimeGrid),
-        ("method", method or Method(), Method),
-    ):
-        if not isinstance(value, kind):
-            raise refusal(key, value, f"give a subdiffx.{kind.__name__}.")
-    run = Run(problem, time, method or Method(), observed, times)
+    method = Method() if method is None else method
+    _require_types(problem=problem, time=time, method=method)
+    run = Run(problem, time, method, observed, times)
     run.start()
     return run
 
 
-def _states(run: Run) -> Iterator[State]:
+def _require_types(**arguments: object) -> None:
+    kinds = {"problem": Problem, "time": TimeGrid, "method": Method}
+    for key, value in arguments.items():
+        if not isinstance(value, kinds[key]):
+            raise refusal(key, value, f"give a subdiffx.{kinds[key].__name__}.")
+
+
+def _states(run: Run, warned: list[str]) -> Iterator[State]:
     for batch in run.batches():
         for t, row in zip(batch.times.tolist(), batch.series.tolist(), strict=True):
             series = dict(zip(run.columns, row, strict=True))
@@ -162,3 +166,4 @@ def _states(run: Run) -> Iterator[State]:
             yield state
             if t < run.times[-1]:
                 state._build = None
+    warn(run.model.comm, [note for note in run.notes() if note not in warned])

@@ -10,7 +10,7 @@ The stepper takes F and the rest of f. The finite series multiplies the stepper'
 (λTᵅ)^m / Γ(mα+1), so only slow modes may have it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaln
@@ -77,6 +77,16 @@ class Decomposition:
             if placed.onset.start == 0:
                 values[:, self.finite] += self._term(placed, self.depth + placed.initial, -1, times)
         return values
+
+    def gross_size(self) -> float:
+        """About the norm of the known part if none of its terms cancelled. Rounding is relative to this."""
+        sizes = np.zeros(self.eigenvalues.size)
+        for placed in self.onsets:
+            onset = replace(placed.onset, weights=abs(placed.onset.weights))
+            z = 1 / (self.end - onset.start) + np.array([[0.0], [onset.decay]])
+            transform = onset.transform(z.astype(complex)).real @ abs(self.loads[placed.profiles])
+            sizes += (z * transform / (z**self.alpha + self.eigenvalues)).max(axis=0)
+        return float(np.linalg.norm(sizes))
 
     def _resummed(self, placed: Placed, elapsed: Array, integrated: bool) -> Array:
         def transform(z: Complex) -> Complex:

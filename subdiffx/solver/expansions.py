@@ -36,6 +36,8 @@ class Moment:
         spacings = [self._spacing(witnesses, room, scale) for room in (self.after, -self.before) if room]
         if all(spacings):
             yield partial(self._jump, partial(self._interpolated, spacings, scale))
+        if not self.before and (power := self._negative_power(witnesses)):
+            yield partial(self._leading, power)
         yield partial(self._jump, partial(self._limit, scale))
 
     def growth(self, witnesses: Variables) -> float:
@@ -67,6 +69,20 @@ class Moment:
         terms = dict(enumerate(np.tensordot(_TO_POWERS[: int(ORDER)], samples, 1)))
         real = {power: c for power, c in terms.items() if np.max(abs(c)) > 1e-13 * scale}
         return Jet({float(power): c / abs(spacing) ** power for power, c in real.items()}, ORDER)
+
+    def _negative_power(self, witnesses: Variables) -> float:
+        """The β with which the data follow t^β towards t = 0, if they do and it is negative."""
+        with np.errstate(all="ignore"):
+            sizes = [np.max(abs(self._at(witnesses, self.after * 10.0**-n))) for n in (80, 90, 100)]
+            far, near = -np.diff(np.log10(sizes)) / 10
+            return round(float(near), 10) if near < -1e-3 and abs(near - far) < 1e-6 else 0.0
+
+    def _leading(self, power: float, variables: Variables) -> Jet:
+        offset = 1e-100 * self.after
+        coefficient = self._at(variables, offset) * offset**-power
+        if not np.isfinite(coefficient).all():
+            raise NoExpansion
+        return Jet({power: coefficient}, 0.0)
 
     def _limit(self, scale: float, variables: Variables, room: float) -> Jet:
         value = self._at(variables, 1e-100 * room)

@@ -14,6 +14,7 @@ from subdiffx.arrays import Array
 from subdiffx.forms.data import Datum
 from subdiffx.forms.expression import Node
 from subdiffx.forms.loads import Term
+from subdiffx.forms.values import require_integrable
 from subdiffx.parallel import agreed, summed
 from subdiffx.solver.expansions import Expansion
 from subdiffx.solver.memo import Memo
@@ -161,6 +162,8 @@ class Forcing:
         def assemble(expansion: Expansion) -> dict[float, Array]:
             return term.rule.vectors(lambda patch: expansion(patch.variables()).terms)
 
+        for t in (0.0618 * self._end, 0.618 * self._end) if term.role != "value" else ():
+            require_integrable(term.datum, term.node, term.rule, t)
         signal = Signal(term.datum, term.node, self._end, term.witnesses(self._end), assemble)
         onsets = []
         for shape, vectors in signal.shapes:

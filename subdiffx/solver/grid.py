@@ -103,7 +103,9 @@ def is_uniform(times: Array) -> bool:
 
 
 def _checked_points(points: Sequence[float] | Array, end: float | None) -> tuple[float, ...]:
-    if not isinstance(points, Sequence | np.ndarray) or not 2 <= len(points) <= limits.STEPS:
+    if isinstance(points, np.ndarray):
+        points = points.tolist()
+    if not isinstance(points, Sequence) or not 2 <= len(points) <= limits.STEPS:
         raise refusal("time.points", points, f"give a list of 2 to {limits.STEPS:,} times, rising from 0.")
     times = tuple(checks.real("time.points", point) for point in points)
     if times[0] != 0 or not np.all(np.diff(times) > 1 / limits.NUMBER_SIZE):

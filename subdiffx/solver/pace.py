@@ -8,7 +8,8 @@ from scipy.special import exprel
 from subdiffx.arrays import Array
 from subdiffx.solver.signal import Signal
 
-_NODES = np.array([0.04, 0.31, 0.72, 0.97])  # uneven, so that no oscillation hides between them
+# Uneven, so that no oscillation hides between them, and with both ends, so that no jump hides outside.
+_NODES = np.array([0, 0.31, 0.72, 1])
 _THIRD_DERIVATIVE = 6 * np.linalg.inv(np.vander(_NODES))[0]
 _MOST_INTERVALS = 500_000
 _SLOPE = 0.25  # of the step length in time, which keeps step ratios under exp(0.25)
@@ -25,11 +26,13 @@ class Pace:
     def of(cls, signal: Signal) -> "Pace":
         edges = np.unique(np.concatenate([[0], signal.survey, [signal.end]]))
         low, high = edges[:-1], edges[1:]
-        starts, rates = [], []
+        starts, rates, scale = [], [], max(signal.scale, 1e-300)
         while low.size:
-            bend = np.concatenate(
+            bend, sizes = np.hstack(
                 [_bend(signal, low[i : i + 500], high[i : i + 500]) for i in range(0, low.size, 500)]
             )
+            scale = max(scale, sizes[low > 0].max(initial=0))  # the survey may have missed a pulse
+            bend = np.maximum(np.minimum(bend, 1e10 * scale) / scale - 1e-11, 0)
             split = (
                 (bend > 0.1)
                 & (high - low > 1e-10 * high)
@@ -51,13 +54,15 @@ class Pace:
 
 
 def _bend(signal: Signal, low: Array, high: Array) -> Array:
-    times = signal.before_switches((low[:, None] + np.outer(high - low, _NODES)).ravel())
+    """Two rows: the third difference of the rest over each interval, and the size of the data."""
+    low = np.where(low > 0, low, high / 25)
+    times = signal.before_switches((np.outer(low, 1 - _NODES) + np.outer(high, _NODES)).ravel())
     values, known = (
         part.reshape(low.size, _NODES.size, -1) for part in (signal.sample(times), signal.known(times))
     )
     noise = 1e-9 * (abs(values) + abs(known)).max(axis=1)
     bend = np.maximum(abs(_THIRD_DERIVATIVE @ (values - known)) - noise, 0).mean(axis=1)
-    return np.maximum(bend * signal.weight(high) / max(signal.scale, 1e-300) - 1e-11, 0)
+    return np.array([bend * signal.weight(high), abs(values).max(axis=(1, 2)) * signal.weight(low)])
 
 
 class Stretch:

@@ -4,6 +4,7 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import linalg, sparse
 from slepc4py import SLEPc
 
 from subdiffx.arrays import Array
@@ -14,6 +15,8 @@ from subdiffx.solver.petsc_options import PREFIX, applied
 
 CLUSTER = 1e-3  # a mesh splits a multiple eigenvalue by about this much, or less
 _EXTRA = 6
+_DENSE = 60  # with hardly more unknowns than its subspace, a Krylov method runs out of directions
+_LONGEST_CLUSTER = 24  # a longer run of close eigenvalues is a dense spectrum, as on a thin strip
 
 
 def kernel(pencil: Pencil) -> Basis:
@@ -31,10 +34,15 @@ def lowest_modes(pencil: Pencil, count: int) -> Basis:
     found = kernel(pencil)
     eigenvalues, vectors = found.eigenvalues, found.vectors
     search = _Search(pencil) if pencil.free_size > eigenvalues.size else None
+    if search and pencil.free_size <= 2 * count + _DENSE:
+        new, more = search.all_beyond(vectors)
+        eigenvalues, vectors = np.append(eigenvalues, new), np.vstack([vectors, more])
     while search and eigenvalues.size < pencil.free_size:
         enough = eigenvalues.size > _cut(eigenvalues, count)
         new, more = search.beyond(vectors, 1 if enough else max(count - eigenvalues.size, 0) + _EXTRA)
-        if enough and new.min() > (1 + CLUSTER) * eigenvalues[_cut(eigenvalues, count) - 1]:
+        cut = _cut(eigenvalues, count)
+        gap = CLUSTER if cut < count + _LONGEST_CLUSTER else 0
+        if enough and new.min() > (1 + gap) * eigenvalues[cut - 1]:
             break
         order = np.argsort(eigenvalues := np.append(eigenvalues, new), kind="stable")
         eigenvalues, vectors = eigenvalues[order], np.vstack([vectors, more])[order]
@@ -44,9 +52,18 @@ def lowest_modes(pencil: Pencil, count: int) -> Basis:
 
 def _cut(eigenvalues: Array, count: int) -> int:
     cut = min(count, eigenvalues.size)
-    while 0 < cut < eigenvalues.size and eigenvalues[cut] <= (1 + CLUSTER) * eigenvalues[cut - 1]:
+    while 0 < cut < eigenvalues.size:
+        gap = CLUSTER if cut < count + _LONGEST_CLUSTER else 1e-9
+        if eigenvalues[cut] > (1 + gap) * eigenvalues[cut - 1]:
+            break
         cut += 1
     return cut
+
+
+def _dense_rows(A: PETSc.Mat) -> Array:
+    shape = A.getLocalSize()[0], A.getSize()[1]
+    rows: Array = sparse.csr_array(A.getValuesCSR()[::-1], shape=shape).toarray()
+    return rows
 
 
 class _Search:
@@ -69,6 +86,20 @@ class _Search:
             A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._eps = self._solver()
 
+    def all_beyond(self, known: Array) -> tuple[Array, Array]:
+        """Every eigenpair that is orthogonal to the `known` vectors, for a small problem."""
+        pencil = self._pencil
+        K, M = (np.vstack(pencil.comm.allgather(_dense_rows(A))) for A in (self._K, self._M))
+        against = np.hstack(pencil.comm.allgather(known[:, self._free]))
+        others = linalg.null_space(against @ M) if len(known) else np.eye(len(M))
+        # Inverted, so that rounding is relative to the lowest eigenvalue and not to the highest.
+        inverses, rotation = linalg.eigh(others.T @ M @ others, others.T @ (K + M) @ others)
+        inverses = np.maximum(inverses, 1e-16 * inverses.max())
+        modes = (others @ rotation * np.sqrt(self._mass_scale / inverses)).T[::-1]
+        vectors = np.zeros((len(modes), pencil.size))
+        vectors[:, self._free] = modes[:, slice(*self._M.getOwnershipRange())]
+        return np.maximum(1 / inverses[::-1] - 1, 0) * self._unit, vectors
+
     def beyond(self, known: Array, count: int) -> tuple[Array, Array]:
         """The lowest eigenpairs that are orthogonal to the `known` vectors."""
         pencil, eps = self._pencil, self._eps
@@ -80,11 +111,17 @@ class _Search:
         with applied(pencil.options):
             try:
                 eps.solve()
-            except PETSc.Error as error:
-                raise SolveError(f"the eigen-solve failed ({str(error).splitlines()[-1]}).") from None
-        if eps.getConverged() < count:
+            except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
+                said = str(error.__cause__ or error).strip().splitlines()[-1].split("] ", 1)[-1]
+                raise SolveError(f"the eigen-solve failed ({said}). Check method.petsc.") from None
+        # SLEPc judges convergence by the linear solves, so it cannot see if they are wrong.
+        most = max(1e-8, 100 * eps.getTolerances()[0])
+        errors = [
+            eps.computeError(i, SLEPc.EPS.ErrorType.BACKWARD) for i in range(min(eps.getConverged(), count))
+        ]
+        if (converged := sum(error <= most for error in errors)) < count:
             raise SolveError(
-                f"the eigen-solve did not converge: {eps.getConverged()} of {count} eigenpairs. "
+                f"the eigen-solve did not converge: {converged} of {count} eigenpairs. "
                 'Ask for fewer modes, check method.petsc, or use decomposition = "resummed".'
             )
         eigenvalues, vectors, x = np.empty(count), np.zeros((count, pencil.size)), self._M.createVecRight()

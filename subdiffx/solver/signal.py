@@ -36,6 +36,7 @@ class Signal:
         self.datum, self.end = datum, end
         self._node, self._witnesses, self._assemble = node, witnesses, assemble
         self.width = int(np.size(witnesses.get("x", 0)))
+        self._spacing = end / (512 if assemble else 2048)
         self.switches, landmarks = self._find_switches()
         self.survey = self._survey(np.concatenate([[0], self.switches, landmarks]))
         sizes = abs(self.sample(self.survey)).max(axis=1)
@@ -43,14 +44,14 @@ class Signal:
         starts = np.append(0, self.switches[self.switches < end * (1 - 4 * SAME_TIME)])
         gaps = np.diff(np.append(starts, end))
         moments = [Moment(node, *spans) for spans in zip(starts, np.append(0, gaps), gaps, strict=False)]
-        expanded = [self._expand(moment, sizes.max()) for moment in moments]
+        expanded = [self._expand(moment, float(sizes.max())) for moment in moments]
         self._growth = {
             m.start: self._singularity(m, jet) for m, (jet, _) in zip(moments, expanded, strict=True)
         }
         self._growth = {start: growth for start, growth in self._growth.items() if growth > 0}
         sizes *= self.weight(self.survey)
         self.scale = float(sizes.max())
-        self._refuse_pole(self.survey[sizes.argmax()])
+        self._refuse_pole(float(self.survey[sizes.argmax()]))
 
         # Whether the onsets are all there is, so that nothing is left to step.
         self.exact = assemble is None and all(np.isinf(jet.order) for jet, _ in expanded)
@@ -107,17 +108,27 @@ class Signal:
         return weight
 
     def _find_switches(self) -> tuple[Array, Array]:
-        found, landmarks = switches.find(self.datum, self._node, self.end)
+        turns = switches.turning_points(self._node, self.end)
+        found, landmarks = switches.find(self.datum, self._node, self.end, turns)
         if any(n.op == "python" and n.in_time for n in self._node.walk()):
             found = np.union1d(found, switches.jumps(self.sample, self.end, 20 if self._assemble else 500))
         if self._assemble and found.size > _MOST_IN_SPACE:
             reason = f"it switches {found.size} times. Write it as products f(x)*g(t), or switch at most"
             raise self.datum.fault(f"{reason} {_MOST_IN_SPACE} times.")
-        return found, landmarks
+        return found, np.union1d(landmarks, [t for some in _chunks(turns) for t in self._spikes(some)])
+
+    def _spikes(self, times: Array) -> Array:
+        """Those of the times at which the data have a feature that an even survey would miss."""
+        around = (times + self._spacing * np.arange(-2, 3)[:, None]).clip(1e-12 * self.end, self.end)
+        values = evaluate(self._node, {**self._witnesses, "t": around.reshape(-1, 1)})
+        values = np.reshape(values, (*around.shape, -1))
+        with np.errstate(all="ignore"):
+            second, fourth = (abs(np.diff(values, n, axis=0)).max(axis=(0, 2)) for n in (2, 4))
+            return times[~(fourth <= second / 2 + 1e-12 * abs(values).max(axis=(0, 2)))]
 
     def _survey(self, marks: Array) -> Array:
         """Times in (0, end] that are spread evenly, and crowd towards the marks."""
-        count = 512 if self._assemble else 2048
+        count = round(self.end / self._spacing)
         offsets = self.end * np.geomspace(1e-12, 1 / count, 31 if marks.size < 50 else 8)
         near = (marks[:, None] + np.append(-offsets, offsets))[
             np.append(offsets, offsets) > 1e-10 * marks[:, None]
@@ -152,7 +163,8 @@ class Signal:
             peak, growth = pole(size, np.array([start]), np.array([[min(start / 2, self.end / 512)]]))
             if growth > 0.15:
                 raise self.datum.fault(
-                    f"it grows without bound near t = {peak[0]:.6g}, and may not be integrable. Remove the pole."
+                    f"it grows without bound near t = {peak[0]:.6g}, and may not be integrable. "
+                    "Remove the pole."
                 )
 
     def _watched(self, start: float, jet: Jet, decay: float) -> Onset:
@@ -172,3 +184,7 @@ class Signal:
         rates = 2.0 ** np.arange(44) / self.end
         tame = (rate for rate in rates if self._dwarfing(self._watched(start, jet, rate)) <= _DWARFS_DAMPED)
         return float(next(tame, rates[-1]))
+
+
+def _chunks(times: Array) -> list[Array]:
+    return [times[first : first + 500] for first in range(0, times.size, 500)]

@@ -8,14 +8,34 @@ import numpy as np
 from subdiffx import limits
 from subdiffx.arrays import Array
 from subdiffx.forms.data import Datum
-from subdiffx.forms.expression import SWITCHES, ZERO, Node, apply, branch
+from subdiffx.forms.expression import CONDITIONS, SWITCHES, ZERO, Node, apply, branch, evaluate
 from subdiffx.solver.grid import SAME_TIME
 
-_SAMPLES = 2**15
-_MOST_LANDMARKS = 200
+_MOST_LANDMARKS, _MOST_TURNS = 200, 20_000
+_EVEN = np.arange(2**15)
+# Fractions of the final time. They are uneven, so that no period hides between them.
+_SAMPLES = np.union1d((_EVEN + 0.25 + _EVEN**2 * 0.618034 % 0.5) / _EVEN.size, np.geomspace(1e-18, 1, 1000))
+_ZOOM = np.linspace(0, 1, 9)
 
 
-def find(datum: Datum, node: Node, end: float) -> tuple[Array, Array]:
+def turning_points(node: Node, end: float) -> Array:
+    """The times at which the argument of a function, or the gap of a comparison, turns round.
+
+    A narrow window such as cos(t) > 0.9999 lies around one, and so does a spike such as cos(t)^1000.
+    """
+    inner: list[Node] = []
+    for outer in node.walk():
+        if outer.op in SWITCHES and len(outer.args) == 2:
+            inner.append(apply("add", outer.args[0], apply("neg", outer.args[1])))
+        elif outer.op not in ("add", "mul", "neg", "where", *CONDITIONS):
+            inner += outer.args
+    turns = np.zeros(0)
+    for part in list(dict.fromkeys(n for n in inner if n.in_time and not n.in_space))[:_MOST_LANDMARKS]:
+        turns = np.union1d(turns, _turns(part, end * _SAMPLES)[: _MOST_TURNS - turns.size])
+    return turns
+
+
+def find(datum: Datum, node: Node, end: float, turns: Array) -> tuple[Array, Array]:
     """The times in (0, end] at which a piece of the expression ends, and its landmarks.
 
     A landmark is a root of a short sum, such as the t − 3 inside a narrow pulse.
@@ -24,9 +44,7 @@ def find(datum: Datum, node: Node, end: float) -> tuple[Array, Array]:
     sums = [n for n in in_time if n.op == "add" and n.size <= 8]
     tests = [n for n in in_time if n.op in SWITCHES]
     landmarks = switches = np.zeros(0)
-    if not sums and not tests:
-        return switches, landmarks
-    samples = end * np.union1d(np.arange(1, _SAMPLES + 1) / _SAMPLES, np.geomspace(1e-18, 1, 1000))
+    samples = np.union1d(end * _SAMPLES, turns)
     for total in sums[:_MOST_LANDMARKS]:
         roots = _changes(partial(_branch, apply("<", total, ZERO)), samples)
         if landmarks.size + roots.size <= _MOST_LANDMARKS:
@@ -65,6 +83,20 @@ def jumps(sample: Callable[[Array], Array], end: float, most: int) -> Array:
         alive = abs(above - below).max(axis=1) > least
         low, high, below, above, least = (array[alive] for array in (low, high, below, above, least))
     return high if high.size <= most else high[:0]
+
+
+def _turns(part: Node, samples: Array) -> Array:
+    with np.errstate(all="ignore"):
+        slopes = np.sign(np.diff(evaluate(part, {"t": samples})))
+    moving = np.flatnonzero(abs(slopes) == 1)
+    turned = np.flatnonzero(np.diff(slopes[moving]))
+    low, high = samples[moving[turned]], samples[moving[turned + 1] + 1]
+    rising = slopes[moving[turned], None]
+    for _ in range(20 if turned.size else 0):
+        times = low[:, None] + np.outer(high - low, _ZOOM)
+        best = np.argmax(rising * evaluate(part, {"t": times}), axis=1).clip(1, _ZOOM.size - 2)
+        low, high = (times[np.arange(best.size), best + side] for side in (-1, 1))
+    return (low + high) / 2
 
 
 def _branch(test: Node, times: Array) -> Array:

@@ -25,6 +25,7 @@ _UNIFORM_BONUS = {True: 2.0, False: 4.0}
 _PLAIN_STEPS = 100  # when nothing is stepped, the grid only spaces the rows of the series
 # The error is taken as at least half the difference, as if the order were 1.58. It is 2 + α.
 _TRUSTED_ORDER = math.log2(3)
+_CAUTION = 0.8  # where a lower order is observed, this share of it is trusted
 _ROUNDING = 1e-12
 
 
@@ -45,7 +46,9 @@ def choose_grid(model: Model, tolerance: float) -> Choice:
     forcing = model.forcing
     if not forcing.signals and model.method.decomposition == "resummed":
         times = graded(model.end, _PLAIN_STEPS)
-        return Choice(times, model.reduced(times, basis_tolerance(tolerance)).error + _floor(model))
+        reduction = model.reduced(times, basis_tolerance(tolerance))
+        trajectory = Trajectory(model, reduction, times)
+        return Choice(times, _floor(trajectory, trajectory.known_size()))
     stretch, most = Stretch(forcing.paces, model.end), MOST_STEPS[forcing.separable]
     grid: Callable[[int], Array] = stretch.times
     least = stretch.least_steps
@@ -58,10 +61,10 @@ def choose_grid(model: Model, tolerance: float) -> Choice:
     while True:
         times = grid(steps)
         difference, floor = compare(model, times, basis_tolerance(tolerance))
-        order = _TRUSTED_ORDER
+        order = 2 + model.alpha
         if trials and difference > 10 * _ROUNDING:
             order = math.log(max(trials[-1][1], _ROUNDING) / difference) / math.log(steps / trials[-1][0])
-        error = difference / (2 ** np.clip(order, 0.1, _TRUSTED_ORDER) - 1) + floor
+        error = difference / (2 ** np.clip(_CAUTION * order, 0.1, _TRUSTED_ORDER) - 1) + floor
         if trials and error <= tolerance:
             return Choice(times, error)
         trials.append((steps, difference))
@@ -81,24 +84,29 @@ def compare(model: Model, times: Array, tolerance: float) -> tuple[float, float]
     """
     reduction = model.reduced(times, tolerance)
     fine, coarse = Trajectory(model, reduction, times), Trajectory(model, reduction, times[::2])
+    starts = fine.switches
     batch = fine.remainder.batch // 2
     difference = size = 0.0
     for first in range(0, times.size - 1, 2 * batch):
         fine.remainder.advance(2 * batch)
         coarse.remainder.advance(batch)
         some = times[first + 1 : first + 2 * batch + 1]
+        # A pulse may come and go between two grid times.
+        peaks = starts[(starts > times[first]) & (starts <= some[-1])]
+        size = max(size, fine.largest_norm(peaks) if peaks.size else 0.0)
         gaps = fine.norms(fine.remainder.coordinates(some) - coarse.remainder.coordinates(some))
         if not model.forcing.separable:
             gaps += [model.mass.norm(fine.remainder.field(t) - coarse.remainder.field(t)) for t in some]
         difference, size = max(difference, gaps.max()), max(size, fine.largest_norm(some))
-    # The initial data's norm in the basis is a lower bound on the norm at t = 0.
-    size = max(size, float(np.linalg.norm(reduction.decomposition.loads[-1])))
-    return (difference / size if size else 0.0), reduction.error + _floor(model)
+    size = max(size, fine.initial_size)
+    return (difference / size if size else 0.0), _floor(fine, size)
 
 
-def _floor(model: Model) -> float:
-    """The rounding error of the known part."""
-    return _ROUNDING + 1e-14 * model.forcing.dwarfing
+def _floor(trajectory: Trajectory, size: float) -> float:
+    """What no step count removes: the basis's error, and rounding in a solution of this size."""
+    reduction = trajectory.reduction
+    cancellation = reduction.decomposition.gross_size() / size if size else 0.0
+    return reduction.error + _ROUNDING + 1e-14 * trajectory.model.forcing.dwarfing + 2e-15 * cancellation
 
 
 def _rounded(steps: float) -> int:

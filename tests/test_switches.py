@@ -1,0 +1,112 @@
+"""Data that switch on and off, at times that no grid knows of."""
+
+import numpy as np
+import pytest
+from exact import Rod, Term, cosine, gaussian, orders
+
+import subdiffx as sd
+
+pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
+
+
+def pulses(ons, offs):
+    return [Term(start=t) for t in ons] + [Term(-1, start=t) for t in offs]
+
+
+def error(role, given, signal, grid, alpha=0.5, times=(), **method):
+    rod = Rod(alpha, 6, diffusivity=0.2, fixed=(role != "flux", True))
+    condition = {"source": sd.Value(), "value": sd.Value(given), "flux": sd.Flux(given)}[role]
+    source = given if role == "source" else 0
+    problem = sd.Problem(
+        sd.interval(cells=6), alpha, source=source, diffusivity=0.2, boundary={"left": condition}
+    )
+    solution = sd.solve(problem, grid, sd.Method(**method), probes=rod.probes, times=times)
+    if role == "value":
+        return rod.error(solution, lambda t: rod.held(0, signal, t))
+    return rod.error(
+        solution, lambda t: rod.driven(np.eye(7)[0] if role == "flux" else rod.load(1), signal, t)
+    )
+
+
+WINDOW = np.arccos(0.99999) / 200
+POLYNOMIALS = {
+    "t < 0.333": pulses([0], [0.333]),
+    "t <= 0.3": pulses([0], [0.3]),
+    "heaviside(t - 0.3)": pulses([0.3], []),
+    "0.5 < t < 0.5001": pulses([0.5], [0.5001]),
+    "abs(t - 0.55) < 1e-4 or t > 0.9": pulses([0.5499, 0.9], [0.5501]),
+    "not (t > 1e-7)": pulses([0], [1e-7]),
+    "t < 1": pulses([0], []),
+    "mod(t, 0.07) < 0.001": pulses(np.arange(15) * 0.07, np.arange(15) * 0.07 + 0.001),
+    "floor(3*t)": pulses([1 / 3, 2 / 3], []),
+    "sign(sin(7*t))": pulses([0, *[2 * np.pi / 7] * 2], [np.pi / 7] * 2),
+    "min(t, 0.27)": [Term(power=1), Term(-1, 1, start=0.27)],
+    "sqrt(max(t - 0.21, 0))": [Term(power=0.5, start=0.21)],
+    "t*(1.1 - t) > 0.3025 - 1e-10": pulses([0.55 - 1e-5], [0.55 + 1e-5]),
+    "cos(200*t) > 0.99999": pulses(
+        (np.arange(32) * np.pi / 100 - WINDOW).clip(0), np.arange(32) * np.pi / 100 + WINDOW
+    ),
+}
+
+
+@pytest.mark.parametrize("role", ["source", "value", "flux"])
+@pytest.mark.parametrize("text", POLYNOMIALS)
+def test_piecewise_powers_have_no_time_error(text, role):
+    assert error(role, text, POLYNOMIALS[text], sd.TimeGrid(1, 10)) < (1e-6 if "1e-" in text else 1e-9)
+
+
+SWITCHED = cosine(5, start=0.137) + cosine(5, start=0.6, size=-1)
+FORMS = {
+    "product": "where(0.137 < t < 0.6, cos(5*t), 0)",
+    "entangled": "where(0.137 < t < 0.6, cos(5*t + 1e-30*x*t), 0)",
+    "stated": sd.Product(1, lambda t: np.cos(5 * t) if 0.137 < t < 0.6 else 0.0),
+    "callable": lambda x, t: np.cos(5 * t) * (0.137 < t < 0.6),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("role", ["source", "value", "flux"])
+def test_switches_keep_the_order(role, form):
+    errors = [error(role, FORMS[form], SWITCHED, sd.TimeGrid(1, steps)) for steps in (200, 400)]
+    assert orders(errors)[0] > 2.4
+    assert errors[1] < 1e-5
+
+
+def test_switches_with_the_series():
+    assert error("source", FORMS["product"], SWITCHED, sd.TimeGrid(1, 400), decomposition="series") < 1e-5
+
+
+def test_a_switch_that_depends_on_the_place():
+    rod = Rod(0.5, 4)
+    problem = sd.Problem(sd.interval(cells=4), 0.5, source="t > 0.11 + floor(4*x)/5")
+    solution = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3), probes=rod.probes)
+
+    def wanted(t):
+        return sum(
+            rod.driven(rod.load(cell), [Term(start=0.11 + i / 5)], t) for i, cell in enumerate(np.eye(4))
+        )
+
+    assert rod.error(solution, wanted) < 1e-3
+
+
+@pytest.mark.parametrize("text", ["exp(-1e10*(t - pi/8)**2)", "exp(-1e10*cos(4*t)**2/16)"])
+def test_a_narrow_smooth_pulse_is_found(text):
+    start = np.pi / 8 - 1e-4
+    signal = [term._replace(start=start) for term in gaussian(1e-4, 1e-5, 1e-3)]
+    rod, times = Rod(0.5, 4), np.pi / 8 + np.linspace(0, 8e-4, 41)
+    problem = sd.Problem(sd.interval(cells=4), 0.5, source=text)
+    solution = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-4), probes=rod.probes, times=times)
+    rows = np.searchsorted(solution.series["t"], times)
+    assert rod.error(solution, lambda t: rod.driven(rod.load(1), signal, t), rows) < 1e-4
+
+
+@pytest.mark.parametrize("text", ["exp(-1e10*cos(4*t)**2)", "cos(300*t)", "atan(tan(5*t))"])
+def test_a_grid_that_misses_the_data_is_reported(text):
+    with pytest.warns(sd.AccuracyWarning, match="changes faster"):
+        sd.solve(sd.Problem(sd.interval(cells=4), 0.5, source=text), sd.TimeGrid(1, 100))
+
+
+@pytest.mark.parametrize(("text", "end"), [("cos(2*pi*t) > 0", 2**15), ("floor(t)", 1e9)])
+def test_too_many_switches_are_refused(text, end):
+    with pytest.raises(sd.InputError, match="switches more than"):
+        sd.solve(sd.Problem(sd.interval(cells=4), 0.5, source=text), sd.TimeGrid(end))
