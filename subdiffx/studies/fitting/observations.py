@@ -15,7 +15,8 @@ from subdiffx.arrays import Array, Indices
 from subdiffx.errors import InputError, refusal, suggestion
 from subdiffx.forms.functionals import Observed
 from subdiffx.forms.problem import DEFAULT
-from subdiffx.io.measurements import Column, Measurements, measurements_of, read_measurements, split_unit
+from subdiffx.io.measurements import Column, Measurements, measurements_of, read_measurements
+from subdiffx.io.sheets import split_unit
 
 type Source = str | os.PathLike[str] | Mapping[str, Any]
 

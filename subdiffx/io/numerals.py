@@ -1,0 +1,78 @@
+"""Numbers as spreadsheets write them, with a decimal point or a decimal comma."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_GAPS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"})
+_SIGNS = str.maketrans(dict.fromkeys("−–—‐‑", "-") | {"’": "'"})
+# A number for each decimal mark: its thousands may be grouped by the other mark, a space or an apostrophe.
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
+        r"(?:e[-+]?[0-9]+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def is_numeral(cell: str) -> bool:
+    """Whether the cell is meant as a number, be it a valid one or not."""
+    return re.match(r"[-+<>~≈≤≥$€£( ]*[.,]?\d", _plain(cell)) is not None
+
+
+def is_number(cell: str) -> bool:
+    return bool(_readings(cell))
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell proves to be in use."""
+    return {next(iter(readings)) for readings in map(_readings, cells) if len(readings) == 1}
+
+
+def number(cell: str, marks: set[str]) -> float:
+    """The cell's value in a file with these decimal marks, or NaN for a gap.
+
+    Raises:
+        ValueError: With the reason and the remedy, if there is no value or more than one.
+    """
+    text, readings = _plain(cell), _readings(cell)
+    if text in _GAPS:
+        return math.nan
+    if len(set(readings.values())) == 1:
+        return next(iter(readings.values()))
+    if not readings:
+        if text.endswith("%"):
+            raise ValueError("a percentage is ambiguous. Give the amount itself, in the problem's units.")
+        if re.match(r"\d+[-:/.]\d+[-:/.]\d|\d+:\d\d", text):
+            raise ValueError(
+                "a date or a clock time cannot be used. Give the time since the start, as a number."
+            )
+        raise ValueError("this is not a number. Correct it, or empty the cell. Units belong in the heading.")
+    mark = "." if "." in text else ","
+    if marks == {mark}:
+        return readings[mark]
+    raise ValueError(
+        f"this could be {readings[mark]:g} or {1000 * readings[mark]:g}. Save the file without thousands "
+        f"separators, or add a digit: {text}0."
+    )
+
+
+def _plain(cell: str) -> str:
+    """In ASCII and small letters, without the marks by which a spreadsheet keeps a number as text."""
+    if not cell.isascii():  # raised digits stay, since 10³ is not 103
+        wide = (unicodedata.normalize("NFKC", c) if "\uff00" < c < "\uff5f" else c for c in cell)
+        cell = "".join(wide).translate(_SIGNS)
+    cell = cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+    return cell.strip("'").lower()
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The cell's value for each decimal mark with which it is a number."""
+    text = _plain(cell)
+    return {
+        mark: float(re.sub(rf"[^-+0-9e{mark}]", "", text).replace(",", "."))
+        for mark, pattern in _NUMBERS.items()
+        if pattern.fullmatch(text)
+    }
