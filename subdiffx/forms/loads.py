@@ -77,12 +77,12 @@ class Term:
         return dict(zip("xyz", np.unique(points, axis=0).T[:, None, :], strict=True))
 
     def _peak(self, t: float) -> Array:
-        peaks = [(-1.0, 0.0, 0.0, 0.0)]
+        peaks: list[tuple[float, ...]] = [(-1.0, 0.0, 0.0, 0.0)]
         with agreed(self.rule.comm):
             for patch in self.rule.patches():
                 sizes = abs(finite_values(self.datum, self.node, patch, t))
                 tied = patch.x[:, sizes == sizes.max()]
-                peaks.append((sizes.max(), *tied[:, np.lexsort(tied[::-1])[-1]]))
+                peaks.append((float(sizes.max()), *tied[:, np.lexsort(tied[::-1])[-1]]))
         return np.array(max(self.rule.comm.allgather(max(peaks)))[1:])
 
     def _adds_up(self, node: Node, products: Products, end: float) -> bool:

@@ -68,8 +68,10 @@ class Stiffness:
         K = M.duplicate()
         assemble_matrix(K, compiled_form(a * _dx(space), space.comm))
         for part in self.statement.parts:
+            if not part.transfer:
+                continue
             with agreed(space.comm):
-                for patch in space.on_facets(space.facets[part.name]).patches() if part.transfer else ():
+                for patch in space.on_facets(space.facets[part.name]).patches():
                     k = _not_negative(part.transfer, patch) * patch.weights / self.factor
                     blocks = np.einsum("cq,qi,qj->cij", k, patch.basis, patch.basis)
                     dofs = np.ascontiguousarray(patch.dofs)

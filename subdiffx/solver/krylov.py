@@ -52,9 +52,13 @@ class Demand:
 class KrylovSpace:
     """M-orthonormal vectors, beginning with some `locked` eigenvectors. All collective."""
 
+    _ritz: dict[int, tuple[Array, Array]]
+    _shift_floor: float
+    _relaxed: bool
+
     def __init__(self, pencil: Pencil, locked: Basis) -> None:
         self._pencil, self._locked = pencil, locked
-        self._seeds = np.zeros((0, pencil.size))
+        self._seeds: Array = np.zeros((0, pencil.size))
         self._restart()
 
     def basis(self, demand: Demand) -> tuple[Basis, float]:
@@ -115,7 +119,7 @@ class KrylovSpace:
         self._vectors = np.empty((len(locked) + 128, self._pencil.size))
         self._vectors[: len(locked)] = locked
         self._stiffness = np.zeros((len(locked), len(locked)))
-        self._ritz: dict[int, tuple[Array, Array]] = {}
+        self._ritz = {}
         self._front = self._seeds
         self._shift = self._shift_floor = np.inf
         self._relaxed = False

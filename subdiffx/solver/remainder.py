@@ -37,15 +37,15 @@ class Remainder:
             self.batch = int(np.clip(_BATCH_VALUES // model.space.global_size, 2, 64))
         widths = len(reduction.readings), len(model.observed.columns), model.space.size if self._full else 0
         # The latest rows of the coordinates, of the series, and of the field on the whole mesh.
-        self._tracks = [np.zeros((_STENCIL - 1, width)) for width in widths]
+        self._tracks: list[Array] = [np.zeros((_STENCIL - 1, width)) for width in widths]
 
     def advance(self, count: int) -> None:
         times = self._times[self.step + 1 : self.step + 1 + count]
         model, reduction = self._model, self._reduction
         rest, coordinates = self._coordinates(times)
         series = coordinates @ reduction.readings
-        stored = rest @ model.forcing.profiles.stored
-        field = np.zeros((times.size, 0))
+        stored: Array = rest @ model.forcing.profiles.stored
+        field: Array = np.zeros((times.size, 0))
         if self._full:
             effects = model.forcing.entangled_rest(times)
             field = self._full.advance(effects.load)
@@ -98,7 +98,7 @@ class Remainder:
     def _coordinates(self, times: Array) -> tuple[Array, Array]:
         decomposition = self._reduction.decomposition
         rest = self._model.forcing.rest(times)
-        modal = rest @ decomposition.loads
+        modal: Array = rest @ decomposition.loads
         if self._modal:
             modal = self._modal.advance(modal, decomposition.forcing(times) if decomposition.forced else None)
         return rest, np.hstack([modal, rest])
@@ -134,7 +134,7 @@ class _Fluxes:
         self._integral = STEPPERS[model.method.scheme](Diagonal(np.zeros(count)), model.alpha, times)
         self._derivative = History(times, 1 - model.alpha, count)
         self.parts: dict[str, Stepper | History] = {"inflow": self._integral, "flux": self._derivative}
-        self.stored = np.zeros(count)
+        self.stored: Array = np.zeros(count)
 
     def completed(self, series: Array, stored: Array) -> Array:
         fluxes = series[:, -self._count :]
