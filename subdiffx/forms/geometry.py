@@ -30,7 +30,9 @@ class CellMap:
 
     def positions(self, nodes: Array, reference: Array) -> Array:
         """The images of the same reference points in each cell, shaped (3, points, cells)."""
-        return self._element.tabulate(0, reference)[0, :, :, 0] @ nodes
+        table: Array = self._element.tabulate(0, reference)[0, :, :, 0]
+        # Data such as log(y) or sqrt(1 − x) can tell a point on the boundary from one next to it.
+        return np.where(abs(table - table.round()) < 1e-14, table.round(), table) @ nodes
 
     def measures(self, nodes: Array, reference: Array, axes: Array) -> Array:
         """The length, area or volume that the reference vectors `axes` span, shaped (points or 1, cells)."""

@@ -181,6 +181,8 @@ class Rule:
             cells = piece.cells[first : first + stride]
             nodes = cell_map.nodes(cells)
             x = cell_map.positions(nodes, reference)
+            if cell_map.degree == 1 and self.dimension < self.V.mesh.topology.dim:  # rounding stays inside
+                x = x.clip(nodes.min(axis=1, keepdims=True), nodes.max(axis=1, keepdims=True))
             if piece.weights is None:
                 weights = np.ones(x.shape[1:])
             else:
