@@ -43,7 +43,7 @@ class Remainder:
         times = self._times[self.step + 1 : self.step + 1 + count]
         model, reduction = self._model, self._reduction
         rest, coordinates = self._coordinates(times)
-        series = coordinates @ reduction.readings
+        series: Array = coordinates @ reduction.readings
         stored: Array = rest @ model.forcing.profiles.stored
         field: Array = np.zeros((times.size, 0))
         if self._full:
@@ -62,14 +62,14 @@ class Remainder:
         self.step += times.size
 
     def coordinates(self, times: Array) -> Array:
-        return self._interpolated(self._tracks[0], times)
+        return self.interpolated(self._tracks[0], times)
 
     def series(self, times: Array) -> Array:
-        return self._interpolated(self._tracks[1], times)
+        return self.interpolated(self._tracks[1], times)
 
     def field(self, time: float) -> Array | None:
         """The part that was stepped on the whole mesh, if there is one."""
-        return self._interpolated(self._tracks[2], np.array([time]))[0] if self._full else None
+        return self.interpolated(self._tracks[2], np.array([time]))[0] if self._full else None
 
     def state(self) -> dict[str, Array]:
         """Arrays that do not depend on the basis. Those named "field/..." run over the mesh."""
@@ -103,7 +103,7 @@ class Remainder:
             modal = self._modal.advance(modal, decomposition.forcing(times) if decomposition.forced else None)
         return rest, np.hstack([modal, rest])
 
-    def _interpolated(self, track: Array, times: Array) -> Array:
+    def interpolated(self, track: Array, times: Array) -> Array:
         """Lagrange interpolation on the step's end and the three times before it."""
         grid = self._times
         newest = np.searchsorted(grid, times)
