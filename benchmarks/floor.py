@@ -13,7 +13,8 @@ from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from petsc4py import PETSc
 
 
-def main(cells: int) -> None:
+def elliptic_problem(cells: int) -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
+    """A solver that factorises on first use, a load, and room for the solution."""
     square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     V = fem.functionspace(square, ("Lagrange", 1))
     square.topology.create_connectivity(1, 2)
@@ -31,10 +32,10 @@ def main(cells: int) -> None:
     ksp.setType("preonly")
     ksp.getPC().setType("cholesky")
     ksp.getPC().setFactorOrdering("nd")
-    x = b.duplicate()
-    for _ in range(60):
-        ksp.solve(b, x)
+    return ksp, b, b.duplicate()
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    ksp, b, x = elliptic_problem(int(sys.argv[1]))
+    for _ in range(60):
+        ksp.solve(b, x)

@@ -1,0 +1,108 @@
+"""The product and its baselines, on the same matrices, loads and linear solver. For one rank.
+
+A scheme takes a problem and a number of steps up to t = 1. After each step it yields the time, and
+a function that gives the field.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gamma
+
+import subdiffx as sd
+from subdiffx.arrays import Array
+from subdiffx.forms.expression import evaluate
+from subdiffx.forms.loads import terms
+from subdiffx.solver.memo import Memo
+from subdiffx.solver.model import Operators
+
+type Steps = Iterator[tuple[float, Callable[[], Array]]]
+type Scheme = Callable[[sd.Problem, int], Steps]
+
+_BLOCK = 32
+
+
+class Equations(Operators):
+    """M ∂ᵅu + K u = load(t), as the product assembles it. A product's profile is assembled once."""
+
+    def __init__(self, problem: sd.Problem) -> None:
+        super().__init__(problem, sd.Method(), Memo())
+        initial, source = terms(self.space, self.statement, [])
+        self.initial_load = initial.profile(initial.node)
+        products, self._entangled = source.split(1.0)
+        self._products = [(source.profile(space), time) for space, time in products]
+
+    @cached_property
+    def initial(self) -> Array:
+        return self.mass.project(self.initial_load, free_only=True)
+
+    def load(self, t: float) -> Array:
+        parts = [profile * evaluate(time, {"t": t}) for profile, time in self._products]
+        parts += [self._entangled.at(t)] if self._entangled else []
+        return sum(parts[1:], parts[0])
+
+
+def subdiffx(problem: sd.Problem, steps: int) -> Steps:
+    for state in sd.states(problem, sd.TimeGrid(1, steps)):
+        if state.t:
+            yield state.t, lambda state=state: state.u.x.array  # type: ignore[misc]
+
+
+def l1(problem: sd.Problem, steps: int, grading: float) -> Steps:
+    """The L1 scheme at the times (n/N)^grading. Order 2 − α, if the grading is strong enough."""
+    equations, power = Equations(problem), 1 - problem.alpha
+    times = (np.arange(steps + 1) / steps) ** grading
+    lengths = np.diff(times)
+
+    def weights(n: int) -> Array:
+        since = times[n] - times[: n - 1]
+        older = -(since**power) * np.expm1(power * np.log1p(-lengths[: n - 1] / since))
+        return np.append(older, lengths[n - 1] ** power) / (lengths[:n] * gamma(1 + power))
+
+    return _marched(equations, times, weights, lambda n: equations.load(times[n]))
+
+
+def convolution_quadrature(problem: sd.Problem, steps: int) -> Steps:
+    """BDF3 convolution quadrature with the corrections of Jin, Li and Zhou (2017). Order 3 at fixed t > 0."""
+    equations, times = Equations(problem), np.arange(steps + 1) / steps
+    kernel = np.cumsum(_bdf3_power(problem.alpha, steps)) * steps**problem.alpha
+    first, second, third = map(equations.load, times[:3])
+    imbalance = first - equations.system.stiffness(equations.initial)
+    slope = (4 * second - 3 * first - third) / 2
+    corrected = {1: second + 11 / 12 * imbalance + slope / 12, 2: third - 5 / 12 * imbalance}
+
+    def load(n: int) -> Array:
+        return corrected[n] if n in corrected else equations.load(times[n])
+
+    return _marched(equations, times, lambda n: kernel[n - 1 :: -1], load)
+
+
+def _marched(
+    equations: Equations, times: Array, weights: Callable[[int], Array], load: Callable[[int], Array]
+) -> Steps:
+    """Solve M Σ_j weights(n)[j] δ_j + K u_n = load(n) for the increments δ.
+
+    The history is the direct sum, at the speed of one matrix product for each block of steps.
+    """
+    system, u = equations.system, equations.initial
+    increments = np.empty((times.size - 1, u.size))
+    for first in range(0, len(increments), _BLOCK):
+        rows = [weights(n + 1) for n in range(first, min(first + _BLOCK, len(increments)))]
+        far = np.array([row[:first] for row in rows]) @ increments[:first]
+        for n, (row, known) in enumerate(zip(rows, far, strict=True), first):
+            known += row[first:n].copy() @ increments[first:n]
+            rhs = load(n + 1) - system.stiffness(u) - system.mass(known)
+            increments[n] = system.solve(row[n], 1.0, rhs, list(increments[max(n - 8, 0) : n][::-1]))
+            u = u + increments[n]
+            yield times[n + 1], u.view
+
+
+def _bdf3_power(alpha: float, count: int) -> Array:
+    """The series of BDF3's generating polynomial to the power α, by J. C. P. Miller's recurrence."""
+    p = 11 / 6, -3, 3 / 2, -1 / 3
+    series = [p[0] ** alpha]
+    for n in range(1, count):
+        parts = (((alpha + 1) * k - n) * p[k] * series[n - k] for k in range(1, min(n, 3) + 1))
+        series.append(sum(parts) / (n * p[0]))
+    return np.array(series)
