@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import STEP, Term, bessel_ratio, cosh_ratio, cosine, series
+from exact import STEP, Term, bessel_ratio, cosh_ratio, cosine, orders, series
 
 import subdiffx as sd
 
@@ -89,6 +89,24 @@ def test_flux_where_held_parts_meet(degree):
     np.testing.assert_allclose(
         [found[f"flux_{side}"][-1] for side in SIDES], [-2.5, 2.5, -4.5, 4.5], rtol=1e-8
     )
+
+
+def test_flux_where_held_parts_meet_in_three_dimensions():
+    data = {"initial": "x + 2*y - z", "diffusivity": 3, "boundary": {"default": sd.Value("x + 2*y - z")}}
+    sides = [*SIDES, "front", "back"]
+    found = sd.solve(sd.Problem(sd.box(cells=[3, 2, 4]), 0.5, **data), sd.TimeGrid(1, 2), fluxes=sides).series
+    np.testing.assert_allclose(
+        [found[f"flux_{side}"][-1] for side in sides], [-3, 3, -6, 6, 3, -3], rtol=1e-8
+    )
+
+
+def test_flux_through_one_side_is_second_order():
+    """u = exp(x + y) is steady with D = exp(−x) and the reaction D."""
+    data = {"initial": "exp(x + y)", "diffusivity": "exp(-x)", "reaction": "exp(-x)"}
+    held = {"default": sd.Value("exp(x + y)")}
+    problems = (sd.Problem(sd.rectangle(cells=n), 1, boundary=held, **data) for n in (16, 32))
+    fluxes = [sd.solve(p, sd.TimeGrid(9, 1), fluxes=["right"]).series["flux_right"][-1] for p in problems]
+    assert orders(abs(np.array(fluxes) - (np.e - 1)))[0] > 1.7
 
 
 def sealed_drift(alpha, end, **method):

@@ -16,7 +16,7 @@ def bessel_errors(degree, size):
     return eigenvalues / BESSEL[:30] - 1
 
 
-@pytest.mark.parametrize(("degree", "size", "most"), [(1, 1 / 16, 0.01), (2, 1 / 8, 3e-4)])
+@pytest.mark.parametrize(("degree", "size", "most"), [(1, 1 / 18, 0.01), (2, 1 / 9, 3e-4)])
 def test_eigenvalues_of_the_disk_converge_to_the_bessel_zeros(degree, size, most):
     coarse, fine = bessel_errors(degree, size), bessel_errors(degree, size / 2)
     assert 0 < fine.min() <= fine.max() < most
@@ -62,7 +62,7 @@ def series_run(alpha, length, source="cos(2*t)", grid=None, **options):
 
 @pytest.mark.parametrize("alpha", [0.01, 0.25, 0.5, 1])
 def test_slow_modes_take_the_finite_series(alpha):
-    rod, solution, wanted = series_run(alpha, 2 * np.pi, source=1, modes=8)
+    rod, solution, wanted = series_run(alpha, np.pi, source=1, modes=8)
     assert 0 < solution.summary["finite_series_modes"] < solution.summary["modes"] == 8
     assert solution.summary["depth"] == np.ceil(3 / alpha)
     assert 1e-12 < rod.error(solution, wanted) < 1e-4

@@ -12,14 +12,14 @@ SERIES = sd.Method(decomposition="series", modes=4)
 METHODS = pytest.mark.parametrize("method", [sd.Method(), SERIES], ids=["resummed", "series"])
 
 
-def time_errors(alpha, method=None, grading=1.0, counts=(200, 400, 800), length=np.pi):
+def time_errors(alpha, method=None, grading=1.0, counts=(1600, 3200), length=np.pi, height=1):
     """With a jump in the initial data, and a source that does not vanish on the boundary."""
     rod = Rod(alpha, 16, length)
-    data = {"initial": f"where(x < {length}/4, 1, 0)", "source": "(1 + x)*cos(5*t + 1)"}
+    data = {"initial": f"where(x < {length}/4, {height}, 0)", "source": "(1 + x)*cos(5*t + 1)"}
     problem = sd.Problem(sd.interval((0, length), 16), alpha, **data)
 
     def wanted(t):
-        released = rod.released(rod.load(np.arange(16) < 4), t)
+        released = height * rod.released(rod.load(np.arange(16) < 4), t)
         return released + rod.driven(rod.M @ (1 + rod.x), cosine(5, 1), t)
 
     grids = (sd.TimeGrid(1, steps, grading) for steps in counts)
@@ -32,12 +32,13 @@ def time_errors(alpha, method=None, grading=1.0, counts=(200, 400, 800), length=
 def test_order_in_time(alpha, grading, method):
     errors = time_errors(alpha, method, grading)
     assert orders(errors)[-1] > 2 + alpha - 0.1
-    assert errors[-1] < 2e-5
+    assert errors[-1] < 1e-6
 
 
-@pytest.mark.parametrize("length", [1e-3, 1, 100])
-def test_order_in_time_for_stiff_and_slow_modes(length):
-    assert orders(time_errors(0.5, length=length))[-1] > 2.4
+@pytest.mark.parametrize(("length", "counts"), [(1e-3, (20, 40)), (1, (1600, 3200)), (100, (1600, 3200))])
+def test_order_in_time_for_stiff_and_slow_modes(length, counts):
+    """The initial data are scaled, or the error of stiff modes would drown in their rounding."""
+    assert orders(time_errors(0.5, counts=counts, length=length, height=length**2))[-1] > 2.4
 
 
 def boundary_errors(alpha):
@@ -61,7 +62,9 @@ def entangled_errors(alpha, method=None):
     def wanted(t):
         return sum(rod.driven(rod.load(cell), cosine(1 + i, 1), t) for i, cell in enumerate(np.eye(4)))
 
-    solutions = [sd.solve(problem, sd.TimeGrid(1, steps), method, probes=rod.probes) for steps in (200, 400)]
+    solutions = [
+        sd.solve(problem, sd.TimeGrid(1, steps), method, probes=rod.probes) for steps in (1000, 2000)
+    ]
     assert solutions[0].summary["stepping"] == "mesh"
     return [rod.error(solution, wanted) for solution in solutions]
 

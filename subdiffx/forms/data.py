@@ -68,6 +68,8 @@ def _node(key: str, given: Data, parameters: Mapping[str, float]) -> Node:
     if isinstance(given, ufl.core.expr.Expr):
         if given.ufl_shape:
             raise refusal(key, given, f"it has the shape {given.ufl_shape}. Give a scalar.")
+        if not ufl.domain.extract_domains(given):
+            return number(checks.real(key, given(())))
         return _leaf(_Ufl(key, given), "place")
     if callable(given):
         if _takes_time(given):

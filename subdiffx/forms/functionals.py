@@ -10,6 +10,7 @@ from scipy import sparse
 from subdiffx import checks
 from subdiffx.arrays import Array
 from subdiffx.errors import refusal
+from subdiffx.forms.corners import corner_row
 from subdiffx.forms.points import INSIDE, bounding_box, point_matrix
 from subdiffx.forms.problem import DEFAULT, Name, Statement
 from subdiffx.forms.space import Space
@@ -77,15 +78,16 @@ class Functionals:
         rules = [space.on_nodes(np.intersect1d(facets, space.fixed_facets)) for facets in self.flux_facets]
         return [space.share * rule.vector(lambda patch: 1.0) for rule in rules]
 
-    def transfer_rows(self, statement: Statement) -> Array:
-        """For each flux, the row of ∫ k u ds over its facets with a transfer condition. Collective."""
+    def facet_rows(self, statement: Statement) -> Array:
+        """For each flux, what the reactions lack: −∫ k u ds, and a correction at corners. Collective."""
         space = self._space
         rows = np.zeros((len(self.flux_facets), space.size))
-        for row, facets in zip(rows, self.flux_facets, strict=True):
+        for row, facets, share in zip(rows, self.flux_facets, self.fixed_shares(), strict=True):
+            row += corner_row(space, statement, facets, share)
             for part in statement.parts:
                 if k := part.transfer:
                     rule = space.on_facets(np.intersect1d(facets, space.facets[part.name]))
-                    row += rule.vector(partial(finite_values, k, k.node))
+                    row -= rule.vector(partial(finite_values, k, k.node))
         return rows
 
 

@@ -73,8 +73,11 @@ def pole(magnitude: Callable[[Array], Values], start: Array, axes: Array) -> tup
     for level in range(24):
         points = peak + offsets / 3.1**level
         peak = points[np.argmax(magnitude(points))]
-    away = (np.array([0.62, 0.47, 0.31])[: len(axes)] @ axes) * np.array([[1.0], [-1.0]])
-    near, far = (magnitude(peak + away * distance) for distance in (1e-6, 1e-4))
+    # The largest value over a spread of distances, so that a fast oscillation does not pass for growth.
+    away = np.outer(
+        np.outer([1, -1], np.geomspace(1, 3, 32)), np.array([0.62, 0.47, 0.31])[: len(axes)] @ axes
+    )
+    near, far = (magnitude(peak + away * distance).reshape(2, -1).max(axis=1) for distance in (1e-6, 1e-4))
     with np.errstate(all="ignore"):
         return peak, float(np.nan_to_num(np.log10(near / far) / 2, posinf=0).max())
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from subdiffx.arrays import Array
 from subdiffx.forms.data import Datum
-from subdiffx.forms.expression import Node
+from subdiffx.forms.expression import SWITCHES, Node
 from subdiffx.forms.loads import Term
 from subdiffx.forms.values import require_integrable
 from subdiffx.parallel import agreed, summed
@@ -181,7 +181,15 @@ class Forcing:
 
     def _profile(self, term: Term, space: Node) -> Array:
         vector = term.profile(space)
-        if term.role != "value" and space.in_space and not self._comm.allreduce(int(vector.any())):
+        # On a boundary, factors such as x or sin(x) vanish in the ordinary course of things.
+        local = any(n.op in (*SWITCHES, "==", "exp") for n in space.walk())
+        suspect = local or term.rule.dimension == self._system.pencil.tdim
+        if (
+            suspect
+            and term.role != "value"
+            and space.in_space
+            and not self._comm.allreduce(int(vector.any()))
+        ):
             self._memo.notes.append(
                 f"{term.datum.key}, or a part of it, is zero at every quadrature point. "
                 "If it should not be, it lies outside the mesh or is smaller than a cell."

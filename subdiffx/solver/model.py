@@ -76,7 +76,7 @@ class Model(Operators):
         shape = len(tests), space.size
         # The flux through fixed nodes is the residual of the weak form, tested with their lifting.
         fluxes = np.reshape([system.on_all_nodes(test) for test in tests], shape)
-        self._rows = [functionals.rows, fluxes - functionals.transfer_rows(self.statement)]
+        self._rows = [functionals.rows, fluxes + functionals.facet_rows(self.statement)]
         data = terms(space, self.statement, functionals.flux_facets)
         self.forcing = Forcing(data, system, space.share, np.reshape(tests, shape), self.alpha, end, memo)
         if method.tail == "drop" and (observed.fluxes or any(term.role == "value" for term in data)):
@@ -109,8 +109,9 @@ class Model(Operators):
         )
 
         of_modes = basis.rotation.T @ self.read(basis.vectors)
-        lifted = profiles.lift is not None
-        of_lifts = self.read(profiles.lift) if lifted else np.zeros((len(profiles.load), of_modes.shape[1]))
+        of_lifts = np.zeros((len(profiles.load), of_modes.shape[1]))
+        if profiles.lift is not None:
+            of_lifts += self.read(profiles.lift)
         of_lifts[:, of_lifts.shape[1] - profiles.direct.shape[1] :] += profiles.direct
         return Reduction(basis, decomposition, np.vstack([of_modes, of_lifts]), error, projected)
 

@@ -28,7 +28,8 @@ class Onset:
 
     def transform(self, z: Complex) -> Complex:
         """The Laplace transform in s, at a column of points."""
-        return (z + self.decay) ** (-self.powers - 1) @ self.weights
+        values: Complex = np.power(z + self.decay, -self.powers - 1) @ self.weights
+        return values
 
     def integral(self, order: float, times: Array, scale: float = 1.0) -> Array:
         """The fractional integral of that order (a derivative, if negative), over scale^order."""

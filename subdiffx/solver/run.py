@@ -79,8 +79,11 @@ class Run:
         self._notes: list[str] = []
         self._dropped: dict[str, float] = {}
 
-    def start(self, choice: Choice | None = None) -> None:
-        """Choose the grid, unless an earlier `choice` is given, and build the basis."""
+    def start(self, choice: Choice | None = None, *, extra_only: bool = False) -> None:
+        """Choose the grid, unless an earlier `choice` is given, and build the basis.
+
+        With `extra_only` the basis is smaller, and need not be accurate before the first extra time.
+        """
         model = self.model
         with self.timed("basis"):
             if (times := self._fixed) is None:
@@ -90,7 +93,8 @@ class Run:
             nearest = times[np.searchsorted(times, self.extra * (1 - SAME_TIME)).clip(max=times.size - 1)]
             self.extra = np.where(abs(nearest - self.extra) <= SAME_TIME * nearest, nearest, self.extra)
             self._rows = np.union1d(times, self.extra)
-            reduction = model.reduced(self._rows, basis_tolerance(self._grid.tolerance))
+            wanted = np.union1d([0, times[-1]], self.extra) if extra_only else self._rows
+            reduction = model.reduced(wanted, basis_tolerance(self._grid.tolerance))
             self.trajectory = Trajectory(model, reduction, times)
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:

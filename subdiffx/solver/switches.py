@@ -81,7 +81,7 @@ def jumps(sample: Callable[[Array], Array], end: float, most: int) -> Array:
         low, below = np.where(left, low, middle), np.where(left[:, None], below, between)
         high, above = np.where(left, middle, high), np.where(left[:, None], between, above)
         alive = abs(above - below).max(axis=1) > least
-        low, high, below, above, least = (array[alive] for array in (low, high, below, above, least))
+        low, high, below, above, least = low[alive], high[alive], below[alive], above[alive], least[alive]
     return high if high.size <= most else high[:0]
 
 

@@ -95,9 +95,12 @@ def compare(model: Model, times: Array, tolerance: float) -> tuple[float, float]
         peaks = starts[(starts > times[first]) & (starts <= some[-1])]
         size = max(size, fine.largest_norm(peaks) if peaks.size else 0.0)
         gaps = fine.norms(fine.remainder.coordinates(some) - coarse.remainder.coordinates(some))
-        if not model.forcing.separable:
-            gaps += [model.mass.norm(fine.remainder.field(t) - coarse.remainder.field(t)) for t in some]
-        difference, size = max(difference, gaps.max()), max(size, fine.largest_norm(some))
+        for i, t in enumerate(() if model.forcing.separable else some):
+            finer, coarser = fine.remainder.field(t), coarse.remainder.field(t)
+            assert finer is not None
+            assert coarser is not None
+            gaps[i] += model.mass.norm(finer - coarser)
+        difference, size = max(difference, float(gaps.max())), max(size, fine.largest_norm(some))
     size = max(size, fine.initial_size)
     return (difference / size if size else 0.0), _floor(fine, size)
 

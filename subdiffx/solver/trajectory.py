@@ -7,6 +7,7 @@ import numpy as np
 from subdiffx.arrays import Array
 from subdiffx.solver.model import Model, Reduction
 from subdiffx.solver.remainder import Remainder
+from subdiffx.solver.steppers import Diagonal, DirectL2
 
 
 class Trajectory:
@@ -28,8 +29,7 @@ class Trajectory:
         if count := len(model.observed.fluxes):
             stored = model.forcing.profiles.stored
             series[:, -count:] += model.forcing.known(times, -model.alpha) @ stored
-            inflows = self._known(times, integrated=True) @ reduction.readings[:, -count:]
-            series = np.hstack([series, inflows + known[:, self._modes :] @ stored])
+            series = np.hstack([series, self._known_inflows(times) + known[:, self._modes :] @ stored])
         return series + self.remainder.series(times)
 
     def field(self, time: float) -> Array:
@@ -83,6 +83,26 @@ class Trajectory:
         return self.model.pencil.inner(
             profiles.lift, np.array([self.model.mass(lift) for lift in profiles.lift])
         )
+
+    def _known_inflows(self, times: Array) -> Array:
+        """The fractional integral of the known part's fluxes."""
+        if self.model.method.scheme == "l2":
+            stepped = self.remainder.interpolated(self._l2_inflows[: self.remainder.step + 3], times)
+            return stepped + self._flux_readings[-1]  # what the initial data lose to fixed nodes at once
+        return self._known(times, integrated=True) @ self._flux_readings
+
+    @cached_property
+    def _l2_inflows(self) -> Array:
+        """The direct scheme's remainder all but cancels the known fluxes, so both take the same quadrature."""
+        count = self._flux_readings.shape[1]
+        integral = DirectL2(Diagonal(np.zeros(count)), self.model.alpha, self.times)
+        chunks = np.array_split(self.times[1:], 1 + self.times.size // 1024)
+        rows = [integral.advance(self._known(chunk)[:, :-1] @ self._flux_readings[:-1]) for chunk in chunks]
+        return np.vstack([np.zeros((3, count)), *rows])
+
+    @property
+    def _flux_readings(self) -> Array:
+        return self.reduction.readings[:, -len(self.model.observed.fluxes) :]
 
     def _known(self, times: Array, integrated: bool = False) -> Array:
         factors = self.model.forcing.known(times, self.model.alpha * integrated)

@@ -1,0 +1,69 @@
+"""Sharing out the flux through nodes where boundary parts with values meet.
+
+The weak form gives only the sum of the fluxes around such a node. Equal shares of it would put each
+part's flux off by O(h). So each part takes what the gradient of u says flows through its own facets,
+and only what is left of the sum is shared.
+"""
+
+import basix
+import numpy as np
+from dolfinx import la
+
+from subdiffx.arrays import Array, Indices
+from subdiffx.forms.expression import evaluate
+from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.problem import Matrix, Statement
+from subdiffx.forms.quadrature import Patch
+from subdiffx.forms.space import Space
+from subdiffx.parallel import agreed
+
+
+def corner_row(space: Space, statement: Statement, facets: Indices, share: Array) -> Array:
+    """The row of ∫ (1 on `facets` − share) D ∂u/∂n ds, over the outer facets with values. Collective."""
+    held = np.intersect1d(space.fixed_facets, space.domain.exterior_facets())
+    shares, row = space.function(share).x.array, la.vector(space.V.dofmap.index_map)
+    regions = list(space.regions("model.diffusivity", statement.diffusivity))
+    with agreed(space.comm):
+        for own, some in enumerate([np.setdiff1d(held, facets), np.intersect1d(held, facets)]):
+            for patch in space.on_facets(some).patches():
+                weights = (own - shares[patch.dofs] @ patch.basis.T) * patch.weights
+                if not (near := (abs(weights) > 1e-9 * patch.weights).any(axis=1)).any():
+                    continue
+                D = _mean_diffusivity(space, regions, patch.cells[near])
+                gradients, normals = _gradients_and_normals(space, patch, patch.cells[near])
+                entries = np.einsum("cq,cqx,cxy,cqyi->ci", weights[near], normals, D, gradients)
+                np.add.at(row.array, patch.dofs[near], entries)
+    row.scatter_reverse(la.InsertMode.add)
+    owned: Array = row.array[: space.size].copy()
+    return owned
+
+
+def _mean_diffusivity(space: Space, regions: list[tuple[Matrix, Indices]], cells: Indices) -> Array:
+    """A 3 × 3 matrix for each cell. On the boundary itself D need not be finite."""
+    means = np.zeros((cells.size, 3, 3))
+    for D, region in regions:
+        found = []
+        for patch in space.on_cells(cells[inside := np.isin(cells, region)]).patches():
+            shares = patch.weights / patch.weights.sum(axis=1, keepdims=True)
+            found.append(
+                [[(evaluate(d.node, patch.variables()) * shares).sum(axis=1) for d in row] for row in D]
+            )
+        if found:
+            local = np.concatenate(found, axis=2).transpose(2, 0, 1)
+            means[inside] = (
+                local * np.eye(3) if len(D) == 1 else np.pad(local, [(0, 0), *[(0, 3 - len(D))] * 2])
+            )
+    return means
+
+
+def _gradients_and_normals(space: Space, patch: Patch, cells: Indices) -> tuple[Array, Array]:
+    """At a facet's points in some cells: (cells, points, 3, functions) and (cells, points, 3)."""
+    shape, mesh = space.mesh.basix_cell(), space.mesh
+    outward = basix.cell.facet_outward_normals(shape)
+    heights = (basix.geometry(shape) @ outward.T).max(axis=0) - patch.reference @ outward.T
+    slopes = mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(1, patch.reference)[1:, ..., 0]
+    nodes = CellMap(mesh).nodes(cells)
+    inverse = np.linalg.pinv(np.einsum("dqn,xnc->cqxd", slopes, nodes - nodes[:, :1]))
+    normals = np.einsum("cqdx,d->cqx", inverse, outward[heights.max(axis=0).argmin()])
+    basis = space.V.element.basix_element.tabulate(1, patch.reference)[1:, ..., 0]
+    return np.einsum("cqdx,dqi->cqxi", inverse, basis), normals / np.linalg.norm(normals, axis=2)[..., None]
