@@ -72,6 +72,7 @@ class ShiftedSolver:
         self._repeats = self._wasted = 0
         self._tdim = tdim
         self._settings = _TUNING | (_MINIMUM_FILL if tdim < 3 else {}) | dict(options)
+        self._unused = {name for name in options if not name.startswith("eps_")}
         self._start(many=False)
         kind = self.ksp.getPC().getType()
         self.direct = kind in ("cholesky", "lu")
@@ -96,6 +97,7 @@ class ShiftedSolver:
         try:
             with applied(self._settings, ksp.getOptionsPrefix()):
                 ksp.setFromOptions()
+                self._unused = _unread(self._unused, ksp.getOptionsPrefix())
         except PETSc.Error as error:
             raise self._rejected(error) from None
 
@@ -167,7 +169,7 @@ class ShiftedSolver:
         pc = self.ksp.getPC()
         self._displaced, self._factored, self._wasted = self._factored, self._held, 0
         self.factorizations += 1
-        with applied(self._settings) as database:
+        with applied(self._settings):
             pc.setReusePreconditioner(False)
             self.ksp.setOperators(self._matrix)
             try:
@@ -179,7 +181,7 @@ class ShiftedSolver:
             pc.setReusePreconditioner(True)
             self._apply(b, x)
             if self.factorizations == 1:
-                self._review(database)
+                self._review()
         self._require_small_residual(b, x)
 
     def _apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -215,8 +217,8 @@ class ShiftedSolver:
                 f'residual of {residual.norm() / size:.1e}. Check method.petsc, or try ksp_type = "cg" there.'
             )
 
-    def _review(self, database: PETSc.Options) -> None:
-        unused = {name for name in self._options if not name.startswith("eps_") and not database.used(name)}
+    def _review(self) -> None:
+        unused = _unread(self._unused, PREFIX)
         comm: MPI.Comm = self._M.getComm().tompi4py()
         for name in sorted(unused.intersection(*comm.allgather(unused))):
             self.notes.append(f"PETSc did not use method.petsc.{name}. Check its spelling.")
@@ -231,6 +233,11 @@ class ShiftedSolver:
         return InputError(
             f"method.petsc = {dict(self._options)}: PETSc rejects this ({said}). See `subdiffx info`."
         )
+
+
+def _unread(names: set[str], prefix: str) -> set[str]:
+    """The options that PETSc has not looked at since they were `applied`."""
+    return {name for name in names if not PETSc.Options().used(prefix + name)}
 
 
 def _same(a: float, b: float) -> bool:
