@@ -96,7 +96,13 @@ def test_a_skipped_column_may_hold_anything(read):
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("t,mass\n1,1.234\n", 1.234), ("t;mass\n0,5;1,234\n", 1.234), ("t;mass\n0.5;1.234\n", 1.234)],
+    [
+        ("t,mass\n1,1.234\n", 1.234),
+        ("t;mass\n0,5;1,234\n", 1.234),
+        ("t;mass\n0.5;1.234\n", 1.234),
+        ("t;mass\n1.000,5;1.234\n", 1234),
+        ("t;mass\n1,000.5;1,234\n", 1234),
+    ],
 )
 def test_the_rest_of_the_file_settles_three_decimals(read, text, value):
     assert read(text).columns[0].values.tolist() == [value]
@@ -121,6 +127,8 @@ def test_the_rest_of_the_file_settles_three_decimals(read, text, value):
         ("t,mass\n1,2\n2,#DIV/0!\n", "'#DIV/0!': this is not a number"),
         ("t,mass\n1,2\n#REF!,3\n", "line 3, t = '#REF!'"),
         ("t,mass\n1,2\nMean,2\n", "line 3, t = 'Mean'"),
+        ("t,mass\n1,(2.5)\n", "put a minus sign in front"),
+        ("t;mass\n0,5;0.5\n1;1.234\n", "this could be 1.234 or 1234"),
         ("t,mass\n1,45%\n", "a percentage is ambiguous"),
         ("t,mass\n12:30,1\n", "a date or a clock time"),
         ("t;mass\n01.02.2024;1\n", "a date or a clock time"),

@@ -10,7 +10,7 @@ import numpy as np
 from subdiffx import limits
 from subdiffx.arrays import Array
 from subdiffx.errors import InputError, refusal, shown, suggestion
-from subdiffx.io.numerals import decimal_marks, is_numeral, number
+from subdiffx.io.numerals import conventions, is_numeral, number
 from subdiffx.io.sheets import Sheet, is_time, sheet_of, split_unit
 from subdiffx.io.text import read_text
 
@@ -59,8 +59,8 @@ def read_measurements(path: Path, skipped: Sequence[str] = ()) -> Measurements:
             used.append(index)
         else:
             warnings.append(f"{source}: the column {shown(heading)} has no numbers, and was left out.")
-    marks = _marks(sheet, used)
-    columns = {index: _column(source, sheet, index, marks) for index in used}
+    known = _conventions(sheet, used)
+    columns = {index: _column(source, sheet, index, known) for index in used}
     return _checked(
         Measurements(source, columns.pop(time), [*columns.values()], sheet.lines, remarks, warnings)
     )
@@ -157,18 +157,18 @@ def _require_unused(source: str, sheet: Sheet, index: int) -> None:
         raise refusal(key, cells[numerals[0]], reason)
 
 
-def _marks(sheet: Sheet, used: list[int]) -> set[str]:
-    """The decimal marks in use. Between commas or spaces it is the point, unless a cell says otherwise."""
+def _conventions(sheet: Sheet, used: list[int]) -> dict[str, str]:
+    """Between commas or spaces a point is a decimal point, unless some cell has a comma."""
     cells = [cell for index in used for cell in sheet.column(index)]
     points = sheet.delimiter in ", " and not any("," in cell for cell in cells)
-    return decimal_marks(cells) or ({"."} if points else set())
+    return conventions(cells) or ({".": "."} if points else {})
 
 
-def _column(source: str, sheet: Sheet, index: int, marks: set[str]) -> Column:
+def _column(source: str, sheet: Sheet, index: int, known: Mapping[str, str]) -> Column:
     heading, values = sheet.headings[index], []
     for line, cell in zip(sheet.lines, sheet.column(index), strict=True):
         try:
-            values.append(number(cell, marks))
+            values.append(number(cell, known))
         except ValueError as reason:
             raise refusal(f"{source}, line {line}, {heading}", cell, str(reason)) from None
     return Column(heading, np.array(values, dtype=float))

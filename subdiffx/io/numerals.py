@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 _GAPS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"})
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑", "-") | {"’": "'"})
@@ -26,13 +26,17 @@ def is_number(cell: str) -> bool:
     return bool(_readings(cell))
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell proves to be in use."""
-    return {next(iter(readings)) for readings in map(_readings, cells) if len(readings) == 1}
+def conventions(cells: Iterable[str]) -> dict[str, str]:
+    """The decimal mark with which to read 1.234 and 1,234, by their own mark, where other cells prove it."""
+    proofs = [(cell, *readings) for cell in cells if len(readings := _readings(cell)) == 1]
+    if len(decimal := {mark for _, mark in proofs}) != 1:
+        return {}
+    (mark,) = decimal
+    return {used: mark for used in ".," if used == mark or any(used in cell for cell, _ in proofs)}
 
 
-def number(cell: str, marks: set[str]) -> float:
-    """The cell's value in a file with these decimal marks, or NaN for a gap.
+def number(cell: str, known: Mapping[str, str]) -> float:
+    """The cell's value in a file with the `known` conventions, or NaN for a gap.
 
     Raises:
         ValueError: With the reason and the remedy, if there is no value or more than one.
@@ -49,10 +53,12 @@ def number(cell: str, marks: set[str]) -> float:
             raise ValueError(
                 "a date or a clock time cannot be used. Give the time since the start, as a number."
             )
+        if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text):
+            raise ValueError("this is not a number. If it is negative, put a minus sign in front instead.")
         raise ValueError("this is not a number. Correct it, or empty the cell. Units belong in the heading.")
     mark = "." if "." in text else ","
-    if marks == {mark}:
-        return readings[mark]
+    if mark in known:
+        return readings[known[mark]]
     raise ValueError(
         f"this could be {readings[mark]:g} or {1000 * readings[mark]:g}. Save the file without thousands "
         f"separators, or add a digit: {text}0."
