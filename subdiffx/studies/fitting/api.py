@@ -9,24 +9,22 @@ import numpy as np
 
 from subdiffx import limits
 from subdiffx.arrays import Array
-from subdiffx.errors import InputError, SolveError, refusal
+from subdiffx.errors import InputError, refusal
 from subdiffx.forms.functionals import Observed, Point
 from subdiffx.forms.problem import Name, Problem
 from subdiffx.parallel import on_root
-from subdiffx.solver.api import Solution, completed, warn
+from subdiffx.solver.api import Solution, warn
 from subdiffx.solver.grid import SAME_TIME, TimeGrid, horizon
 from subdiffx.solver.method import Method
-from subdiffx.studies.fitting import descent
+from subdiffx.studies.fitting.check import checked_minimum
 from subdiffx.studies.fitting.diagnosis import diagnosis
 from subdiffx.studies.fitting.observations import Observations, Source, observations
 from subdiffx.studies.fitting.parameters import Bounds, Free, free_parameters, with_values
-from subdiffx.studies.fitting.search import search
 from subdiffx.studies.fitting.summary import summary
-from subdiffx.studies.fitting.trials import Predict, Trials
+from subdiffx.studies.fitting.trials import Trials
 from subdiffx.studies.fitting.uncertainty import uncertainty
 from subdiffx.threads import one_thread
 
-_GRIDS = 3  # how many grids may be tried before the ordinary solve has to agree
 _MOST_GROWTH = 10  # of the number of steps, when the data outlast the grid
 
 
@@ -138,9 +136,10 @@ def fitted(
         )
     with one_thread():
         trials = Trials(problem, grid, method, data, free)
-        point, solution, difference, refined = _checked_minimum(trials, data, np.union1d(data.times, extra))
+        minimum = checked_minimum(trials, data, np.union1d(data.times, extra))
+        point, solution = minimum.point, minimum.solution
         errors = on_root(comm, lambda: uncertainty(point, data))
-        notes += on_root(comm, lambda: diagnosis(free, point, errors, data, refined))
+        notes += on_root(comm, lambda: diagnosis(free, point, errors, data, minimum.refined))
     notes += solution.summary["warnings"]
     names = [parameter.name for parameter in free]
     return Fit(
@@ -150,55 +149,6 @@ def fitted(
         with_values(problem, free, point.values),
         solution,
         summary(trials.free, point, errors, data)
-        | {"trials": trials.count, "check_difference": difference, "warnings": notes},
+        | trials.work
+        | {"check_difference": minimum.difference, "warnings": notes},
     )
-
-
-def _checked_minimum(
-    trials: Trials, data: Observations, times: Array
-) -> tuple[descent.Point, Solution, float, Array | None]:
-    """The minimum, the ordinary solve there, their relative difference, and `Trials.refined`."""
-    values, target = np.array([parameter.start for parameter in trials.free]), data.weighted(data.values)
-
-    def searched(predict: Predict) -> descent.Point:
-        def weighted(values: Array) -> Array | None:
-            computed = predict(values)
-            return None if computed is None else data.weighted(computed)
-
-        point = search(descent.Descent(weighted, target, trials.free), values)
-        if point is None or not point.converged:
-            raise _unconverged(trials, values if point is None else point.values)
-        return point
-
-    for attempt in range(_GRIDS):
-        point = trials.led(searched)
-        refined = trials.refined(values := point.values)
-        run = trials.ordinary(values, times)
-        solution = completed(run)
-        series = np.column_stack([solution.series[name] for name in run.columns])
-        residuals = target - data.weighted(data.picked(solution.series["t"], series))
-        # A tenth of the scatter moves no value by more than about a tenth of its standard error.
-        allowed = 0.1 * point.scatter + point.size * (1e-7 + (run.time_error or 0) * attempt)
-        difference = float(np.linalg.norm(residuals - point.residuals))
-        difference, agrees = run.model.comm.bcast((difference / point.size, difference <= allowed))
-        if agrees:
-            return replace(point, residuals=run.model.comm.bcast(residuals)), solution, difference, refined
-        trials.freeze(run)
-    raise SolveError(
-        f"the fit failed its check: at {_listed(trials, values)} an ordinary solve differs from the fitted "
-        f"series by {difference:.1e} of their size. Give a smaller time.tolerance, or time.steps."
-    )
-
-
-def _unconverged(trials: Trials, values: Array) -> SolveError:
-    cause = f" The last trial that failed: {trials.failure}" if trials.failure else ""
-    if any(parameter.moves_jump for parameter in trials.free):
-        cause += " A jump moves in small steps on a mesh: refine it, or smooth the jump with tanh."
-    return SolveError(
-        f"the fit did not converge: after {trials.count} trials it stood at {_listed(trials, values)}. "
-        f"Start from other values, give bounds, or free fewer parameters.{cause}"
-    )
-
-
-def _listed(trials: Trials, values: Array) -> str:
-    return ", ".join(f"{free.name} = {value:.6g}" for free, value in zip(trials.free, values, strict=True))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from subdiffx.errors import refusal
 from subdiffx.forms.parser import constant
 from subdiffx.studies.fitting.api import Fit, covering, fitted, measured
-from subdiffx.studies.fitting.parameters import free_parameters
+from subdiffx.studies.fitting.parameters import Free, free_parameters
 
 if TYPE_CHECKING:
     from subdiffx.io.case import Case
@@ -39,6 +39,27 @@ def fit_case(
         n: constant(f"--weight {n}", text, {}) for n, text in _assignments("--weight", weights, "mass=2")
     }
     parameters = free_parameters(case.problem, free, ranges)
+    _require_unbaked(case, parameters)
+    points = measured(case.problem, data, case.observed, factors)
+    names = ", ".join(parameter.name for parameter in parameters)
+    say(f"Fitting {names} to {points.values.size} points of {', '.join(points.names)}")
+    for remark in points.remarks:
+        say(remark)
+    result = fitted(case.problem, case.time, case.method, points, parameters, curve_times(points))
+
+    estimates = [f"{label(name)} = {_estimate(result, name)}" for name in result.values]
+    for line in _report(result):
+        say(line)
+    document = result.summary | {"case": str(case.path), "data": str(data)}
+    write("fit.json", lambda: json.dumps(document, indent=2, allow_nan=False) + "\n")
+    changes = _changes(case, parameters, result, float(points.times.max()))
+    write("fitted.toml", lambda: case.text(changes, directory))
+    write("fit.png", lambda: plot(result, points, estimates))
+    say(f"Results: {directory}")
+
+
+def _require_unbaked(case: "Case", parameters: list[Free]) -> None:
+    """The case's constants were evaluated once, so they cannot follow a value that changes."""
     for parameter in parameters:
         if (parameter.is_named or parameter.is_order) and parameter.path[-1] in case.constants.uses:
             key = case.constants.uses[str(parameter.path[-1])]
@@ -48,31 +69,24 @@ def fit_case(
                 f"{key} depends on it, but keeps its value during a fit. Give that a number, or use free "
                 "parameters directly in the model's and the boundary's expressions.",
             )
-    points = measured(case.problem, data, case.observed, factors)
-    names = ", ".join(parameter.name for parameter in parameters)
-    say(f"Fitting {names} to {points.values.size} points of {', '.join(points.names)}")
-    for remark in points.remarks:
-        say(remark)
-    result = fitted(case.problem, case.time, case.method, points, parameters, curve_times(points))
 
+
+def _changes(case: "Case", parameters: list[Free], result: Fit, last: float) -> dict[tuple[str, ...], float]:
+    """What makes the case repeat the fit's last solve."""
     changes = {tuple(map(str, parameter.path)): result.values[parameter.name] for parameter in parameters}
-    grid = covering(case.time, float(points.times.max()))
+    grid = covering(case.time, last)
     if grid is not case.time:
         changes |= {("time", key): value for key in ("end", "steps") if (value := getattr(grid, key))}
-    estimates = [f"{label(name)} = {_estimate(result, name)}" for name in result.values]
-    for line in _report(result):
-        say(line)
-    document = result.summary | {"case": str(case.path), "data": str(data)}
-    write("fit.json", lambda: json.dumps(document, indent=2, allow_nan=False) + "\n")
-    write("fitted.toml", lambda: case.text(changes, directory))
-    write("fit.png", lambda: plot(result, points, estimates))
+    if grid.steps and "grading" in case.document["time"]:  # it may be written in terms of alpha
+        changes["time", "grading"] = grid.grading
+    return changes
 
 
 def _assignments(option: str, texts: Sequence[str], example: str) -> list[tuple[str, str]]:
     pairs: dict[str, str] = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.rpartition("="))
-        if not name or not value or "=" in name:
+        if not name or not value or "," in name.partition("=")[2]:
             raise refusal(option, text, f"write it like {option} {example}, and repeat the option for more.")
         if name in pairs:
             raise refusal(option, text, f"{name} is given twice. Give it once.")

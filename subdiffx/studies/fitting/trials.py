@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -32,13 +33,15 @@ class Trials:
         self._problem, self._grid, self._method, self._data = problem, grid, method, data
         self._comm, self._times = problem.domain.mesh.comm, np.unique(data.times)
         self._memo = Memo()
-        self.count, self.failure = 0, ""
+        self.failure = ""
+        self.work = {"trials": 0, "solves": 0, "factorizations": 0}
+        self._counted = WeakKeyDictionary[object, dict[str, int]]()  # the part of each solver in `work`
         self.free = free
         start = np.array([parameter.start for parameter in free])
         self.free = [self._with_sign(parameter, start) for parameter in free]
         run = self._run(start, self._times)
         self._space, self._mass = run.model.space, run.model.mass
-        run.start()
+        run.start(extra_only=True)
         self.freeze(run)
         self._latest = start, self._computed(run)
 
@@ -53,7 +56,7 @@ class Trials:
             return None
         problem, grid = with_values(self._problem, self.free, values), replace(self._grid, steps=2 * steps)
         run = Run(problem, grid, self._method, self._data.observed, self._times, self._memo)
-        run.start()
+        run.start(extra_only=True)
         return self._computed(run)
 
     def ordinary(self, values: Array, times: Array) -> Run:
@@ -98,7 +101,7 @@ class Trials:
             return self._latest[1]
         try:
             run = self._run(values, self._times)
-            run.start(self._choice)
+            run.start(self._choice, extra_only=True)
             self._latest = values.copy(), self._computed(run)
         except (InputError, SolveError) as error:
             self.failure = str(error)
@@ -112,7 +115,6 @@ class Trials:
         return Run(problem, self._grid, self._method, self._data.observed, times, self._memo)
 
     def _computed(self, run: Run) -> Array:
-        self.count += 1
         self._stepped = run.trajectory.remainder.stepped
         rows = np.unique(run.extra)
         later, blocks = rows[rows > 0], []
@@ -123,7 +125,16 @@ class Trials:
             blocks.append(batch.series)
             if batch.times.size and batch.times[-1] == later[-1]:
                 break
+        self._count(run)
         return self._data.picked(rows, np.vstack(blocks))
+
+    def _count(self, run: Run) -> None:
+        solver = run.model.pencil.solver
+        totals = {"solves": solver.solves, "factorizations": solver.factorizations}
+        for key, total in totals.items():
+            self.work[key] += total - self._counted.get(solver, {}).get(key, 0)
+        self._counted[solver] = totals
+        self.work["trials"] += 1
 
     def _forget(self) -> None:
         """Keep only the space and its mass matrix, which no value affects."""

@@ -7,12 +7,14 @@ when the noise differs between points, as it does when it is a share of the valu
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from subdiffx.arrays import Array, Mask
 from subdiffx.studies.fitting.descent import DEPENDENT, NOISE, STEP, Point
 from subdiffx.studies.fitting.observations import Observations
 
 _NO_EFFECT = 1e-6  # of the data's size, for a large change of the value
+_FLOORS = np.array([1e3, *np.geomspace(10, 1e-3, 9)])  # from constant noise to a share of the value
 
 
 @dataclass(frozen=True)
@@ -60,11 +62,19 @@ def _variances(point: Point, data: Observations, leverages: Array) -> Array:
         return data.weights**2 * max(1.0, reduced_chi_square(point, data))
     # A point pulls the fit towards itself, which leaves this share of its variance in its residual.
     shares = np.maximum(1 - leverages, 1e-12)
-    squares = point.residuals**2
-    freedom = np.bincount(data.series, shares)
-    pooled = np.where(
-        freedom > 0.99, np.bincount(data.series, squares) / freedom, squares.sum() / shares.sum()
-    )
+    squares = np.maximum(point.residuals**2, (NOISE * point.size) ** 2 / shares.size)
+    typical = np.full(shares.size, squares.sum() / shares.sum())
+    for mine in data.series == np.arange(len(data.names))[:, None]:
+        if shares[mine].sum() > 0.99:
+            typical[mine] = _trend(data.values[mine], squares[mine], shares[mine])
     # So its own residual speaks for that share, and its series for the rest.
-    variances: Array = squares + leverages * pooled[data.series]
-    return np.maximum(variances, (NOISE * point.size) ** 2 / squares.size)
+    variances: Array = squares + leverages * typical
+    return variances
+
+
+def _trend(values: Array, squares: Array, shares: Array) -> Array:
+    """Variances a² + b² value² for one series, averaged over some ratios a/b by their likelihood."""
+    shapes = values**2 / np.mean(values**2) + _FLOORS[:, None]
+    candidates = shapes * (squares / shapes).sum(axis=1, keepdims=True) / shares.sum()
+    trend: Array = special.softmax(-np.log(candidates) @ shares / 2) @ candidates
+    return trend
