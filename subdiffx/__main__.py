@@ -4,7 +4,7 @@ import os
 import sys
 import traceback
 
-from subdiffx import process, threads
+from subdiffx import process
 from subdiffx.errors import InputError, SolveError
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
@@ -12,11 +12,10 @@ DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 def main() -> int:
     process.own_signals()
-    if not any(name in os.environ for name in threads.VARIABLES):  # before NumPy starts its threads
-        os.environ.update(dict.fromkeys(threads.VARIABLES, "1"))
+    process.share_cores()
     if process.rank():
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
-    process.own_signals()
+    process.own_signals()  # again, now that MPI has started
 
     import typer
 

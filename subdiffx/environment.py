@@ -24,6 +24,8 @@ _HOW_TO_GET = (
 @functools.cache
 def load_dolfinx() -> None:
     """Import DOLFINx, or say how to get it. From here on, an uncaught error ends all ranks."""
+    if os.path.expanduser("~") == "~":  # a container's user may have no home, and DOLFINx insists on one
+        os.environ["HOME"] = os.devnull
     try:
         mpi = import_module("mpi4py.MPI")
         dolfinx = import_module("dolfinx")

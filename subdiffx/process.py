@@ -5,10 +5,12 @@ import os
 import signal
 import sys
 import time
+import warnings
 from contextlib import suppress
 from types import FrameType
 from typing import TYPE_CHECKING
 
+from subdiffx import threads
 from subdiffx.environment import load_dolfinx, require_matching_launcher
 from subdiffx.errors import InputError
 from subdiffx.io.console import Console, show
@@ -18,6 +20,22 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _PATIENCE = 4.0  # seconds that a failing rank waits for the others to fail too
+# MPICH's ranks spin while they wait. With these settings they let another process have the core.
+YIELDING = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "MPIR_CVAR_POLLS_BEFORE_YIELD": "10",
+}
+
+
+def share_cores() -> None:
+    """Keep threads and ranks from fighting over cores. This must precede the import of NumPy and of MPI."""
+    if not any(name in os.environ for name in threads.VARIABLES):
+        os.environ.update(dict.fromkeys(threads.VARIABLES, "1"))
+    ranks = os.environ.get("MPI_LOCALNRANKS", "")
+    if ranks.isdecimal() and int(ranks) > (os.cpu_count() or 1):
+        os.environ.update({name: value for name, value in YIELDING.items() if name not in os.environ})
 
 
 def own_signals() -> None:
@@ -31,6 +49,7 @@ def own_signals() -> None:
 @functools.cache
 def world() -> "MPI.Comm | None":
     """A communicator for the last word, on which no other message can be under way. Collective."""
+    warnings.filterwarnings("ignore", "suspicious MPI execution")  # `start` says what to do about it
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):

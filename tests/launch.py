@@ -8,20 +8,22 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from subdiffx.process import YIELDING
+
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
-def start(arguments, ranks=1, env=None, **options):
+def start(arguments, ranks=1, env=None, within=(), **options):
     launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
     paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     return subprocess.Popen(
-        [*launcher, sys.executable, *map(str, arguments)],
+        [*within, *launcher, sys.executable, *map(str, arguments)],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(paths), **(env or {})},
+        env={**os.environ, **YIELDING, "PYTHONPATH": os.pathsep.join(paths), **(env or {})},
         **options,
     )
 

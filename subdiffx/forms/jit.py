@@ -59,7 +59,12 @@ def remove_private_folder() -> None:
 @functools.cache
 def _private_folder() -> Path:
     atexit.register(remove_private_folder)
-    return Path(tempfile.mkdtemp(prefix="subdiffx-"))
+    folder = tempfile.mkdtemp(prefix="subdiffx-")
+    try:
+        dolfinx.jit.get_options(), ffcx.get_options()
+    except OSError:  # they look for the user's settings, in a home that cannot be entered
+        os.environ["XDG_CONFIG_HOME"] = folder
+    return Path(folder)
 
 
 def _entry(name: str) -> Path:

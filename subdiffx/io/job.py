@@ -102,13 +102,14 @@ class _Job:
                         if stop:
                             raise self._stopped(batch.step)
                     late = time.monotonic() - saved >= self._case.output.checkpoint_seconds
-                    publish, save, stop = self._any(recording.due, asked.save or late, asked.stop)
-                    save = (save or stop) and self._saves and 0 < batch.step < steps
+                    publish, late, wanted, stop = self._any(recording.due, late, asked.save, asked.stop)
+                    save = (late or wanted) and self._saves and 0 < batch.step < steps
                     if publish or save or stop:
                         recording.publish()
                     if save:
-                        self._save(batch.step, announce=asked.save and not stop)
-                        saved, asked.save = time.monotonic(), False
+                        asked.save &= not wanted
+                        self._save(batch.step, announce=wanted and not stop)
+                        saved = time.monotonic()
                     if stop and batch.step < steps:
                         raise self._stopped(batch.step)
                 report(batch.step, run.times[batch.step])
