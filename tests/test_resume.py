@@ -305,6 +305,12 @@ def test_spelling_and_solver_options_are_no_difference(copy):
     assert_equals(run(case, "method.petsc.pc_type=lu", output=folder, resume=True), reference)
 
 
+def test_a_state_is_never_added_to_another_known_part(copy, monkeypatch):
+    monkeypatch.setattr("subdiffx.solver.signal.Signal._decay", lambda *_: 2.0)
+    with pytest.raises(sd.InputError, match="another part of the data in closed form"):
+        run(copy[0], output=copy[1], resume=True)
+
+
 def test_a_checkpoint_is_json_and_plain_arrays(copy):
     with zipfile.ZipFile(copy[1] / "checkpoint.zip") as archive:
         header, *arrays = archive.namelist()

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from subdiffx.arrays import Array
 from subdiffx.environment import versions
 from subdiffx.errors import InputError, SolveError
 from subdiffx.io import checkpoint, plots, signals
@@ -21,6 +22,7 @@ from subdiffx.solver.run import Run
 from subdiffx.solver.tolerance import Choice
 
 SUMMARY, FORMAT = "summary.json", 1
+_KNOWN = "field/known"
 # The summary is written last and removed first: it marks a run as complete.
 FILES = (
     SUMMARY,
@@ -37,7 +39,7 @@ FILES = (
 def run_case(case: Case, folder: Folder, console: Console, resume: bool) -> None:
     """Collective."""
     begun = time.perf_counter()
-    notes = [*folder.notes, *case.problem.domain.notes]
+    notes = [*folder.notes, *case.problem.domain.notes]  # this builds the mesh
     meshing = time.perf_counter() - begun
     console.warn(*notes)
     problem, earlier = identity(case), None
@@ -78,11 +80,7 @@ class _Job:
             run.start()
         else:
             run.start(None if earlier.time_error is None else Choice(earlier.times, earlier.time_error))
-            remainder = run.trajectory.remainder
-            remainder.restore(
-                earlier.step, checkpoint.load_state(folder, recording.numbering, remainder.state())
-            )
-            self._first = earlier.step
+            self._restore(earlier.step)
             self._console.say(f"Resuming from step {earlier.step:,}, at t = {run.times[earlier.step]:.6g}")
             folder.keep()
         self._console.warn(*self._notes, *run.notes())
@@ -147,9 +145,31 @@ class _Job:
         made = Checkpoint(
             self._folder.problem, step, run.time_error, run.times, recording.rows, recording.samples
         )
-        checkpoint.save(self._folder, made, run.trajectory.remainder.state(), recording.numbering)
+        checkpoint.save(self._folder, made, self._state(step), recording.numbering)
         if announce:
             self._console.say(f"Wrote a checkpoint at step {step:,}")
+
+    def _restore(self, step: int) -> None:
+        folder, fresh = self._folder, self._state(step)
+        state = checkpoint.load_state(folder, self._recording.numbering, fresh)
+        then, now = state.pop(_KNOWN), fresh[_KNOWN]
+        if any(self._largest(a - b) > 1e-8 * self._largest(b) for a, b in zip(then, now, strict=True)):
+            raise InputError(
+                f"{folder.path / checkpoint.NAME} took another part of the data in closed form than this run "
+                "does. Continue it with the installation that wrote it, or start again with --overwrite."
+            )
+        self.run.trajectory.remainder.restore(step, state)
+        self._first = step
+
+    def _state(self, step: int) -> dict[str, Array]:
+        """The stepper's state. It only makes sense beside the same known part, so that goes with it."""
+        forcing = self.run.model.forcing
+        factors = forcing.known(self.run.times[[1, step]])
+        factors[:, -1] = 0  # the initial data could outweigh the others
+        return self.run.trajectory.remainder.state() | {_KNOWN: factors @ forcing.profiles.load}
+
+    def _largest(self, values: Array) -> float:
+        return float(self._folder.comm.allreduce(abs(values).max(initial=0), MPI.MAX))
 
     def _stopped(self, step: int) -> SolveError:
         where = f"stopped by a signal at step {step:,} of {self.run.times.size - 1:,}."
