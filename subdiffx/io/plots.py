@@ -78,6 +78,7 @@ def _field(panel: Any, field: Snapshot) -> Any:
         colours = axes.scatter(*points.T, c=values, s=size, linewidths=0, cmap=_COLOURS, **shading)
     if spans.max() < 8 * spans.min():
         axes.set_aspect("equal")
+    axes.locator_params(nbins=5)
     panel.colorbar(colours, label="u", shrink=0.85, pad=0.12 if in_space else 0.04)
     return axes
 

@@ -1,0 +1,100 @@
+"""The manual's examples run, its links lead somewhere, and it names every key and public name."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from cases import LINE, run, summary, written
+from launch import finish, python
+
+import subdiffx as sd
+from subdiffx.forms.parser import _CALLS
+from subdiffx.io.schema import NAME, SCHEMA
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.M | re.S)
+
+
+def quoted(page):
+    return set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text(page)))))
+
+
+def test_the_readmes_example_prints_what_it_says():
+    (code,) = blocks("README.md", "python")
+    assert len(code.splitlines()) <= 12
+    assert python(code).split() == re.findall(r"print.*# (\S+)", code)
+
+
+def test_the_examples_of_the_api_run_on_two_ranks(tmp_path):
+    python("\n".join(blocks("docs/api.md", "python")), ranks=2, cwd=tmp_path)
+    assert (tmp_path / "u.xdmf").read_text().count("<Time ") == 11
+
+
+def test_the_case_files_run(tmp_path):
+    (case,), (options,) = blocks("docs/case-file.md", "toml"), blocks("docs/clusters.md", "toml")
+    found = summary(run(written(tmp_path, case + options)))
+    assert found["time_error"] < tomllib.loads(case)["time"]["tolerance"]
+    assert (found["linear_solver"], found["warnings"]) == ("gamg", [])
+
+
+def test_the_slurm_script_requeues_until_the_run_is_complete(tmp_path):
+    stand_ins = {
+        "srun": 'echo $$ >step; shift; exec "$@"',
+        "apptainer": f'shift 3; exec "{sys.executable}" -m subdiffx "$@"',
+        "scancel": 'kill -s "${1#--signal=}" "$(cat step)"',
+        "scontrol": 'echo "$@" >>asked',
+    }
+    for name, body in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    moving = LINE.replace("[mesh]", 'source = "cos(x*t)"\n[mesh]').replace("steps = 10", "steps = 10000")
+    written(tmp_path, moving)
+
+    def attempt():
+        env = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+        command = ["bash", "-c", *blocks("docs/clusters.md", "bash")]
+        return subprocess.Popen(command, cwd=tmp_path, env=env, start_new_session=True)
+
+    job = attempt()
+    while not (tmp_path / "results/solution.xdmf").exists():
+        with pytest.raises(subprocess.TimeoutExpired):
+            job.wait(0.005)
+    job.send_signal(signal.SIGUSR1)
+    finish(job)
+    assert finish(attempt()).returncode == 0
+    assert (tmp_path / "asked").read_text() == "requeue 7\n"
+    assert summary(tmp_path / "results")["steps"] == 10000
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    assert page.name == "README.md" or f"(docs/{page.name})" in text("README.md")
+    for link in re.findall(r"\]\((?!http)([^)\s]+)\)", text(page)):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text(target), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings], link
+
+
+def test_every_key_function_and_public_name_is_documented():
+    def keys(schema):
+        return {key for name, inner in schema.items() for key in (keys(inner) if inner else [name])}
+
+    functions = {name for name in _CALLS if not name.startswith("arc")}
+    assert (keys(SCHEMA) | functions) - {NAME} - quoted("docs/case-file.md") == set()
+    assert set(sd.__all__) - quoted("docs/api.md") == set()
