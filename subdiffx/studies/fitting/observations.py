@@ -89,14 +89,14 @@ def observations(
     times, values, scales = np.hstack(points)
     if times.max() == 0:
         raise InputError(f"{table.source}: every measurement is at t = 0. Add later ones.")
+    if not values.any():
+        raise InputError(f"{table.source}: every measurement is 0. Add a series that changes.")
     labels = {"t": table.time.heading} | {name: columns[0].heading for name, columns in measured.items()}
     names, remarks = list(measured), list(table.remarks)
     if units := [label for name, label in labels.items() if split_unit(label)[1] and label != name]:
         remarks.append(f"Units are not converted: the problem must use those of {', '.join(units)}.")
-    return Observations(
-        observed, names, series, times, values, scales, factors[series], bool(sigmas), labels, remarks,
-        table.warnings,
-    )  # fmt: skip
+    per_point = series, times, values, scales, factors[series]
+    return Observations(observed, names, *per_point, bool(sigmas), labels, remarks, table.warnings)
 
 
 def _table(data: Source, skipped: list[str]) -> Measurements:
