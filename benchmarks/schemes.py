@@ -87,6 +87,7 @@ def _marched(
     """
     system, u = equations.system, equations.initial
     increments = np.empty((times.size - 1, u.size))
+    equations.pencil.solver.expect(len(increments))
     for first in range(0, len(increments), _BLOCK):
         rows = [weights(n + 1) for n in range(first, min(first + _BLOCK, len(increments)))]
         far = np.array([row[:first] for row in rows]) @ increments[:first]

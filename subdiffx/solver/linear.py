@@ -13,11 +13,13 @@ from subdiffx.errors import InputError, SolveError
 from subdiffx.solver.petsc_options import PREFIX, OptionValue, applied
 
 TOLERANCE = 1e-11
+# `python -m benchmarks solvers` measures what these sizes rest on: see docs/performance.md.
 # The most unknowns for which Cholesky beats multigrid, by dimension: on one rank, and on several.
+# In 2D it is not its time that sets the limit, but the memory of its factor.
 _DIRECT_UP_TO = {1: (math.inf, math.inf), 2: (2_000_000, 1_000_000), 3: (15_000, 15_000)}
 # MUMPS factorises faster than PETSc's own Cholesky, and back-substitutes more slowly. On one rank
 # it takes the matrices beyond these sizes: for a few solves, and for many.
-_MUMPS_FROM = {1: (math.inf, math.inf), 2: (200_000, math.inf), 3: (2_000, 5_000)}
+_MUMPS_FROM = {1: (math.inf, math.inf), 2: (30_000, math.inf), 3: (2_000, 5_000)}
 _MANY_SOLVES = 100
 _SAME = 1e-10  # shifts this close are one
 _FARTHEST = 3.0  # a factorisation preconditions shifts within this factor of its own
@@ -101,6 +103,11 @@ class ShiftedSolver:
         except PETSc.Error as error:
             raise self._rejected(error) from None
 
+    def expect(self, solves: int) -> None:
+        """Change to the package that back-substitutes faster, if so many solves repay its factorisation."""
+        if solves >= _MANY_SOLVES and self._suits_few_solves_only:
+            self._start(many=True)
+
     def profits_from_guess(self, shift: float) -> bool:
         """Whether a solve with this shift would iterate, and could stop once its error is small."""
         return self._measures_error and not (self.direct and _same(shift, self._factored))
@@ -109,8 +116,7 @@ class ShiftedSolver:
         self, shift: float, b: PETSc.Vec, x: PETSc.Vec, rtol: float = TOLERANCE, guess: Array | None = None
     ) -> None:
         """Collective. Overwrites b."""
-        if self.solves == _MANY_SOLVES and self._suits_few_solves_only():
-            self._start(many=True)
+        self.expect(self.solves)
         if self.direct and not _same(shift, self._factored):
             self._take_turns(shift)
         self._repeats = self._repeats + 1 if _same(shift, self._asked) else 0
@@ -135,15 +141,14 @@ class ShiftedSolver:
         for ksp in (self.ksp, self._spare):
             ksp.setOptionsPrefix(PREFIX)
             self.configure(ksp, self._tdim, many)
+        problem = self._tdim, self._M.getSize()[0], self._M.getComm().size > 1
+        best = _package(*problem, many=True)
+        self._suits_few_solves_only = not self._options and best != _package(*problem, many)
 
     def _take_turns(self, shift: float) -> None:
         if _same(shift, self._spared) or _same(shift, self._displaced):
             self.ksp, self._spare = self._spare, self.ksp
             self._factored, self._spared, self._displaced = self._spared, self._factored, math.nan
-
-    def _suits_few_solves_only(self) -> bool:
-        problem = self._tdim, self._M.getSize()[0], self._M.getComm().size > 1
-        return not self._options and _package(*problem, many=False) != _package(*problem, many=True)
 
     def _assemble(self, shift: float) -> None:
         if self._matrix is None:
