@@ -79,7 +79,10 @@ def _field(panel: Any, field: Snapshot) -> Any:
     if spans.max() < 8 * spans.min():
         axes.set_aspect("equal")
     axes.locator_params(nbins=5)
-    panel.colorbar(colours, label="u", shrink=0.85, pad=0.12 if in_space else 0.04)
+    if in_space:
+        panel.colorbar(colours, label="u", shrink=0.85, pad=0.12)
+    else:  # an inset is as tall as the field, whatever its shape
+        panel.colorbar(colours, label="u", cax=axes.inset_axes((1.04, 0, 0.04, 1)))
     return axes
 
 

@@ -11,6 +11,7 @@ from subdiffx.parallel import summed
 
 _PIXELS = {1: 2000, 2: 320, 3: 200}
 _MOST_DOTS = 30_000
+_STRIPES = 4  # locating all pixels at once would take more memory than a small run does
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,9 @@ def snapshot(space: Space, field: Array) -> Snapshot:
         low, high = bounding_box(space.mesh)
         axes = [low[k] + (high - low)[k] * (np.arange(n) + 0.5) / n for k, n in enumerate(_counts(space))]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        rows, distances = point_matrix(space.V, points.reshape(-1, 3), reach=INSIDE)
-        if np.isfinite(distances).any():
-            values = np.where(np.isinf(distances), np.nan, summed(space.comm, rows @ field))
+        stripes = np.array_split(points.reshape(-1, 3), _STRIPES)
+        values = np.concatenate([_sampled(space, field, stripe) for stripe in stripes])
+        if not np.isnan(values).all():
             caption = f", z = {axes[2][0]:.4g}" if space.gdim == 3 else ""
             shape = points.shape[: min(space.gdim, 2)]
             return Snapshot(points.reshape(*shape, 3), values.reshape(shape), True, caption)
@@ -39,6 +40,11 @@ def snapshot(space: Space, field: Array) -> Snapshot:
     dots = np.column_stack([space.V.tabulate_dof_coordinates()[: space.size, : space.gdim], field])[::stride]
     dots = np.vstack(space.comm.allgather(dots))
     return Snapshot(dots[:, :-1], dots[:, -1], False)
+
+
+def _sampled(space: Space, field: Array, points: Array) -> Array:
+    rows, distances = point_matrix(space.V, points, reach=INSIDE)
+    return np.where(np.isinf(distances), np.nan, summed(space.comm, rows @ field))
 
 
 def _counts(space: Space) -> list[int]:
