@@ -20,7 +20,7 @@ from benchmarks.tables import cell, table
 
 @dataclass(frozen=True)
 class Contest:
-    """No ladder goes on after a run of `patience` seconds."""
+    """The ladders of graded schemes end after a run of `patience` seconds. With none, they are left out."""
 
     dim: int
     cells: int
@@ -32,10 +32,12 @@ class Contest:
 
 
 _CONTESTS = [
-    Contest(2, 128, cases.product, 3),
-    Contest(2, 64, cases.moving, 4),
+    Contest(2, 128, cases.product, 2),
+    Contest(2, 256, cases.product, 0),
+    Contest(2, 64, cases.moving, 2),
     Contest(1, 64, cases.product, 0.5),
 ]
+_PATIENCE = 30  # with the schemes that can reach every goal at t = 1
 _QUICK = [Contest(1, 8, cases.product, 0.01)]
 
 
@@ -63,13 +65,17 @@ def _ladders(contest: Contest, alpha: float) -> Ladders:
     entrants: dict[str, list[schemes.Scheme]] = {
         "subdiffx": [schemes.subdiffx],
         "BDF3 CQ": [schemes.convolution_quadrature],
-        "graded L1": [partial(schemes.l1, grading=r) for r in (2 - alpha, 4 * (2 - alpha) / alpha)],
     }
+    if contest.patience:
+        entrants["graded L1"] = [partial(schemes.l1, grading=r) for r in (2 - alpha, 4 * (2 - alpha) / alpha)]
     if contest.dim == 1:
         entrants["pycaputo"] = [partial(pycaputo, grading=r) for r in (1, 2, 4)]
     rung(schemes.subdiffx, problem, reference, 16)  # imports and caches are nobody's cost
+    patience = {"subdiffx": _PATIENCE, "BDF3 CQ": _PATIENCE}
     return {
-        name: [ladder(scheme, problem, reference, contest.patience) for scheme in variants]
+        name: [
+            ladder(scheme, problem, reference, patience.get(name, contest.patience)) for scheme in variants
+        ]
         for name, variants in entrants.items()
     }
 

@@ -11,7 +11,7 @@ _STEPS = 70  # enough to fill the history's blocks
 
 def measure(quick: bool, folder: Path) -> Iterator[str]:
     rows = []
-    for dim, sizes in ({2: (8, 48), 3: (4, 10)} if quick else {2: (256, 512), 3: (32, 50)}).items():
+    for dim, sizes in ({2: (8, 48), 3: (4, 10)} if quick else {2: (256, 512), 3: (30, 52)}).items():
         for source in (cases.product, cases.moving):
             runs = [processes.subdiffx_run(cases.case(dim, cells, source(dim), _STEPS)) for cells in sizes]
             (few, low), (many, high) = ((run.summary["unknowns"], run.peak_bytes) for run in runs)

@@ -10,7 +10,7 @@ _ALPHA = 0.5
 
 def work_and_precision(results: dict[str, dict[float, Ladders]]) -> Figure:
     """A column for each contest, and a row for each kind of error. Each scheme shows its best grading."""
-    figure = Figure(figsize=(3.6 * len(results), 6.2), dpi=100, layout="constrained")
+    figure = Figure(figsize=(3.2 * len(results), 6.2), dpi=100, layout="constrained")
     grid = figure.subplots(len(KINDS), len(results), sharex="col", sharey=True, squeeze=False)
     for column, (title, found) in zip(grid.T, results.items(), strict=True):
         for kind, axes in enumerate(column):
@@ -21,8 +21,9 @@ def work_and_precision(results: dict[str, dict[float, Ladders]]) -> Figure:
             for tolerance in TOLERANCES:
                 axes.axhline(tolerance, color="grey", linewidth=0.7, linestyle=":")
             axes.tick_params(which="minor", labelbottom=False)
-        column[0].set_title(f"{title}, α = {_ALPHA}", fontsize="medium")
+        column[0].set_title(title, fontsize="medium")
         column[-1].set_xlabel("CPU seconds")
+    figure.suptitle(f"α = {_ALPHA}, with discontinuous initial data")
     for axes, name in zip(grid[:, 0], KINDS, strict=True):
         axes.set_ylabel(f"time error, {name}")
     figure.legend(

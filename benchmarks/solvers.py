@@ -23,7 +23,7 @@ _SOLVERS = {
     "MUMPS": _CHOLESKY | {"pc_factor_mat_solver_type": "mumps"},
     "CG with GAMG": {"ksp_type": "cg", "pc_type": "gamg"},
 }
-_MESHES = [(2, 32), (2, 128), (2, 256), (2, 512), (3, 12), (3, 18), (3, 24), (3, 32)]
+_MESHES = [(2, 64), (2, 128), (2, 180), (2, 256), (2, 512), (3, 12), (3, 18), (3, 24), (3, 30)]
 _SHIFT, _SOLVES = 15.0, 5
 
 

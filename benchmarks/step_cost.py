@@ -33,7 +33,7 @@ def measure(quick: bool, folder: Path) -> Iterator[str]:
             ["Step / (2 back-substitutions + the faster load)", step / (2 * substitution + evaluation)],
         ],
     )
-    counts = steps // 2, steps * 5
+    counts = steps // 4, 10 * (steps // 4)
     few, many = (processes.subdiffx_run(cases.case(2, cells, cases.moving(2), n)).peak_bytes for n in counts)
     yield table(
         ["Steps", "Peak MB"],
