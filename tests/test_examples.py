@@ -1,33 +1,37 @@
-"""The shipped examples, run as a user runs them, against answers that share no code with the solver."""
+"""The shipped examples against answers that share no code with the solver. `-s` shows the distances."""
 
-import json
 import math
-from importlib.resources import files
 from pathlib import Path
 
+import cases
 import meshio
 import mpmath
 import numpy as np
 import pytest
 from launch import subdiffx
 from matplotlib.tri import LinearTriInterpolator, Triangulation
-from numpy.testing import assert_allclose
 from pymittagleffler import mittag_leffler
 from scipy import sparse, special
 from scipy.sparse.linalg import spsolve
+
+from subdiffx import examples
 
 NAMES = ["aquifer", "chloride", "moving-source", "photobleaching", "tablet"]
 
 
 def run_example(name, folder):
     """Write an example into an empty folder and solve it. Returns the folder of its results."""
-    for arguments in (["example", name], ["run", f"{name}.toml"]):
-        done = subdiffx(*arguments, cwd=folder, timeout=240)
-        assert done.returncode == 0, done.stderr
-    results = folder / f"{name}-results"
-    assert json.loads((results / "summary.json").read_text(encoding="utf-8"))["warnings"] == []
+    results = cases.run(folder / examples.write(name, folder)[0])
+    assert cases.summary(results)["warnings"] == []
     assert (results / "overview.png").read_bytes().startswith(b"\x89PNG")
     return results
+
+
+def assert_near(what, found, exact, rtol=0, atol=0):
+    """Give one of the two tolerances."""
+    distance = np.max(np.abs(np.subtract(found, exact)) / (np.abs(exact) if rtol else 1))
+    print(f"{what}: {distance:.1e}{' relative' if rtol else ''}")
+    assert distance <= (rtol or atol), what
 
 
 def table(path):
@@ -44,16 +48,17 @@ def gauss(end, count):
 
 
 def test_every_example_is_listed_and_documented():
-    cases = sorted(file for file in Path(str(files("subdiffx")), "examples").glob("*.toml"))
+    shipped = sorted(Path(examples.__file__).parent.glob("*.toml"))
     listing = " ".join(subdiffx("example").stdout.split())
     manual = (Path(__file__).parents[1] / "docs" / "examples.md").read_text(encoding="utf-8")
-    assert set(NAMES) <= {case.stem for case in cases}
-    for case in cases:
+    assert set(NAMES) <= {case.stem for case in shipped}
+    for case in shipped:
         first = case.read_text(encoding="utf-8").splitlines()[0]
         assert first.startswith("# ")
         assert case.stem in listing
         assert first[2:] in listing
         assert f"`{case.stem}`" in manual
+        assert f"(images/{case.stem}.png)" in manual
 
 
 def test_moving_source_matches_duhamels_integral(tmp_path):
@@ -85,8 +90,8 @@ def test_moving_source_matches_duhamels_integral(tmp_path):
     rows = rows_near(series, [0.22, 0.25, 0.5, 0.8, 0.83, 1])
     exact = np.array([values([-0.29, -0.6j], t) for t in rows["t"]])
     found = np.column_stack([rows["inner"], rows["outer"]])
-    assert_allclose(found, exact, rtol=0, atol=5e-3 * exact.max())
-    assert_allclose(rows["mass"], [mass(t) for t in rows["t"]], rtol=1e-5)
+    assert_near("moving-source, probes over their peak", found / exact.max(), exact / exact.max(), atol=5e-3)
+    assert_near("moving-source, mass", rows["mass"], [mass(t) for t in rows["t"]], rtol=1e-5)
 
 
 def test_chloride_matches_its_laplace_transform(tmp_path):
@@ -105,18 +110,17 @@ def test_chloride_matches_its_laplace_transform(tmp_path):
     results = run_example("chloride", tmp_path)
     series = table(results / "series.csv")
     assert series["t"][-1] == pytest.approx(50 * year)
-    for row in rows_near(series, year * np.array([1, 5, 20, 50])):
-        t = row["t"]
-        uptake = invert(lambda q: mpmath.tanh(q * depth) / q, t)
-        flux = invert(lambda q: diffusivity * q * mpmath.tanh(q * depth), t)
-        assert row["cover_40mm"] == pytest.approx(content(0.04, t), abs=1e-4)
-        assert row["cover_70mm"] == pytest.approx(content(0.07, t), abs=1e-4)
-        found = [row["mass"] - 0.2 * depth, row["inflow_left"], row["flux_left"]]
-        assert_allclose(found, [uptake, uptake, flux], rtol=5e-4)
+    rows = rows_near(series, year * np.array([1, 5, 20, 50]))
+    covers = [[content(x, t) for t in rows["t"]] for x in (0.04, 0.07)]
+    assert_near("chloride, probes", [rows["cover_40mm"], rows["cover_70mm"]], covers, atol=1e-4)
+    uptake = [invert(lambda q: mpmath.tanh(q * depth) / q, t) for t in rows["t"]]
+    flux = [invert(lambda q: diffusivity * q * mpmath.tanh(q * depth), t) for t in rows["t"]]
+    found = [rows["mass"] - 0.2 * depth, rows["inflow_left"], rows["flux_left"]]
+    assert_near("chloride, uptake and flux", found, [uptake, uptake, flux], rtol=5e-4)
     profiles = table(results / "profiles.csv")
     last = profiles[profiles["t"] == series["t"][-1]][::20]
     assert (last["x"][0], last["x"][-1]) == (0, depth)
-    assert_allclose(last["u"], [content(x, 50 * year) for x in last["x"]], rtol=0, atol=1e-4)
+    assert_near("chloride, last profile", last["u"], [content(x, 50 * year) for x in last["x"]], atol=1e-4)
     assert (results / "profiles.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -145,9 +149,35 @@ def test_photobleaching_matches_its_bessel_series(tmp_path):
     series = table(run_example("photobleaching", tmp_path) / "series.csv")
     rows = rows_near(series, [0.1, 0.5, 2, 5, 20])
     for name, x in {"spot": 3, "beside": -1, "far": -8}.items():
-        assert_allclose(rows[name], exact(x, rows["t"]), rtol=0, atol=2e-5)
-    assert_allclose(series["mass"], series["mass"][0], rtol=1e-10)
+        assert_near(f"photobleaching, {name}", rows[name], exact(x, rows["t"]), atol=2e-5)
+    assert_near("photobleaching, drift of the mass", series["mass"], series["mass"][0], rtol=1e-10)
     assert series["mass"][0] == pytest.approx(np.pi * radius**2 - bleached, rel=1e-6)
+
+
+def test_tablet_matches_its_laplace_transform(tmp_path):
+    alpha, diffusivity, transfer, radius = 0.9, 2, 0.2, 4
+
+    def exact(t):
+        def invert(response):
+            def transform(s):
+                q = mpmath.sqrt(s**alpha / diffusivity)
+                uptake = diffusivity * q * mpmath.besseli(1, q * radius)
+                depletion = transfer / (transfer * mpmath.besseli(0, q * radius) + uptake)
+                return response(s, -2 * mpmath.pi * radius * uptake) * depletion / s
+
+            return float(mpmath.invertlaplace(transform, t, method="talbot"))
+
+        inflow = invert(lambda s, flux: flux / s**alpha)
+        return [
+            np.pi * radius**2 + inflow,
+            1 - invert(lambda s, flux: 1),
+            invert(lambda s, flux: flux),
+            inflow,
+        ]
+
+    rows = rows_near(table(run_example("tablet", tmp_path) / "series.csv"), [4.8, 24, 96])
+    found = [[row[name] for name in ("mass", "centre", "flux_outer", "inflow_outer")] for row in rows]
+    assert_near("tablet, all series", found, [exact(t) for t in rows["t"]], rtol=1e-5)
 
 
 class Aquifer:
@@ -212,8 +242,10 @@ class Aquifer:
 def test_aquifer_matches_a_second_solver_and_balances(tmp_path):
     series = table(run_example("aquifer", tmp_path) / "series.csv")
     reference = Aquifer(tmp_path / "aquifer.msh")
-    for row in rows_near(series, [1, 10, 50]):
-        for name, value in reference.series(row["t"]).items():
-            assert row[name] == pytest.approx(value, abs=1e-6 * np.abs(series[name][1:]).max()), name
-    inflow = series["inflow_landfill"] + series["inflow_river"]
-    assert_allclose(series["mass"], inflow, rtol=0, atol=1e-9 * series["mass"].max())
+    rows = rows_near(series, [1, 10, 50])
+    expected = [reference.series(t) for t in rows["t"]]
+    for name in expected[0]:
+        size = np.abs(series[name][1:]).max()
+        assert_near(f"aquifer, {name}", rows[name] / size, [row[name] / size for row in expected], atol=1e-6)
+    inflow, size = series["inflow_landfill"] + series["inflow_river"], series["mass"].max()
+    assert_near("aquifer, balance", series["mass"] / size, inflow / size, atol=1e-9)
