@@ -1,6 +1,7 @@
 """Checks of single values, shared by the Python API and the case file."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from numbers import Real
 
@@ -35,7 +36,7 @@ def whole(key: str, value: object, least: int, most: int) -> int:
 
 def keyword(key: str, value: object, choices: Sequence[str]) -> str:
     """The one of `choices` that `value` spells, in any letter case and with any dash."""
-    word = value.strip().casefold() if isinstance(value, str) else ""
+    word = unicodedata.normalize("NFKC", value).strip().casefold() if isinstance(value, str) else ""
     word = word.translate(dict.fromkeys(map(ord, "_‐‑–—−"), "-"))
     if word not in choices:
         raise refusal(key, value, f"this is not a known choice. {suggestion(word, choices)}")

@@ -152,6 +152,7 @@ REFUSED = [
     ("[time]", "[parameters]\nx = 1\n[time]", "parameters.x.*rename"),
     ("[time]", '[method]\npetsc = { ksp_view = ":notes.txt" }\n[time]', "method.petsc.ksp_view"),
     ("[model]", "format = 2\n[model]", "format = 2.*Upgrade"),
+    ("[model]", "Format = 2\n[model]", "format = 2.*Upgrade"),
     ("sin(pi*x)", "sin(pi*y)", "model.initial.*no coordinate y"),
     ("sin(pi*x)", "open('case.toml', 'w')", "model.initial.*not a known function"),
 ]

@@ -34,8 +34,9 @@ def read_case(path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.CO
     """Read a case file and apply each `--set`. Collective."""
     text = on_root(comm, lambda: read_text(path, "the case file", limits.CASE_BYTES))
     document = parsed(text if "\n" in text else text + "\n", str(path))
-    if (version := document.get("format", FORMAT)) != FORMAT:
-        raise refusal("format", version, f"this release reads format {FORMAT}. Upgrade subdiffx.")
+    for key, version in document.items():  # first, since a later format may have keys that this one lacks
+        if key.casefold() == "format" and version not in (FORMAT, str(FORMAT)):
+            raise refusal("format", version, f"this release reads format {FORMAT}. Upgrade subdiffx.")
     document = schema.canonical(document)
     for assignment in overrides:
         schema.override(document, assignment)
