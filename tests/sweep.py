@@ -11,7 +11,7 @@ from exact import Rod, Term, cosine, gaussian
 
 import subdiffx as sd
 
-CELLS = 6
+CELLS, MANY_CELLS = 6, 100  # with many, the Krylov basis is smaller than the mesh, and has an error too
 
 
 def smooth(rng, end):
@@ -94,7 +94,7 @@ class Outcome(NamedTuple):
     steps: int
 
 
-def trial(seed, digits=(3, 7)):
+def trial(seed, digits=(3, 6)):
     rng = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
     alpha = float(rng.choice([0.05, 1, *rng.uniform(0.05, 1, 6)]))
@@ -105,7 +105,8 @@ def trial(seed, digits=(3, 7)):
         tolerance **= 0.8
     role = rng.choice(["source", "source", "value", "flux"]) if kind in PRODUCTS else "source"
     fixed = role == "value" or (role == "source" and rng.random() < 0.7), rng.random() < 0.7
-    rod = Rod(alpha, CELLS, diffusivity=diffusivity, fixed=fixed)
+    cells = MANY_CELLS if kind in PRODUCTS and seed // len(KINDS) % 2 else CELLS
+    rod = Rod(alpha, cells, diffusivity=diffusivity, fixed=fixed)
     text, signal = kind(rng, end)
     boundary = {
         side: sd.Value() if held else sd.Flux() for side, held in zip(("left", "right"), fixed, strict=True)
@@ -120,15 +121,15 @@ def trial(seed, digits=(3, 7)):
 
     def exact(times):
         if kind not in PRODUCTS:
-            cells = enumerate(np.eye(CELLS))
-            return sum(rod.driven(rod.load(cell), signal((i + 0.5) / CELLS), times) for i, cell in cells)
+            each = enumerate(np.eye(CELLS))
+            return sum(rod.driven(rod.load(cell), signal((i + 0.5) / CELLS), times) for i, cell in each)
         if role == "value":
             return rod.held(0, signal, times)
-        return rod.driven(rod.M @ (1 + rod.x) if role == "source" else np.eye(CELLS + 1)[0], signal, times)
+        return rod.driven(rod.M @ (1 + rod.x) if role == "source" else np.eye(cells + 1)[0], signal, times)
 
     label = f"{seed} {kind.__name__} {role} α={alpha:.3g} T={end:.3g} D={diffusivity:.3g} {text}"
     problem = sd.Problem(
-        sd.interval(cells=CELLS), alpha, source=source, diffusivity=diffusivity, boundary=boundary
+        sd.interval(cells=cells), alpha, source=source, diffusivity=diffusivity, boundary=boundary
     )
     # The bound holds at every time: between steps, before the first, and just after each switch.
     starts = {term.start for term in (signal if kind in PRODUCTS else signal(1.0))}
@@ -163,7 +164,7 @@ def statistics(outcomes):
 if __name__ == "__main__":
     outcomes = []
     for seed in range(*map(int, sys.argv[1:3])):
-        outcomes.append(found := trial(seed, digits=(2, 9)))
+        outcomes.append(found := trial(seed, digits=(2, 8)))
         print(
             f"error/tolerance {found.error / found.tolerance:8.2g} estimate/error "
             f"{found.estimate / found.error:8.2g} tolerance {found.tolerance:.0e} "

@@ -242,6 +242,30 @@ def test_a_mesh_with_cells_of_very_different_sizes():
     np.testing.assert_allclose(found, 1 - series(0.8, lambda q: np.exp(-1e-6 * q), STEP, times), atol=2e-5)
 
 
+def inclusion(contrast):
+    data = {"diffusivity": f"where(abs(x - 0.5) < 0.25, {contrast}, 1)", "boundary": {"left": sd.Value(1)}}
+    problem = sd.Problem(sd.interval(cells=20), 1, **data)
+    return sd.solve(problem, sd.TimeGrid(100, 1), probes={"p": 0.5}).series["p"][-1]
+
+
+def test_a_contrast_that_rounding_cannot_hold_is_reported():
+    assert inclusion(1e8) == pytest.approx(0.5, rel=1e-5)
+    with pytest.warns(sd.AccuracyWarning, match="rounding may put"):
+        assert inclusion(1e12) == pytest.approx(0.5, rel=0.05)
+    with pytest.raises(sd.SolveError, match="rounding swamps"):
+        inclusion(1e18)
+
+
+def test_a_flux_that_is_lost_in_rounding_is_reported():
+    def flux(transfer):
+        problem = sd.Problem(sd.interval(cells=20), 1, boundary={"left": sd.Transfer(transfer, 1)})
+        return sd.solve(problem, sd.TimeGrid(50, 1), fluxes=["left"]).series["flux_left"][-1]
+
+    assert flux(1e8) == pytest.approx(1, rel=1e-5)
+    with pytest.warns(sd.AccuracyWarning, match="left is lost in rounding"):
+        flux(1e14)
+
+
 def test_a_ball():
     found = at_times(sd.Problem(sd.ball(1, 0.2, order=2), 0.5, initial=1), sd.Method(degree=2))
     left = 1 - series(0.5, lambda q: 3 * (q / np.tanh(q) - 1) / q**2, STEP, TIMES)

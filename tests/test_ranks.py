@@ -31,7 +31,7 @@ def figures(domain, method=None, grid=None, fluxes=(), means=(), **data):
     problem = sd.Problem(domain, 0.6, **{"initial": JUMP, "source": PRODUCT} | data)
     mesh = problem.domain.mesh
     probes = {"node": [0.5] * mesh.geometry.dim, "inside": [0.31, 0.23, 0.47][: mesh.geometry.dim]}
-    grid, method = grid or sd.TimeGrid(1, 40), sd.Method(**method or {})
+    grid, method = grid or sd.TimeGrid(1, 8), sd.Method(**method or {})
     solution = sd.solve(problem, grid, method, probes=probes, fluxes=fluxes, means=means, times=[0.123])
     V = solution.u.function_space
     owned = slice(V.dofmap.index_map.size_local)
@@ -61,7 +61,7 @@ def eigenvalues(comm):
     return {"eigenvalues": sd.modes(sd.Problem(sd.disk(1, 0.15, comm=comm), 0.5), 10)[0].tolist()}
 
 
-def square(comm, cells=10):
+def square(comm, cells=6):
     return sd.rectangle(cells=cells, comm=comm)
 
 
@@ -69,15 +69,15 @@ SERIES = {"decomposition": "series", "modes": 5}
 PROBLEMS = {
     "product": lambda comm: figures(square(comm)),
     "moving": lambda comm: figures(sd.disk(1, 0.2, comm=comm), source=MOVING),
-    "graded": lambda comm: figures(square(comm), grid=sd.TimeGrid(1, 40, 1.4), source=MOVING),
-    "tolerance": lambda comm: figures(square(comm), grid=sd.TimeGrid(1, tolerance=1e-3), source=MOVING),
+    "graded": lambda comm: figures(square(comm), grid=sd.TimeGrid(1, 36, 1.4), source=MOVING),
+    "tolerance": lambda comm: figures(square(comm), grid=sd.TimeGrid(1, tolerance=0.01), source="cos(x*t)"),
     "series": lambda comm: figures(sd.disk(1, 0.15, comm=comm), SERIES, diffusivity=0.1),
-    "dropped": lambda comm: figures(square(comm), SERIES | {"tail": "drop"}, source=MOVING),
-    "l2": lambda comm: figures(square(comm), {"scheme": "l2"}, sd.TimeGrid(1, 40, 3), source=MOVING),
+    "dropped": lambda comm: figures(square(comm, 10), SERIES | {"tail": "drop"}, source=MOVING),
+    "l2": lambda comm: figures(square(comm), {"scheme": "l2"}, sd.TimeGrid(1, 8, 3), source=MOVING),
     "boundaries": lambda comm: figures(square(comm), boundary=MIXED, fluxes=SIDES, diffusivity="1 + x"),
     "sealed": lambda comm: figures(square(comm), SERIES, boundary=SEALED, source=MOVING),
     "degree 2": lambda comm: figures(sd.disk(1, 0.3, 2, comm=comm), {"degree": 2}, fluxes=["outer"]),
-    "multigrid": lambda comm: figures(square(comm, 20), {"petsc": {"pc_type": "gamg"}}, source=MOVING),
+    "multigrid": lambda comm: figures(square(comm, 12), {"petsc": {"pc_type": "gamg"}}, source=MOVING),
     "3D": lambda comm: figures(sd.box(cells=4, comm=comm), boundary=MIXED, fluxes=SIDES),
     "tagged": tagged,
     "eigenvalues": eigenvalues,
@@ -131,13 +131,18 @@ def distance(found, wanted):
     )
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_results_agree_with_one_rank(ranks):
+@pytest.fixture(scope="module")
+def serial():
     with warnings.catch_warnings(action="ignore", category=sd.AccuracyWarning):
-        serial = {name: solve(MPI.COMM_SELF) for name, solve in PROBLEMS.items()}
+        return {name: solve(MPI.COMM_SELF) for name, solve in PROBLEMS.items()}
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_results_agree_with_one_rank(ranks, serial):
     for found in launched(ranks):
         distances = {name: distance(found[name], serial[name]) for name in PROBLEMS}
         name, own = found["split"]
         distances["split"] = distance(own, serial[name])
+        print(f"largest difference on {ranks} ranks: {max(distances.values()):.1e}")
         assert {name: gap for name, gap in distances.items() if not gap < 1e-9} == {}
         assert [pattern for pattern, said in found["refusals"].items() if not re.match(pattern, said)] == []

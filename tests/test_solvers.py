@@ -1,5 +1,7 @@
 """Linear solves: how many there are, who chooses them, and what happens when they fail."""
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 import pytest
 from exact import Rod, cosine

@@ -36,6 +36,7 @@ POLYNOMIALS = {
     "0.5 < t < 0.5001": pulses([0.5], [0.5001]),
     "abs(t - 0.55) < 1e-4 or t > 0.9": pulses([0.5499, 0.9], [0.5501]),
     "not (t > 1e-7)": pulses([0], [1e-7]),
+    "t < 1e-20 or t > 0.5": pulses([0, 0.5], [1e-20]),
     "t < 1": pulses([0], []),
     "mod(t, 0.07) < 0.001": pulses(np.arange(15) * 0.07, np.arange(15) * 0.07 + 0.001),
     "floor(3*t)": pulses([1 / 3, 2 / 3], []),
@@ -98,6 +99,45 @@ def test_a_narrow_smooth_pulse_is_found(text):
     solution = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-4), probes=rod.probes, times=times)
     rows = np.searchsorted(solution.series["t"], times)
     assert rod.error(solution, lambda t: rod.driven(rod.load(1), signal, t), rows) < 1e-4
+
+
+@pytest.mark.parametrize("alpha", [0.7, 1])
+def test_the_basis_follows_a_narrow_pulse_on_a_fine_mesh(alpha):
+    signal = [term._replace(start=0.4 - 1e-5) for term in gaussian(1e-5, 1e-6, 4e-5)]
+    rod, times = Rod(alpha, 400), 0.4 + np.linspace(-2e-6, 1e-5, 13)
+    problem = sd.Problem(
+        sd.interval(cells=400), alpha, boundary={"left": sd.Value("exp(-1e12*(t - 0.4)**2)")}
+    )
+    solution = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-4), probes=rod.probes, times=times)
+    rows = np.searchsorted(solution.series["t"], times)
+    assert rod.error(solution, lambda t: rod.held(0, signal, t), rows) < 1e-4
+
+
+def test_a_short_pulse_in_a_callable_is_found_or_missed_aloud():
+    found, missed = (sd.Product(1, lambda t, off=off: 0.3 < t < off) for off in (0.3001, 0.300001))
+    assert error("source", found, pulses([0.3], [0.3001]), sd.TimeGrid(1)) < 1e-9
+    with pytest.warns(sd.AccuracyWarning, match="zero at every time that was sampled"):
+        sd.solve(sd.Problem(sd.interval(cells=4), 0.5, source=missed), sd.TimeGrid(1))
+
+
+@pytest.mark.parametrize(("alpha", "tolerance"), [(0.6, 0.05), (1, 0.005)])
+@pytest.mark.filterwarnings("ignore:.*too sharply within a cell")
+def test_a_jump_that_moves(alpha, tolerance):
+    """Each Gauss point sees a pulse of its own."""
+    rod = Rod(alpha, 16)
+    points = (np.arange(16)[:, None] + 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)).ravel() / 16
+    problem = sd.Problem(sd.interval(cells=16), alpha, source="abs(x - t + 0.1) < 0.1")
+    times = np.append(points - 1e-6, points + 1e-4)
+    solution = sd.solve(problem, sd.TimeGrid(1, tolerance=tolerance), probes=rod.probes, times=times)
+
+    def wanted(t):
+        loads = np.maximum(1 - 16 * abs(rod.x - points[:, None]), 0) / 32
+        return sum(rod.driven(b, pulses([p], [p + 0.2]), t) for b, p in zip(loads, points, strict=True))
+
+    assert rod.error(solution, wanted, np.searchsorted(solution.series["t"], times)) < tolerance
+    with pytest.warns(sd.AccuracyWarning) as caught:
+        sd.solve(problem, sd.TimeGrid(1, 10))
+    assert any("jump that moves" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("text", ["exp(-1e10*cos(4*t)**2)", "cos(300*t)", "atan(tan(5*t))"])

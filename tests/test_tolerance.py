@@ -1,6 +1,5 @@
 """A tolerance instead of a grid: the true error, the estimate, and what cannot be met."""
 
-import numpy as np
 import pytest
 import sweep
 from exact import STEP, Rod, cosine
@@ -63,7 +62,7 @@ def test_a_given_grid_claims_no_accuracy():
 
 @pytest.mark.parametrize("given", [1e-3, None])
 def test_data_too_fast_for_any_grid(given):
-    with pytest.raises(sd.SolveError, match="cannot be met: the data change too fast.*Raise the tolerance"):
+    with pytest.raises(sd.SolveError, match=r"cannot be met: the data change too fast.*Raise the tolerance"):
         solved("cos(1e9*t)", sd.TimeGrid(1, tolerance=given))
 
 

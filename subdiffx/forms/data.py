@@ -1,6 +1,7 @@
 """Everything a user may give as data, turned into expressions."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -80,6 +81,11 @@ def _node(key: str, given: Data, parameters: Mapping[str, float]) -> Node:
     return number(checks.real(key, given))
 
 
+def holds_ufl(node: Node) -> bool:
+    """Whether a part of it is UFL, which has to be compiled for each set of points."""
+    return any(isinstance(part.value, _Ufl) for part in node.walk())
+
+
 def _leaf(source: "_Callable | _Ufl", *names: str) -> Node:
     return Node("python", value=source, names=frozenset(names))
 
@@ -109,17 +115,21 @@ class _Callable:
         shape = np.shape(variables["x"]) if self.space else ()
         place = [np.stack([np.ravel(variables[axis]) for axis in "xyz"])] if self.space else []
         if not self.time:
-            return self._called(shape, *place)
+            return self._checked(shape, self.function(*place))
         times = np.asarray(variables["t"])
-        values = [self._called(shape, *place, float(t)) for t in times.flat]
+        values = [
+            self._checked(shape, self.function(*place, t)) for t in times.astype(float).ravel().tolist()
+        ]
         return np.reshape(values, np.broadcast_shapes(times.shape, shape))
 
-    def _called(self, shape: tuple[int, ...], *arguments: Any) -> Values:
-        values = np.asarray(self.function(*arguments))
-        if values.dtype.kind not in "biuf" or values.size not in (1, np.prod(shape)):
+    def _checked(self, shape: tuple[int, ...], returned: Any) -> Values:
+        if not shape and isinstance(returned, float):
+            return returned
+        values, size = np.asarray(returned), math.prod(shape)
+        if values.dtype.kind not in "biuf" or values.size not in (1, size):
             reason = f"it returned {values.dtype} of shape {values.shape}. Return one real number per point."
             raise refusal(self.key, self.function, reason)
-        return np.broadcast_to(values.ravel(), int(np.prod(shape))).reshape(shape).astype(float)
+        return np.full(size, values.ravel(), dtype=float).reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from subdiffx.arrays import Array
 from subdiffx.forms.data import Datum
 from subdiffx.forms.expression import SWITCHES, Node
 from subdiffx.forms.loads import Term
+from subdiffx.forms.resolution import quadrature_error
 from subdiffx.forms.values import require_integrable
 from subdiffx.parallel import agreed, summed
 from subdiffx.solver.expansions import Expansion
@@ -22,6 +23,8 @@ from subdiffx.solver.onset import Onset
 from subdiffx.solver.pace import Pace
 from subdiffx.solver.pencil import Scaled
 from subdiffx.solver.signal import Signal
+
+_QUADRATURE_ERROR = 0.02
 
 
 @dataclass(frozen=True)
@@ -120,6 +123,11 @@ class Forcing:
         with agreed(self._comm):
             return [Pace.of(signal) for signal in self.signals]
 
+    @property
+    def fastest_product(self) -> float:
+        """The highest rate at which the rest of any product changes."""
+        return max((float(pace.rates.max()) for pace in self.paces[: len(self._stepped)]), default=0.0)
+
     def known(self, times: Array, order: float = 0.0) -> Array:
         """The onsets' part in each profile's factor, or its fractional integral of that order."""
         return self._summed(self.onsets, times, order)
@@ -164,6 +172,7 @@ class Forcing:
 
         for t in (0.0618 * self._end, 0.618 * self._end) if term.role != "value" else ():
             require_integrable(term.datum, term.node, term.rule, t)
+            self._check_resolution(term, term.node, term.at(t), t)
         signal = Signal(term.datum, term.node, self._end, term.witnesses(self._end), assemble)
         onsets = []
         for shape, vectors in signal.shapes:
@@ -194,7 +203,15 @@ class Forcing:
                 f"{term.datum.key}, or a part of it, is zero at every quadrature point. "
                 "If it should not be, it lies outside the mesh or is smaller than a cell."
             )
+        self._check_resolution(term, space, vector)
         return self._lifted(term, vector)
+
+    def _check_resolution(self, term: Term, node: Node, vector: Array, t: float | None = None) -> None:
+        if quadrature_error(node, term.rule, vector, t) > _QUADRATURE_ERROR:
+            self._memo.notes.append(
+                f"{term.datum.key} varies too sharply within a cell: its integral is off by more than "
+                f"{_QUADRATURE_ERROR:.0%}. Refine the mesh there, or widen the feature."
+            )
 
     def _lifted(self, term: Term, vector: Array) -> Array:
         return self._mass.lift(self._share * vector) if term.role == "value" else vector

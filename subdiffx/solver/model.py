@@ -76,7 +76,8 @@ class Model(Operators):
         shape = len(tests), space.size
         # The flux through fixed nodes is the residual of the weak form, tested with their lifting.
         fluxes = np.reshape([system.on_all_nodes(test) for test in tests], shape)
-        self._rows = [functionals.rows, fluxes + functionals.facet_rows(self.statement)]
+        self._facet_rows = functionals.facet_rows(self.statement)
+        self._rows = [functionals.rows, fluxes + self._facet_rows]
         data = terms(space, self.statement, functionals.flux_facets)
         self.forcing = Forcing(data, system, space.share, np.reshape(tests, shape), self.alpha, end, memo)
         if method.tail == "drop" and (observed.fluxes or any(term.role == "value" for term in data)):
@@ -87,6 +88,10 @@ class Model(Operators):
         """The mass, probes, means and the fluxes' functionals of each row."""
         local = [np.concatenate([rows @ v for rows in self._rows]) for v in vectors]
         return summed(self.comm, np.reshape(local, (len(vectors), sum(rows.shape[0] for rows in self._rows))))
+
+    def sizes(self) -> Array:
+        """The domain's volume, and then the integral of the transfer coefficient over each flux's part."""
+        return summed(self.comm, np.append(self._rows[0][[0]].sum(), -self._facet_rows.sum(axis=1)))
 
     def reduced(self, times: Array, tolerance: float = krylov.TOLERANCE) -> Reduction:
         """The reduction that is accurate at these times, which rise from 0, and on their steps."""
@@ -121,8 +126,14 @@ class Model(Operators):
         return projection.kernel(self.pencil)
 
     def _shortest_wait(self, times: Array) -> float:
-        """The least time that passes between something happening and a look at the solution."""
+        """The least time that passes between something happening and a look at the solution.
+
+        Besides an onset, that may be a fast change in the rest of a product, such as a narrow pulse.
+        """
         starts = np.unique([placed.onset.start for placed in self.forcing.onsets])
         following = np.searchsorted(times, starts * (1 + SAME_TIME), side="right")
         waits = times[following[following < times.size]] - starts[following < times.size]
-        return float(waits.min())
+        wait, gap = float(waits.min()), float(np.diff(times).min())
+        if gap < wait / 2 and self.forcing.has_product_rests and (rate := self.forcing.fastest_product):
+            return min(wait, max(gap, 0.1 / rate))
+        return wait

@@ -12,6 +12,8 @@ from subdiffx.solver.signal import Signal
 _NODES = np.array([0, 0.31, 0.72, 1])
 _THIRD_DERIVATIVE = 6 * np.linalg.inv(np.vander(_NODES))[0]
 _MOST_INTERVALS = 500_000
+# An interval that bends more is halved. A jump that moves is not chased from one witness to the next.
+_BEND, _BEND_OF_MANY = 0.1, 3.0
 _SLOPE = 0.25  # of the step length in time, which keeps step ratios under exp(0.25)
 
 
@@ -34,7 +36,7 @@ class Pace:
             scale = max(scale, sizes[low > 0].max(initial=0))  # the survey may have missed a pulse
             bend = np.maximum(np.minimum(bend, 1e10 * scale) / scale - 1e-11, 0)
             split = (
-                (bend > 0.1)
+                (bend > (_BEND_OF_MANY if signal.moving_jump else _BEND))
                 & (high - low > 1e-10 * high)
                 & (low > 0)
                 & (low.size < _MOST_INTERVALS / signal.width)

@@ -19,6 +19,7 @@ from subdiffx.solver.grid import DEFAULT_TOLERANCE, SAME_TIME, TimeGrid
 from subdiffx.solver.memo import Memo
 from subdiffx.solver.method import Method
 from subdiffx.solver.model import Model
+from subdiffx.solver.rounding import rounding_notes
 from subdiffx.solver.tolerance import Choice, basis_tolerance, choose_grid
 from subdiffx.solver.trajectory import Trajectory
 from subdiffx.threads import one_thread
@@ -95,6 +96,8 @@ class Run:
             self._rows = np.union1d(times, self.extra)
             wanted = np.union1d([0, times[-1]], self.extra) if extra_only else self._rows
             reduction = model.reduced(wanted, basis_tolerance(self._grid.tolerance))
+            if not extra_only:
+                self._notes += rounding_notes(model, reduction.basis)
             self.trajectory = Trajectory(model, reduction, times)
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
@@ -123,10 +126,21 @@ class Run:
         notes = [*model.memo.notes, *model.pencil.solver.notes, *self._notes]
         if model.method.scheme == "bdf3-l2" and model.method.decomposition == "none":
             notes.append('decomposition = "none" converges slowly, and is meant for comparisons only.')
+        notes += [
+            f"{signal.datum.key} is zero at every time that was sampled. If it has a short pulse, write it "
+            "as an expression, whose switches are all found."
+            for signal in model.forcing.signals
+            if signal.opaque and not signal.scale and not signal.switches.size
+        ]
         if self._fixed is not None:
             for signal, pace in zip(model.forcing.signals, model.forcing.paces, strict=True):
                 key, change = signal.datum.key, pace.per_step(self._fixed)
-                if change.max() > 1:
+                if signal.moving_jump:
+                    notes.append(
+                        f"{key} has a jump that moves, which lowers the order in time. "
+                        "Check the result with more steps, or smooth the jump with a tanh."
+                    )
+                elif change.max() > 1:
                     notes.append(
                         f"{key} changes faster near t = {self._fixed[change.argmax()]:.4g} than the steps "
                         "can follow, so the result may be far off. Give time.tolerance instead of a grid."
@@ -179,6 +193,9 @@ class Run:
         reached = f"the estimated time error is {choice.error:.1e} with {choice.times.size - 1:,} steps"
         if np.isinf(choice.error):
             reached = f"the data change too fast for {choice.times.size - 1:,} steps"
+        for signal in self.model.forcing.signals:
+            if signal.moving_jump:
+                reached += f" (the jump in {signal.datum.key} moves, which lowers the order: try a tanh)"
         if self._grid.tolerance or choice.error > 0.01:
             raise SolveError(
                 f"time.tolerance = {tolerance:g} cannot be met: {reached}, and more steps are out of reach. "

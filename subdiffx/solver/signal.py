@@ -36,6 +36,8 @@ class Signal:
         self.datum, self.end = datum, end
         self._node, self._witnesses, self._assemble = node, witnesses, assemble
         self.width = int(np.size(witnesses.get("x", 0)))
+        self.moving_jump = any(n.op in ("<", "<=", "floor") and n.in_space and n.in_time for n in node.walk())
+        self.opaque = any(n.op == "python" and n.in_time for n in node.walk())
         self._spacing = end / (512 if assemble else 2048)
         self.switches, landmarks = self._find_switches()
         self.survey = self._survey(np.concatenate([[0], self.switches, landmarks]))
@@ -110,8 +112,8 @@ class Signal:
     def _find_switches(self) -> tuple[Array, Array]:
         turns = switches.turning_points(self._node, self.end)
         found, landmarks = switches.find(self.datum, self._node, self.end, turns)
-        if any(n.op == "python" and n.in_time for n in self._node.walk()):
-            found = np.union1d(found, switches.jumps(self.sample, self.end, 20 if self._assemble else 500))
+        if self.opaque:
+            found = np.union1d(found, switches.jumps(self.sample, self.end, self._assemble is not None))
         if self._assemble and found.size > _MOST_IN_SPACE:
             reason = f"it switches {found.size} times. Write it as products f(x)*g(t), or switch at most"
             raise self.datum.fault(f"{reason} {_MOST_IN_SPACE} times.")

@@ -14,7 +14,7 @@ from subdiffx.solver.grid import SAME_TIME
 _MOST_LANDMARKS, _MOST_TURNS = 200, 20_000
 _EVEN = np.arange(2**15)
 # Fractions of the final time. They are uneven, so that no period hides between them.
-_SAMPLES = np.union1d((_EVEN + 0.25 + _EVEN**2 * 0.618034 % 0.5) / _EVEN.size, np.geomspace(1e-18, 1, 1000))
+_SAMPLES = np.union1d((_EVEN + 0.25 + _EVEN**2 * 0.618034 % 0.5) / _EVEN.size, np.geomspace(1e-40, 1, 2000))
 _ZOOM = np.linspace(0, 1, 9)
 
 
@@ -62,9 +62,10 @@ def find(datum: Datum, node: Node, end: float, turns: Array) -> tuple[Array, Arr
     return switches, landmarks
 
 
-def jumps(sample: Callable[[Array], Array], end: float, most: int) -> Array:
-    """The times at which a function that can only be sampled jumps, unless there are more than `most`."""
-    times = end * np.append(1e-12, np.arange(1, 2049) / 2048)
+def jumps(sample: Callable[[Array], Array], end: float, in_space: bool) -> Array:
+    """The times at which a function that can only be sampled jumps, unless there are too many."""
+    count, most = (2048, 20) if in_space else (16384, 500)
+    times = end * np.append(1e-12, np.arange(1, count + 1) / count)
     values = sample(times)
     rises = np.diff(values, axis=0)
     padded = np.pad(rises, ((1, 1), (0, 0)), mode="reflect")

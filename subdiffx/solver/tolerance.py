@@ -50,6 +50,9 @@ def choose_grid(model: Model, tolerance: float) -> Choice:
         trajectory = Trajectory(model, reduction, times)
         return Choice(times, _floor(trajectory, trajectory.known_size()))
     stretch, most = Stretch(forcing.paces, model.end), MOST_STEPS[forcing.separable]
+    most_growth = 16
+    if any(signal.moving_jump for signal in forcing.signals):  # a hopeless case should show early
+        most, most_growth = most // 10, 2
     grid: Callable[[int], Array] = stretch.times
     least = stretch.least_steps
     if stretch.least_uniform_steps <= _UNIFORM_BONUS[forcing.separable] * least:
@@ -72,7 +75,9 @@ def choose_grid(model: Model, tolerance: float) -> Choice:
         hopeless = len(trials) > 2 and math.log(error / aim) > max(order, 0.1) * math.log(4 * most / steps)
         if steps == most or hopeless:
             return Choice(times, error)
-        growth = np.clip((difference / 2 / aim) ** (1 / (2 + model.alpha)), 1.5 if order > 1.5 else 2, 16)
+        growth = np.clip(
+            (difference / 2 / aim) ** (1 / (2 + model.alpha)), 1.5 if order > 1.5 else 2, most_growth
+        )
         steps = min(_rounded(steps * growth), most)
 
 

@@ -93,7 +93,7 @@ class Trajectory:
 
     @cached_property
     def _l2_inflows(self) -> Array:
-        """The direct scheme's remainder all but cancels the known fluxes, so both take the same quadrature."""
+        """The direct scheme's remainder all but cancels the known fluxes, so both take one quadrature."""
         count = self._flux_readings.shape[1]
         integral = DirectL2(Diagonal(np.zeros(count)), self.model.alpha, self.times)
         chunks = np.array_split(self.times[1:], 1 + self.times.size // 1024)
