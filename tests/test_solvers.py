@@ -9,6 +9,8 @@ from petsc4py import PETSc
 
 import subdiffx as sd
 from subdiffx.solver import krylov
+from subdiffx.solver.memo import Memo
+from subdiffx.solver.model import Operators
 
 MOVING = "exp(-20*((x - t)**2 + (y - 0.5)**2))"
 
@@ -124,3 +126,16 @@ def test_the_krylov_basis_is_accurate_over_many_decades(alpha):
     error = rod.error(solution, lambda t: rod.released(rod.load(np.arange(200) < 60), t))
     assert error <= solution.summary["time_error"] < 1e-9
     assert solution.summary["basis_size"] < 199
+
+
+@pytest.mark.parametrize("condition", [sd.Value(), sd.Flux()], ids=["held", "sealed"])
+@pytest.mark.parametrize("cells", [4, 13], ids=["petsc", "mumps"])
+def test_loads_solved_together_satisfy_their_equations(cells, condition):
+    problem = sd.Problem(sd.box(cells=cells), 0.5, boundary={"default": condition})
+    pencil = Operators(problem, sd.Method(), Memo()).pencil
+    loads = np.array([pencil.mass(v) for v in np.random.default_rng(0).uniform(size=(3, pencil.size))])
+    for together in (False, True):
+        assert pencil.solver.back_substitutes(7.0) == together
+        found = pencil.solve_each(7.0, loads, 1e-11)
+        images = [7 * pencil.mass(v) + pencil.stiffness(v) for v in found]
+        np.testing.assert_allclose(images, loads, rtol=0, atol=1e-11 * loads.max())

@@ -132,7 +132,7 @@ class KrylovSpace:
             self._front = self._front - np.array(
                 [pencil.mass(v) for v in pencil.inner(self._front, locked) @ locked]
             )
-        block = np.array([pencil.solve(self._shift, 1.0, load, rtol) for load in self._front])
+        block = pencil.solve_each(self._shift, self._front, rtol)
         images = np.array([pencil.mass(v) for v in block])
         for least in (_DEPENDENT, 0.1):  # twice is enough
             block, images = self._orthonormal(block, images, least)

@@ -112,6 +112,23 @@ class ShiftedSolver:
         """Whether a solve with this shift would iterate, and could stop once its error is small."""
         return self._measures_error and not (self.direct and _same(shift, self._factored))
 
+    def back_substitutes(self, shift: float) -> bool:
+        """Whether a solve with this shift is one back-substitution, with no options to honour."""
+        return self.direct and not self._options and _same(shift, self._held) and _same(shift, self._factored)
+
+    def back_substituted(self, rows: Array) -> Array:
+        """The solutions for several loads, which cost MUMPS little more than one. Collective."""
+        sizes = self._M.getSizes()[0], (PETSc.DECIDE, len(rows))
+        loads, solutions = (PETSc.Mat().createDense(sizes, comm=self._M.getComm()).setUp() for _ in range(2))
+        loads.getDenseArray()[:] = self._scale * rows.T
+        loads.assemble()
+        self.ksp.getPC().matApply(loads, solutions)
+        self.solves += len(rows)
+        found: Array = solutions.getDenseArray().T.copy()
+        loads.destroy()
+        solutions.destroy()
+        return found
+
     def solve(
         self, shift: float, b: PETSc.Vec, x: PETSc.Vec, rtol: float = TOLERANCE, guess: Array | None = None
     ) -> None:
@@ -190,7 +207,7 @@ class ShiftedSolver:
         self._require_small_residual(b, x)
 
     def _apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self.direct and _same(self._held, self._factored) and not self._options:
+        if self.back_substitutes(self._held):
             self.ksp.getPC().apply(b, x)
         else:
             self.ksp.solve(b, x)

@@ -105,18 +105,35 @@ class Pencil:
         self, a: float, b: float, rhs: Array, rtol: float = TOLERANCE, earlier: Sequence[Array] = ()
     ) -> Array:
         """The solution of (a M + b K) v = rhs. It may continue a sequence of `earlier` ones, newest first."""
-        total = 0.0 if self.constant is None else self.comm.allreduce(rhs.sum())
-        self._b.array[:] = self._free((rhs - total * self._mean if total else rhs) / b)
+        self._b.array[:], total = self._balanced(rhs / b)
         guess = self._extrapolated(earlier) if earlier and self.solver.profits_from_guess(a / b) else None
         self.solver.solve(a / b, self._b, self._x, rtol, guess)
-        v = self._free(self._x.array_r.copy())
-        if self.constant is not None:
-            v += total / (a * self._volume) - self.comm.allreduce(self._mean @ v)
-        return v
+        return self._with_integral(self._x.array_r.copy(), total * b / a if total else 0)
+
+    def solve_each(self, shift: float, rows: Array, rtol: float) -> Array:
+        """The solution of (shift M + K) v = row, for each row."""
+        if len(rows) < 2 or not self.solver.back_substitutes(shift):
+            return np.array([self.solve(shift, 1.0, row, rtol) for row in rows])
+        loads, totals = zip(*map(self._balanced, rows.copy()), strict=True)
+        found = zip(self.solver.back_substituted(np.array(loads)), totals, strict=True)
+        return np.array([self._with_integral(v, total / shift) for v, total in found])
 
     def inner(self, rows: Array, columns: Array) -> Array:
         """The products of two sets of distributed vectors, each stored as rows."""
         return summed(self.comm, rows @ columns.T)
+
+    def _balanced(self, load: Array) -> tuple[Array, float]:
+        """Take the constant part out of a sealed pencil's load, in place, and give its total too."""
+        total = 0.0 if self.constant is None else self.comm.allreduce(load.sum())
+        if total:
+            load -= total * self._mean
+        return self._free(load), total
+
+    def _with_integral(self, v: Array, integral: float) -> Array:
+        """Set the constant part of a sealed pencil's solution, in place."""
+        if self.constant is not None:
+            v += integral / self._volume - self.comm.allreduce(self._mean @ v)
+        return self._free(v)
 
     def _extrapolated(self, earlier: Sequence[Array]) -> Array:
         """Newton's backward series for the next vector, cut before its smallest term."""
