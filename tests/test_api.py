@@ -224,6 +224,12 @@ def test_a_function_on_another_mesh_is_refused():
         attempt(initial=function(sd.rectangle(cells=4).mesh, lambda x: x[0]))
 
 
+@pytest.mark.parametrize("end", [np.float32("inf"), np.nan, 10**400], ids=["float32", "nan", "int"])
+def test_numbers_that_are_not_finite_are_refused(end):
+    with pytest.raises(sd.InputError, match="give a finite number"):
+        sd.TimeGrid(end)
+
+
 def test_arguments_of_the_wrong_type_are_refused():
     with pytest.raises(sd.InputError, match=r"time = 1: give a subdiffx\.TimeGrid"):
         sd.solve(sd.Problem(sd.interval(), 0.5), 1)

@@ -121,14 +121,14 @@ def test_a_short_pulse_in_a_callable_is_found_or_missed_aloud():
 
 
 @pytest.mark.parametrize(("alpha", "tolerance"), [(0.6, 0.05), (1, 0.005)])
-@pytest.mark.filterwarnings("ignore:.*too sharply within a cell")
 def test_a_jump_that_moves(alpha, tolerance):
     """Each Gauss point sees a pulse of its own."""
     rod = Rod(alpha, 16)
     points = (np.arange(16)[:, None] + 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)).ravel() / 16
     problem = sd.Problem(sd.interval(cells=16), alpha, source="abs(x - t + 0.1) < 0.1")
     times = np.append(points - 1e-6, points + 1e-4)
-    solution = sd.solve(problem, sd.TimeGrid(1, tolerance=tolerance), probes=rod.probes, times=times)
+    with pytest.warns(sd.AccuracyWarning, match="too sharply within a cell"):
+        solution = sd.solve(problem, sd.TimeGrid(1, tolerance=tolerance), probes=rod.probes, times=times)
 
     def wanted(t):
         loads = np.maximum(1 - 16 * abs(rod.x - points[:, None]), 0) / 32
