@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Sequence
-from numbers import Rational, Real
+from numbers import Real
 
 from subdiffx import limits
 from subdiffx.errors import refusal, suggestion
@@ -14,7 +14,7 @@ def real(key: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise refusal(key, value, "give a number.")
     # A whole number may be too large for a float, and the limit is too large for NumPy's float32.
-    if not abs(int(value) if isinstance(value, Rational) else float(value)) <= limits.NUMBER_SIZE:
+    if not abs(value if isinstance(value, int) else float(value)) <= limits.NUMBER_SIZE:
         raise refusal(key, value, f"give a finite number, at most {limits.NUMBER_SIZE:g} in size.")
     return float(value)
 
