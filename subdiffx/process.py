@@ -21,11 +21,10 @@ if TYPE_CHECKING:
 
 _PATIENCE = 4.0  # seconds that a failing rank waits for the others to fail too
 # MPICH's ranks spin while they wait. With these settings they let another process have the core.
+# Its ENABLE_HEAVY_YIELD is no substitute: that makes a small MUMPS solve ten times slower.
 YIELDING = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20",
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
-    "MPIR_CVAR_POLLS_BEFORE_YIELD": "10",
 }
 
 
