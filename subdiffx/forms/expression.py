@@ -73,8 +73,9 @@ _OPERATIONS: dict[str, Callable[..., Values]] = {
     "not": lambda a: 1 - a,
 }
 CONDITIONS = ("<", "<=", "==", "and", "or", "not")
-# The operations that make an expression piecewise.
-SWITCHES = ("<", "<=", "abs", "min", "max", "floor")
+# The operations that make an expression jump, and all that make it piecewise.
+JUMPS = ("<", "<=", "floor")
+SWITCHES = (*JUMPS, "abs", "min", "max")
 
 
 def number(value: float) -> Node:

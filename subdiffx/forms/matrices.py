@@ -44,6 +44,8 @@ class Stiffness:
     statement: Statement
     factor: float
     offset: float
+    holds_diffusivity: bool  # whether K₀ does
+    holds_reaction: bool
     key: tuple[Any, ...]
 
     @classmethod
@@ -55,15 +57,16 @@ class Stiffness:
             varying += statement.reaction.values()
         if factor is None:
             varying += [entry for D in statement.diffusivity.values() for row in D for entry in row]
-        key = (factor is None, offset is None, factor if varying else None, *(d.node for d in varying))
-        return cls(statement, factor or 1.0, offset or 0.0, key)
+        holds = factor is None, offset is None
+        key = (*holds, factor if varying else None, *(d.node for d in varying))
+        return cls(statement, factor or 1.0, offset or 0.0, *holds, key)
 
     def assemble(self, space: Space, M: PETSc.Mat, notes: list[str]) -> PETSc.Mat:
         """K₀, with the pattern of M. Collective."""
         u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        D = self._diffusivity(space, notes) if self.key[0] else 1
+        D = self._diffusivity(space, notes) if self.holds_diffusivity else 1
         a = ufl.inner(D * ufl.grad(u), ufl.grad(v))
-        if self.key[1]:
+        if self.holds_reaction:
             a += self._reaction(space) * u * v
         K = M.duplicate()
         assemble_matrix(K, compiled_form(a * _dx(space), space.comm))
@@ -82,7 +85,7 @@ class Stiffness:
     def seals(self, space: Space) -> bool:
         """Whether K₀ sends constants to zero. Collective."""
         parts = [p for p in self.statement.parts if p.fixed or (p.transfer and p.transfer.node != ZERO)]
-        is_open = self.key[1] or any(space.facets[part.name].size for part in parts)
+        is_open = self.holds_reaction or any(space.facets[part.name].size for part in parts)
         return not space.comm.allreduce(is_open, MPI.LOR)
 
     def _reaction(self, space: Space) -> fem.Function:

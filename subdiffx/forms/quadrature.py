@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from subdiffx.arrays import Array, Indices, Mask
-from subdiffx.forms.expression import Node, Values, Variables, branch
+from subdiffx.forms.expression import JUMPS, Node, Values, Variables, branch
 from subdiffx.forms.geometry import CellMap
 from subdiffx.forms.jit import compiled_expression
 from subdiffx.parallel import agreed
@@ -140,7 +140,7 @@ class Rule:
 
     def _cut_by(self, node: Node) -> list[Mask]:
         """For each piece, the cells in whose inside the expression jumps."""
-        jumps = {n for n in node.walk() if n.op in ("<", "<=", "floor") and not n.in_time}
+        jumps = {n for n in node.walk() if n.op in JUMPS and not n.in_time}
         cuts = [np.zeros(piece.cells.size, dtype=bool) for piece in self._pieces]
         for piece, cut in zip(self._pieces, cuts, strict=True):
             if jumps and piece.weights is not None and self.dimension:

@@ -12,12 +12,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx.arrays import Array, Indices
+from subdiffx.arrays import Array, Indices, Mask
 from subdiffx.errors import refusal
 from subdiffx.meshes import layouts
 from subdiffx.meshes.arguments import geometry_order, length, require_room, two_radii
 from subdiffx.meshes.blueprint import Blueprint, distribute
-from subdiffx.meshes.cells import Mask, facets_within
+from subdiffx.meshes.cells import facets_within
 from subdiffx.meshes.curving import curved
 from subdiffx.meshes.domain import Domain
 from subdiffx.meshes.groups import Group

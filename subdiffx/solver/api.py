@@ -114,7 +114,7 @@ def modes(
     More than `count` come back where fewer would split a multiple eigenvalue.
     """
     method = Method() if method is None else method
-    _require_types(problem=problem, method=method)
+    require_types(problem=problem, method=method)
     count = checks.whole("count", count, 1, limits.MODES)
     with one_thread():
         operators = Operators(problem, method, memo := Memo())
@@ -145,13 +145,13 @@ def _started(
     times: Sequence[float] | Array,
 ) -> Run:
     method = Method() if method is None else method
-    _require_types(problem=problem, time=time, method=method)
+    require_types(problem=problem, time=time, method=method)
     run = Run(problem, time, method, observed, times)
     run.start()
     return run
 
 
-def _require_types(**arguments: object) -> None:
+def require_types(**arguments: object) -> None:
     kinds = {"problem": Problem, "time": TimeGrid, "method": Method}
     for key, value in arguments.items():
         if not isinstance(value, kinds[key]):

@@ -8,7 +8,7 @@ import numpy as np
 from subdiffx import limits
 from subdiffx.arrays import Array
 from subdiffx.forms.data import Datum
-from subdiffx.forms.expression import Node, Variables, evaluate
+from subdiffx.forms.expression import JUMPS, Node, Variables, evaluate
 from subdiffx.forms.jets import Jet, NoExpansion
 from subdiffx.forms.values import NOT_FINITE, pole
 from subdiffx.solver import switches
@@ -36,7 +36,7 @@ class Signal:
         self.datum, self.end = datum, end
         self._node, self._witnesses, self._assemble = node, witnesses, assemble
         self.width = int(np.size(witnesses.get("x", 0)))
-        self.moving_jump = any(n.op in ("<", "<=", "floor") and n.in_space and n.in_time for n in node.walk())
+        self.moving_jump = any(n.op in JUMPS and n.in_space and n.in_time for n in node.walk())
         self.opaque = any(n.op == "python" and n.in_time for n in node.walk())
         self._spacing = end / (512 if assemble else 2048)
         self.switches, landmarks = self._find_switches()

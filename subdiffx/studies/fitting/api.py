@@ -13,7 +13,7 @@ from subdiffx.errors import InputError, refusal
 from subdiffx.forms.functionals import Observed, Point
 from subdiffx.forms.problem import Name, Problem
 from subdiffx.parallel import on_root
-from subdiffx.solver.api import Solution, warn
+from subdiffx.solver.api import Solution, require_types, warn
 from subdiffx.solver.grid import SAME_TIME, TimeGrid, horizon
 from subdiffx.solver.method import Method
 from subdiffx.studies.fitting.check import checked_minimum
@@ -78,13 +78,7 @@ def fit(
         SolveError: The fit did not converge, or the problem cannot be solved.
     """
     method = Method() if method is None else method
-    for key, value, kind in (
-        ("problem", problem, Problem),
-        ("time", time, TimeGrid),
-        ("method", method, Method),
-    ):
-        if not isinstance(value, kind):
-            raise refusal(key, value, f"give a subdiffx.{kind.__name__}.")
+    require_types(problem=problem, time=time, method=method)
     parameters = free_parameters(problem, free, bounds)
     points = measured(problem, data, Observed({} if probes is None else probes, means, fluxes), weights)
     result = fitted(problem, time, method, points, parameters)

@@ -9,7 +9,7 @@ from typing import Any
 
 from subdiffx import checks
 from subdiffx.errors import InputError, refusal, shown, suggestion
-from subdiffx.forms.expression import Node
+from subdiffx.forms.expression import JUMPS, Node
 from subdiffx.forms.parser import parse
 from subdiffx.forms.problem import DEFAULT, Name, Problem, Value, statement_of
 
@@ -144,7 +144,7 @@ def _free(problem: Problem, name: str, path: Path, given: Any) -> Free:
 
 def _jumps(problem: Problem) -> list[Node]:
     nodes = (node for datum in statement_of(problem).data() for node in datum.node.walk())
-    return [node for node in nodes if node.op in ("<", "<=", "floor") and node.in_space]
+    return [node for node in nodes if node.op in JUMPS and node.in_space]
 
 
 def _bounded(free: Free, pair: object) -> Free:
