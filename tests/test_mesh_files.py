@@ -34,6 +34,7 @@ from mesh_samples import (
     plate,
 )
 
+import subdiffx as sd
 from subdiffx.errors import InputError
 from subdiffx.meshes import ball, box, disk, interval, read_mesh
 
@@ -103,6 +104,22 @@ def test_curved_cells_written_by_gmsh(name, volume, notes):
     assert list(domain.facets("skin", "key")) == list(domain.exterior_facets())
     assert len(domain.notes) == len(notes)
     assert all(part in " ".join(domain.notes) for part in notes)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda problem: sd.solve(problem, sd.TimeGrid(1, 2)),
+        lambda problem: sd.modes(problem, 1),
+        lambda problem: sd.fit(problem, sd.TimeGrid(1, 2), {"t": [0.5, 1], "mass": [0.6, 0.5]}, "reaction"),
+    ],
+    ids=["solve", "modes", "fit"],
+)
+def test_an_altered_mesh_is_reported_wherever_it_is_used(use):
+    domain = read_mesh(DATA / "mixed-8.msh")
+    with pytest.warns(sd.AccuracyWarning) as caught:
+        use(sd.Problem(domain, 0.5, initial=1, reaction=1, boundary={"default": sd.Flux()}))
+    assert sum("split in two" in str(warning.message) for warning in caught) == 1
 
 
 def test_a_hexahedron_with_a_tagged_face(read):
