@@ -128,6 +128,7 @@ def test_a_mesh_file_is_refined(tmp_path):
 
 
 @pytest.mark.parametrize("path", MESHES, ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore:.*(is completed to|split in two)")
 def test_splitting_keeps_the_shape_and_the_groups(path):
     def measured(domain):
         sealed = {"default": sd.Flux(0)}
