@@ -1,8 +1,6 @@
 """Whole processes, measured from outside."""
 
 import json
-import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,6 +11,7 @@ from typing import Any
 import tomli_w
 
 from benchmarks import cases
+from subdiffx.environment import launcher
 
 HERE = Path(__file__).parent
 PHASES = ("mesh", "assembly", "basis", "stepping", "output")
@@ -35,8 +34,8 @@ class Cost:
 
 
 def python(*arguments: object, ranks: int = 1) -> Cost:
-    launcher = [_mpirun(), "-n", ranks] if ranks > 1 else []
-    command = [sys.executable, HERE / "meter.py", *launcher, sys.executable, *arguments]
+    mpirun = [launcher() or "mpirun", "-n", ranks] if ranks > 1 else []
+    command = [sys.executable, HERE / "meter.py", *mpirun, sys.executable, *arguments]
     done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True)
     seconds, cpu_seconds, peak_bytes = map(float, done.stdout.split())
     return Cost(seconds, cpu_seconds, peak_bytes)
@@ -53,8 +52,3 @@ def subdiffx_run(case: dict[str, Any], ranks: int = 1) -> Cost:
 def warm_up(dim: int) -> None:
     """Compile the forms, which only the first run on a machine does."""
     subdiffx_run(cases.case(dim, 4, cases.product(dim), 20))
-
-
-def _mpirun() -> str:
-    beside_python = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    return shutil.which("mpirun", path=beside_python) or "mpirun"

@@ -9,14 +9,24 @@ from subdiffx import limits
 from subdiffx.errors import refusal, suggestion
 
 
+def usable(value: object) -> float | None:
+    """The value as a float, if it is a real number of a sensible size."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return None
+    try:
+        number = float(value)
+    except OverflowError:
+        return None
+    return number if abs(number) <= limits.NUMBER_SIZE else None
+
+
 def real(key: str, value: object) -> float:
     """`value` as a finite float."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise refusal(key, value, "give a number.")
-    # A whole number may be too large for a float, and the limit is too large for NumPy's float32.
-    if not abs(value if isinstance(value, int) else float(value)) <= limits.NUMBER_SIZE:
+    if (number := usable(value)) is None:
         raise refusal(key, value, f"give a finite number, at most {limits.NUMBER_SIZE:g} in size.")
-    return float(value)
+    return number
 
 
 def positive(key: str, value: object) -> float:

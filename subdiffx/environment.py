@@ -68,14 +68,19 @@ def versions() -> dict[str, Any]:
     }
 
 
+def launcher() -> str | None:
+    """The mpirun beside this Python, or else on the PATH."""
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", "")])
+    return shutil.which("mpirun", path=path) or shutil.which("mpiexec", path=path)
+
+
 def description() -> dict[str, Any]:
     """The versions, the ranks, the launcher that belongs to this MPI, and the solvers. Collective."""
     mpi, petsc = import_module("mpi4py.MPI"), import_module("petsc4py.PETSc")
     hosts = set(mpi.COMM_WORLD.allgather(mpi.Get_processor_name()))
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", "")])
     packages = [name for name in _PACKAGES if petsc.Sys.hasExternalPackage(name)]
     return versions() | {
-        "mpirun": shutil.which("mpirun", path=path) or shutil.which("mpiexec", path=path) or "not found",
+        "mpirun": launcher() or "not found",
         "ranks": f"{mpi.COMM_WORLD.size}, on {len(hosts)} machine(s)",
         "solvers": ", ".join(["cholesky", "lu", "gamg", *packages]),
     }

@@ -1,16 +1,16 @@
 """Running Python and the command line in fresh processes, on one or more ranks."""
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
 
+from subdiffx import environment
 from subdiffx.process import YIELDING
 
-MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+MPIRUN = environment.launcher()
 
 
 def start(arguments, ranks=1, env=None, within=(), **options):

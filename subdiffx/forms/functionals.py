@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from subdiffx.arrays import Array
 from subdiffx.errors import refusal
 from subdiffx.forms.corners import corner_row
 from subdiffx.forms.points import INSIDE, bounding_box, point_matrix
-from subdiffx.forms.problem import DEFAULT, Name, Statement
+from subdiffx.forms.problem import DEFAULT, Name, Statement, group_name
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
 
@@ -55,7 +55,7 @@ class Functionals:
         regions = [space.domain.cells(name, "output.means") for name in observed.means]
         self.flux_facets = [
             space.facets[DEFAULT]
-            if str(name).casefold() == DEFAULT
+            if group_name(name) == DEFAULT
             else space.domain.facets(name, "output.fluxes")
             for name in observed.fluxes
         ]
@@ -72,6 +72,7 @@ class Functionals:
             [sparse.csr_array(volume[None]), probes, sparse.csr_array(dense)], format="csr"
         )
 
+    @cached_property
     def fixed_shares(self) -> list[Array]:
         """For each flux, how much of each fixed node's reaction belongs to it. Collective."""
         space = self._space
@@ -82,7 +83,7 @@ class Functionals:
         """For each flux, what the reactions lack: −∫ k u ds, and a correction at corners. Collective."""
         space = self._space
         rows = np.zeros((len(self.flux_facets), space.size))
-        for row, facets, share in zip(rows, self.flux_facets, self.fixed_shares(), strict=True):
+        for row, facets, share in zip(rows, self.flux_facets, self.fixed_shares, strict=True):
             row += corner_row(space, statement, facets, share)
             for part in statement.parts:
                 if k := part.transfer:

@@ -113,7 +113,10 @@ class Statement:
         self.diffusivity = _by_region("model.diffusivity", diffusivity, self._matrix)
         if not isinstance(boundary, Mapping | None):
             raise refusal("boundary", boundary, 'give a dictionary, such as {"default": Flux(0)}.')
-        conditions = {DEFAULT: Value(), **{_name(name): given for name, given in (boundary or {}).items()}}
+        conditions = {
+            DEFAULT: Value(),
+            **{group_name(name): given for name, given in (boundary or {}).items()},
+        }
         self.parts = [self._part(name, condition) for name, condition in conditions.items()]
 
     def data(self) -> Iterator[Datum]:
@@ -176,7 +179,8 @@ def checked_parameters(parameters: Mapping[str, Any]) -> dict[str, float]:
     return {name: checks.real(f"parameters.{name}", value) for name, value in parameters.items()}
 
 
-def _name(name: Name) -> Name:
+def group_name(name: Name) -> Name:
+    """The name of a region or of a boundary part, with "default" in its one spelling."""
     return DEFAULT if str(name).casefold() == DEFAULT else name
 
 
@@ -185,4 +189,4 @@ def _by_region[T](key: str, given: Data, read: Callable[[str, Data], T]) -> dict
         return {DEFAULT: read(key, given)}
     if not given:
         raise refusal(key, given, "name at least one region, or remove this key.")
-    return {_name(name): read(f"{key}.{name}", value) for name, value in given.items()}
+    return {group_name(name): read(f"{key}.{name}", value) for name, value in given.items()}

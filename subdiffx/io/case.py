@@ -14,7 +14,7 @@ import tomli_w
 
 from subdiffx import limits
 from subdiffx.errors import InputError, refusal, shown
-from subdiffx.forms.problem import Condition, Flux, Problem, Statement, Transfer, Value
+from subdiffx.forms.problem import Condition, Flux, Problem, Statement, Transfer, Value, group_name
 from subdiffx.io import schema
 from subdiffx.io.constants import Constants
 from subdiffx.io.geometry import domain_of, mesh_settings
@@ -124,7 +124,7 @@ def _conditions(section: Table) -> dict[str, Condition]:
             )
         if not kinds:
             raise InputError(f"[{key}] is empty: give a value, a flux, or a transfer with an ambient value.")
-        name = "default" if name.casefold() == "default" else name
+        name = str(group_name(name))
         if name in conditions:
             raise InputError(f"the boundary {shown(name)} is given twice: remove one of the two.")
         conditions[name] = {"value": Value, "flux": Flux, "transfer": Transfer}[kinds[0]](**given)

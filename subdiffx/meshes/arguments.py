@@ -2,13 +2,13 @@
 
 import math
 import os
-from numbers import Real
 
 from mpi4py import MPI
 
 import numpy as np
 
 from subdiffx import limits
+from subdiffx.checks import usable
 from subdiffx.errors import refusal
 
 SMALLEST = 1 / limits.NUMBER_SIZE
@@ -24,32 +24,21 @@ def listed(value: object) -> list[object] | None:
     return list(value) if isinstance(value, list | tuple) else None
 
 
-def real(value: object) -> float | None:
-    """The value as a float, if it is a real number of a sensible size."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        return None
-    try:
-        number = float(value)
-    except OverflowError:
-        return None
-    return number if abs(number) <= limits.NUMBER_SIZE else None
-
-
 def whole(value: object) -> int | None:
     """The value as an int, if it is a whole number."""
-    number = real(value)
+    number = usable(value)
     return int(number) if number is not None and number.is_integer() else None
 
 
 def pair(value: object) -> tuple[float, float] | None:
     """The value as two floats, if it is a list of two real numbers."""
     items = listed(value) or []
-    first, second = map(real, items) if len(items) == 2 else (None, None)
+    first, second = map(usable, items) if len(items) == 2 else (None, None)
     return None if first is None or second is None else (first, second)
 
 
 def length(key: str, value: object) -> float:
-    number = real(value)
+    number = usable(value)
     if number is None or number < SMALLEST:
         raise refusal(key, value, f"give a positive length, from {SMALLEST:g} to {limits.NUMBER_SIZE:g}.")
     return number

@@ -111,6 +111,11 @@ class Forcing:
         return [entry[0] for entry in self._stepped] + [entry[0] for entry in self._entangled]
 
     @property
+    def starts(self) -> Array:
+        """The times at which onsets begin, rising from 0."""
+        return np.unique([placed.onset.start for placed in self.onsets])
+
+    @property
     def has_product_rests(self) -> bool:
         return bool(self._stepped)
 

@@ -53,6 +53,11 @@ def require_converged(ksp: PETSc.KSP, what: str) -> None:
         )
 
 
+def cause_of(error: BaseException) -> str:
+    """The last line of a PETSc error, without its rank."""
+    return str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+
+
 class ShiftedSolver:
     """Solves (K + σ M) x = b, with the identity in the `fixed` rows.
 
@@ -82,9 +87,9 @@ class ShiftedSolver:
         self._measures_error = (self.direct or kind == "gamg") and self.ksp.getType() == "cg"
         self._measures_error &= options.keys().isdisjoint({"ksp_rtol", "ksp_atol", "ksp_norm_type"})
 
-    def configure(self, ksp: PETSc.KSP, tdim: int, many: bool = True) -> None:
+    def configure(self, ksp: PETSc.KSP, many: bool = True) -> None:
         """Give a KSP the defaults for few solves or for `many`, and over them the user's options."""
-        pc, size = ksp.getPC(), self._M.getSize()[0]
+        pc, size, tdim = ksp.getPC(), self._M.getSize()[0], self._tdim
         chosen = "pc_type" in self._options
         ksp.setType("cg")
         ksp.setTolerances(rtol=TOLERANCE, atol=0, max_it=10_000 if chosen else 1000)
@@ -157,7 +162,7 @@ class ShiftedSolver:
         self._factored = self._spared = math.nan  # the shifts that they hold
         for ksp in (self.ksp, self._spare):
             ksp.setOptionsPrefix(PREFIX)
-            self.configure(ksp, self._tdim, many)
+            self.configure(ksp, many)
         problem = self._tdim, self._M.getSize()[0], self._M.getComm().size > 1
         best = _package(*problem, many=True)
         self._suits_few_solves_only = not self._options and best != _package(*problem, many)
@@ -251,9 +256,9 @@ class ShiftedSolver:
             )
 
     def _rejected(self, error: PETSc.Error) -> InputError:
-        said = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
         return InputError(
-            f"method.petsc = {dict(self._options)}: PETSc rejects this ({said}). See `subdiffx info`."
+            f"method.petsc = {dict(self._options)}: PETSc rejects this ({cause_of(error)}). "
+            "See `subdiffx info`."
         )
 
 

@@ -70,9 +70,7 @@ class Model(Operators):
         space, system = self.space, self.system
 
         functionals = memo.get("functionals", None, lambda: Functionals(space, observed, memo.notes))
-        tests = memo.get(
-            "tests", None, lambda: [self.mass.lift(share) for share in functionals.fixed_shares()]
-        )
+        tests = memo.get("tests", None, lambda: [self.mass.lift(share) for share in functionals.fixed_shares])
         shape = len(tests), space.size
         # The flux through fixed nodes is the residual of the weak form, tested with their lifting.
         fluxes = np.reshape([system.on_all_nodes(test) for test in tests], shape)
@@ -130,7 +128,7 @@ class Model(Operators):
 
         Besides an onset, that may be a fast change in the rest of a product, such as a narrow pulse.
         """
-        starts = np.unique([placed.onset.start for placed in self.forcing.onsets])
+        starts = self.forcing.starts
         following = np.searchsorted(times, starts * (1 + SAME_TIME), side="right")
         waits = times[following[following < times.size]] - starts[following < times.size]
         wait, gap = float(waits.min()), float(np.diff(times).min())

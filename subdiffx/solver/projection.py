@@ -10,6 +10,7 @@ from slepc4py import SLEPc
 from subdiffx.arrays import Array
 from subdiffx.errors import SolveError
 from subdiffx.solver.basis import Basis
+from subdiffx.solver.linear import cause_of
 from subdiffx.solver.pencil import Pencil
 from subdiffx.solver.petsc_options import PREFIX, applied
 
@@ -112,7 +113,7 @@ class _Search:
             try:
                 eps.solve()
             except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
-                said = str(error.__cause__ or error).strip().splitlines()[-1].split("] ", 1)[-1]
+                said = cause_of(error.__cause__ or error)
                 raise SolveError(f"the eigen-solve failed ({said}). Check method.petsc.") from None
         # SLEPc judges convergence by the linear solves, so it cannot see if they are wrong.
         most = max(1e-8, 100 * eps.getTolerances()[0])
@@ -148,7 +149,7 @@ class _Search:
         with applied(self._pencil.options):
             eps.setFromOptions()
         ksp = eps.getST().getKSP()
-        self._pencil.solver.configure(ksp, self._pencil.tdim)
+        self._pencil.solver.configure(ksp)
         if ksp.getPC().getType() in ("cholesky", "lu"):
             ksp.setType("preonly")
         ksp.setTolerances(rtol=1e-13)

@@ -89,7 +89,7 @@ def compare(model: Model, times: Array, tolerance: float) -> tuple[float, float]
     """
     reduction = model.reduced(times, tolerance)
     fine, coarse = Trajectory(model, reduction, times), Trajectory(model, reduction, times[::2])
-    starts = fine.switches
+    starts = model.forcing.starts
     batch = fine.remainder.batch // 2
     difference = size = 0.0
     for first in range(0, times.size - 1, 2 * batch):

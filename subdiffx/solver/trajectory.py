@@ -56,18 +56,13 @@ class Trajectory:
         return max((self.model.mass.norm(self._whole_field(t)) for t in some), default=0.0)
 
     @property
-    def switches(self) -> Array:
-        """The times after 0 at which onsets begin."""
-        return np.unique([placed.onset.start for placed in self.model.forcing.onsets])[1:]
-
-    @property
     def initial_size(self) -> float:
         """The initial data's norm in the basis, which is a lower bound on the norm at t = 0."""
         return float(np.linalg.norm(self.reduction.decomposition.loads[-1]))
 
     def known_size(self) -> float:
         """The largest norm of the known part at the grid's times and at the first switches."""
-        times = np.union1d(self.times[1:], self.switches[:20])
+        times = np.union1d(self.times[1:], self.model.forcing.starts[1:21])
         return max(self.initial_size, float(self.norms(self._known(times)).max()))
 
     def norms(self, coordinates: Array) -> Array:

@@ -11,7 +11,7 @@ from subdiffx import checks
 from subdiffx.errors import InputError, refusal, shown, suggestion
 from subdiffx.forms.expression import JUMPS, Node
 from subdiffx.forms.parser import parse
-from subdiffx.forms.problem import DEFAULT, Name, Problem, Value, statement_of
+from subdiffx.forms.problem import DEFAULT, Name, Problem, Value, group_name, statement_of
 
 LEAST_ORDER = 0.01
 
@@ -82,7 +82,7 @@ def _replaced(holder: Any, path: Path, value: float) -> Any:
 
 def _conditions(problem: Problem) -> dict[Name, Any]:
     given = dict(problem.boundary or {})
-    return given if any(str(name).casefold() == DEFAULT for name in given) else given | {DEFAULT: Value()}
+    return given if DEFAULT in map(group_name, given) else given | {DEFAULT: Value()}
 
 
 def _entries(problem: Problem) -> Iterator[tuple[Path, Any]]:
