@@ -119,7 +119,7 @@ def modes(
     with one_thread():
         operators = Operators(problem, method, memo := Memo())
         basis = lowest_modes(operators.pencil, count)
-    warn(operators.space.comm, [*problem.domain.notes, *memo.notes])
+    warn(operators.space.comm, memo.notes)
     functions = [operators.space.function(v) for v in basis.vectors]
     return operators.system.eigenvalues(basis.eigenvalues), functions
 

@@ -27,6 +27,7 @@ class Operators:
 
     def __init__(self, problem: Problem, method: Method, memo: Memo) -> None:
         self.statement = statement = statement_of(problem)
+        memo.notes += problem.domain.notes
         self.stiffness = stiffness = Stiffness.of(statement)
         self.space = space = memo.get("space", None, lambda: Space(problem.domain, method.degree, statement))
         self.mass = mass = memo.get("mass", None, lambda: Mass(mass_matrix(space), space.fixed))

@@ -123,7 +123,7 @@ class Run:
     def notes(self) -> list[str]:
         """What the user should know before trusting the result."""
         model = self.model
-        notes = [*model.space.domain.notes, *model.memo.notes, *model.pencil.solver.notes, *self._notes]
+        notes = [*model.memo.notes, *model.pencil.solver.notes, *self._notes]
         if model.method.scheme == "bdf3-l2" and model.method.decomposition == "none":
             notes.append('decomposition = "none" converges slowly, and is meant for comparisons only.')
         notes += [

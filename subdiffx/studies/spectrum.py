@@ -23,7 +23,7 @@ def write_modes(case: Case, count: int, folder: Folder, console: Console) -> Non
     count = checks.whole("--count", count, 1, limits.MODES)
     memo = Memo()
     operators = Operators(case.problem, case.method, memo)
-    console.warn(*case.problem.domain.notes, *memo.notes)
+    console.warn(*memo.notes)
     basis = lowest_modes(operators.pencil, count)
     eigenvalues = operators.system.eigenvalues(basis.eigenvalues)
     with np.errstate(divide="ignore", over="ignore"):
