@@ -1,14 +1,13 @@
 """What users stored with a release still opens, and means the same."""
 
+import json
 import shutil
-import tomllib
 from pathlib import Path
 
+import launch
 import numpy as np
 import pytest
-from cases import frames, run, series, summary, table
-
-from subdiffx.io.schema import NAME, SCHEMA
+from cases import contents, frames, run, series, summary, table
 
 STORED = Path(__file__).parent / "data/format-1"
 
@@ -38,12 +37,21 @@ def test_a_stored_checkpoint_resumes(stored):
     )
 
 
-def test_the_stored_cases_use_every_key():
-    def paths(given, schema):
-        for key, value in given.items() if schema else ():
-            key = NAME if NAME in schema else key
-            yield (key,)
-            yield from ((key, *path) for path in paths(value, schema[key]))
+def test_a_stored_checkpoint_with_a_tolerance_resumes_on_its_own_mesh_and_steps(stored):
+    folder = run(stored / "stopped-chosen.toml", resume=True)
+    found = summary(folder)
+    assert (found["resumed_from_step"], found["steps"], found["cells"]) == (128, 420, 10)
+    assert_ends_as_it_did(folder, "stopped-chosen")
 
-    cases = [tomllib.loads(path.read_text()) for path in STORED.glob("*.toml")]
-    assert {path for case in cases for path in paths(case, SCHEMA)} == set(paths(SCHEMA, SCHEMA))
+
+def test_a_finished_folder_is_recognised_and_left_whole(stored):
+    before = contents(stored / "finished")
+    assert contents(run(stored / "finished.toml", resume=True)) == before
+
+
+def test_a_program_that_uses_every_released_name_gives_its_stored_results(stored):
+    done = launch.finish(launch.start([stored / "script.py"]))
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout) == pytest.approx(
+        json.loads((STORED / "script.json").read_text()), rel=1e-7
+    )
