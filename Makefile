@@ -6,7 +6,7 @@ WORKERS ?= 2
 # Packages from outside .venv would shadow the pinned ones.
 unexport PYTHONPATH PYTHONHOME
 
-.PHONY: demo test lint bench setup
+.PHONY: demo test verify lint bench setup
 
 demo: setup
 	mkdir -p demo
@@ -17,10 +17,15 @@ demo: setup
 test: setup
 	OMP_NUM_THREADS=1 $(PY) -m pytest -n $(WORKERS) $(TESTS)
 
+# The long statistical runs whole, of which `make test` takes a seeded sample.
+verify: setup
+	SUBDIFFX_VERIFY=1 OMP_NUM_THREADS=1 $(PY) -m pytest -n $(WORKERS) -m statistical --timeout=7200 -rP $(TESTS)
+
 lint: setup
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
+	.venv/bin/lint-imports --no-cache
 
 bench: setup
 	$(PY) -m benchmarks

@@ -5,7 +5,7 @@ import os
 from importlib import import_module
 from pathlib import Path
 
-from subdiffx.threads import VARIABLES
+from subdiffx.runtime.threads import VARIABLES
 
 NAMES = ("scaling", "whole_run", "step_cost", "fit", "accuracy", "memory", "solvers")
 

@@ -11,7 +11,7 @@ from pycaputo.stepping import evolve
 
 import subdiffx as sd
 from benchmarks.schemes import Equations, Steps
-from subdiffx.arrays import Array
+from subdiffx.runtime.arrays import Array
 
 
 def pycaputo(problem: sd.Problem, steps: int, grading: float) -> Steps:

@@ -11,7 +11,7 @@ from typing import Any
 import tomli_w
 
 from benchmarks import cases
-from subdiffx.environment import launcher
+from subdiffx.runtime.environment import launcher
 
 HERE = Path(__file__).parent
 PHASES = ("mesh", "assembly", "basis", "stepping", "output")

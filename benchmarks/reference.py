@@ -16,7 +16,7 @@ from scipy import fft
 import subdiffx as sd
 from benchmarks.cases import FREQUENCY
 from benchmarks.schemes import Equations
-from subdiffx.arrays import Array
+from subdiffx.runtime.arrays import Array
 
 _SAMPLES = 128  # of the load, over one period
 # The upper half of Weideman and Trefethen's parabola, for 32 nodes.

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import gamma
 
 import subdiffx as sd
-from subdiffx.arrays import Array
-from subdiffx.forms.expression import evaluate
+from subdiffx.expressions.tree import evaluate
+from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.loads import terms
-from subdiffx.solver.memo import Memo
-from subdiffx.solver.model import Operators
+from subdiffx.runtime.arrays import Array
+from subdiffx.solver.decomposed.model import Operators
 
 type Steps = Iterator[tuple[float, Callable[[], Array]]]
 type Scheme = Callable[[sd.Problem, int], Steps]
@@ -27,8 +27,8 @@ class Equations(Operators):
     """M ∂ᵅu + K u = load(t), as the product assembles it. A product's profile is assembled once."""
 
     def __init__(self, problem: sd.Problem) -> None:
-        super().__init__(problem, sd.Method(), Memo())
-        initial, source = terms(self.space, self.statement, [])
+        super().__init__(Discrete(problem, 1), sd.Method())
+        initial, source = terms(self.space, self.equation, [])
         self.initial_load = initial.profile(initial.node)
         products, self._entangled = source.split(1.0)
         self._products = [(source.profile(space), time) for space, time in products]

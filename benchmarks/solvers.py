@@ -14,8 +14,8 @@ import numpy as np
 import subdiffx as sd
 from benchmarks import processes
 from benchmarks.tables import cell, table
-from subdiffx.solver.memo import Memo
-from subdiffx.solver.model import Operators
+from subdiffx.forms.discrete import Discrete
+from subdiffx.solver.decomposed.model import Operators
 
 _CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 _SOLVERS = {
@@ -46,7 +46,7 @@ def _timed(problem: sd.Problem, options: dict[str, str]) -> str:
     comm = MPI.COMM_WORLD
     if comm.size > 1 and "pc_factor_mat_ordering_type" in options:
         return "serial only"
-    pencil = Operators(problem, sd.Method(petsc=options), Memo()).pencil
+    pencil = Operators(Discrete(problem, 1), sd.Method(petsc=options)).pencil
     load, marks = pencil.mass(np.ones(pencil.size)), []
     comm.Barrier()
     for _ in range(1 + _SOLVES):

@@ -14,7 +14,7 @@ from benchmarks.clock import seconds
 from benchmarks.schemes import Equations
 from benchmarks.tables import at_most, table
 from subdiffx.forms.space import Space
-from subdiffx.solver.history import BLOCK
+from subdiffx.solver.temporal.history import BLOCK
 
 
 def measure(quick: bool, folder: Path) -> Iterator[str]:

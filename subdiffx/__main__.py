@@ -4,8 +4,8 @@ import os
 import sys
 import traceback
 
-from subdiffx import process
-from subdiffx.errors import InputError, SolveError
+from subdiffx.runtime import process
+from subdiffx.runtime.errors import InputError, SolveError
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 

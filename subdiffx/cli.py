@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from subdiffx import __version__, examples, process
-from subdiffx.errors import InputError
+from subdiffx import __version__, examples
+from subdiffx.runtime import process
+from subdiffx.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from subdiffx.io.case import Case
-    from subdiffx.io.folder import Folder
+    from subdiffx.io.cases.case import Case
+    from subdiffx.io.results.folder import Folder
 
 app = typer.Typer(
     add_completion=False,
@@ -55,7 +56,7 @@ def run(
     if resume and overwrite:
         raise InputError("--resume continues earlier results and --overwrite replaces them: give only one.")
     case = _case(file, settings)
-    from subdiffx.io import job
+    from subdiffx.io.results import job
 
     with _folder(output or case.output.directory, job.FILES, overwrite or resume, resumable=True) as folder:
         job.run_case(case, folder, process.console(), resume)
@@ -150,21 +151,21 @@ def reproduce(
 def info() -> None:
     """Show the versions, the MPI library, the ranks and the solvers."""
     process.start(any_launcher=True)
-    from subdiffx.environment import description
+    from subdiffx.runtime.environment import description
 
     process.console().say("\n".join(f"{name:<10}{value}" for name, value in description().items()))
 
 
 def _case(file: Path, settings: list[str] | None) -> "Case":
     comm = process.start()
-    from subdiffx.io.case import read_case
+    from subdiffx.io.cases.case import read_case
 
     return read_case(file, settings or [], comm)
 
 
 @contextmanager
 def _folder(path: Path, names: Sequence[str], replace: bool, resumable: bool = False) -> Iterator["Folder"]:
-    from subdiffx.io.folder import Folder
+    from subdiffx.io.results.folder import Folder
 
     with Folder(path, process.start(), names, replace=replace, resumable=resumable) as folder:
         process.console().warn(*folder.notes)

@@ -15,8 +15,8 @@ from cases import LINE, contents, frames, series, summary, table, written
 from launch import finish, start, subdiffx
 
 import subdiffx as sd
-from subdiffx import process as commands
-from subdiffx.io import console
+from subdiffx.runtime import console
+from subdiffx.runtime import process as commands
 
 SLOW = ["--set", "model.source=cos(x*t)", "--set", "time.steps=2000000", "--set", "output.frames=10000"]
 
@@ -74,7 +74,7 @@ def test_a_failure_on_one_rank_ends_them_all(tmp_path, rank):
 import sys
 from mpi4py import MPI
 from subdiffx.__main__ import main
-from subdiffx.solver.remainder import Remainder
+from subdiffx.solver.decomposed.remainder import Remainder
 if MPI.COMM_WORLD.rank == {rank}:
     Remainder.advance = lambda *_: 1 / 0
 sys.exit(main())

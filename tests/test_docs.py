@@ -13,8 +13,8 @@ from cases import LINE, run, summary, written
 from launch import finish, python
 
 import subdiffx as sd
-from subdiffx.forms.parser import _CALLS
-from subdiffx.io.schema import NAME, SCHEMA
+from subdiffx.expressions.parser import _CALLS
+from subdiffx.io.cases.schema import NAME, SCHEMA
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

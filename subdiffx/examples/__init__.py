@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from subdiffx import checks
-from subdiffx.errors import InputError
+from subdiffx.runtime import checks
+from subdiffx.runtime.errors import InputError
 
 _HOME = Path(__file__).parent
 

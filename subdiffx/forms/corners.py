@@ -9,20 +9,20 @@ import basix
 import numpy as np
 from dolfinx import la
 
-from subdiffx.arrays import Array, Indices
-from subdiffx.forms.expression import evaluate
+from subdiffx.expressions.tree import evaluate
+from subdiffx.forms.equation import Equation, Matrix
 from subdiffx.forms.geometry import CellMap
-from subdiffx.forms.problem import Matrix, Statement
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.space import Space
-from subdiffx.parallel import agreed
+from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.parallel import agreed
 
 
-def corner_row(space: Space, statement: Statement, facets: Indices, share: Array) -> Array:
+def corner_row(space: Space, equation: Equation, facets: Indices, share: Array) -> Array:
     """The row of ∫ (1 on `facets` − share) D ∂u/∂n ds, over the outer facets with values. Collective."""
     held = np.intersect1d(space.fixed_facets, space.domain.exterior_facets())
     shares, row = space.function(share).x.array, la.vector(space.V.dofmap.index_map)
-    regions = list(space.regions("model.diffusivity", statement.diffusivity))
+    regions = list(space.regions("model.diffusivity", equation.diffusivity))
     with agreed(space.comm):
         for own, some in enumerate([np.setdiff1d(held, facets), np.intersect1d(held, facets)]):
             for patch in space.on_facets(some).patches():

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import ufl
 
-from subdiffx import checks
-from subdiffx.errors import InputError, refusal
-from subdiffx.forms.expression import Node, Values, Variables, apply, number
-from subdiffx.forms.parser import parse
+from subdiffx.expressions.parser import Names, parse
+from subdiffx.expressions.tree import Node, Values, Variables, apply, number
+from subdiffx.runtime import checks
+from subdiffx.runtime.errors import InputError, refusal
 
 # A number, an expression as text, a UFL expression, a fem.Function, a callable f(x) or f(x, t),
 # a Product, or a list of Products.
@@ -46,7 +46,7 @@ class Datum:
         return refusal(self.key, self.given, reason)
 
 
-def datum(key: str, given: Data, parameters: Mapping[str, float], *, steady: bool = False) -> Datum:
+def datum(key: str, given: Data, parameters: Names, *, steady: bool = False) -> Datum:
     """The expression for scalar data. `steady` data must not vary in time."""
     node = _node(key, given, parameters)
     if steady and node.in_time:
@@ -54,7 +54,7 @@ def datum(key: str, given: Data, parameters: Mapping[str, float], *, steady: boo
     return Datum(key, given, node)
 
 
-def _node(key: str, given: Data, parameters: Mapping[str, float]) -> Node:
+def _node(key: str, given: Data, parameters: Names) -> Node:
     if isinstance(given, str):
         return parse(key, given, parameters)
     if isinstance(given, Product):
@@ -64,7 +64,7 @@ def _node(key: str, given: Data, parameters: Mapping[str, float]) -> Node:
         elif (time := _node(f"{key}.time", given.time, parameters)).in_space:
             raise refusal(f"{key}.time", given.time, "this factor may vary in time only. Remove x, y and z.")
         return apply("mul", space, time)
-    if isinstance(given, Sequence) and given and all(isinstance(item, Product) for item in given):
+    if is_sum_of_products(given):
         return apply("add", *(_node(key, item, parameters) for item in given))
     if isinstance(given, ufl.core.expr.Expr):
         if given.ufl_shape:
@@ -79,6 +79,10 @@ def _node(key: str, given: Data, parameters: Mapping[str, float]) -> Node:
     if isinstance(given, Sequence | Mapping | np.ndarray | bool) or given is None:
         raise refusal(key, given, 'give a number, or an expression in quotes such as "sin(x)".')
     return number(checks.real(key, given))
+
+
+def is_sum_of_products(given: Data) -> bool:
+    return isinstance(given, Sequence) and bool(given) and all(isinstance(item, Product) for item in given)
 
 
 def holds_ufl(node: Node) -> bool:

@@ -7,14 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from subdiffx import checks
-from subdiffx.arrays import Array
-from subdiffx.errors import refusal
 from subdiffx.forms.corners import corner_row
+from subdiffx.forms.equation import DEFAULT, Equation, Name, group_name
 from subdiffx.forms.points import INSIDE, bounding_box, point_matrix
-from subdiffx.forms.problem import DEFAULT, Name, Statement, group_name
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
+from subdiffx.runtime import checks
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import refusal
 
 type Point = float | Sequence[float] | Array
 
@@ -79,13 +79,13 @@ class Functionals:
         rules = [space.on_nodes(np.intersect1d(facets, space.fixed_facets)) for facets in self.flux_facets]
         return [space.share * rule.vector(lambda patch: 1.0) for rule in rules]
 
-    def facet_rows(self, statement: Statement) -> Array:
+    def facet_rows(self, equation: Equation) -> Array:
         """For each flux, what the reactions lack: −∫ k u ds, and a correction at corners. Collective."""
         space = self._space
         rows = np.zeros((len(self.flux_facets), space.size))
         for row, facets, share in zip(rows, self.flux_facets, self.fixed_shares, strict=True):
-            row += corner_row(space, statement, facets, share)
-            for part in statement.parts:
+            row += corner_row(space, equation, facets, share)
+            for part in equation.parts:
                 if k := part.transfer:
                     rule = space.on_facets(np.intersect1d(facets, space.facets[part.name]))
                     row -= rule.vector(partial(finite_values, k, k.node))

@@ -5,7 +5,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from subdiffx.arrays import Array, Indices
+from subdiffx.runtime.arrays import Array, Indices
 
 
 class CellMap:

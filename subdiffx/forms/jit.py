@@ -27,9 +27,9 @@ import ffcx
 import ufl
 from dolfinx import fem
 
-from subdiffx.arrays import Array
-from subdiffx.errors import SolveError
-from subdiffx.parallel import agreed, on_root
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import SolveError
+from subdiffx.runtime.parallel import agreed, on_root
 
 _TOOLS = (dolfinx.__version__, ffcx.__version__, basix.__version__, ufl.__version__)
 _PLATFORM = (sysconfig.get_config_var("SOABI"), *platform.libc_ver())

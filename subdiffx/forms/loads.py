@@ -6,15 +6,15 @@ from typing import Literal
 
 import numpy as np
 
-from subdiffx.arrays import Array, Indices, Mask
+from subdiffx.expressions.separation import Products, separate, summands
+from subdiffx.expressions.tree import ZERO, Node, Variables, apply, evaluate
 from subdiffx.forms.data import Datum
-from subdiffx.forms.expression import ZERO, Node, Variables, apply, evaluate
-from subdiffx.forms.problem import Statement
+from subdiffx.forms.equation import Equation
 from subdiffx.forms.quadrature import Rule
-from subdiffx.forms.separation import Products, separate, summands
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values, require_integrable
-from subdiffx.parallel import agreed
+from subdiffx.runtime.arrays import Array, Indices, Mask
+from subdiffx.runtime.parallel import agreed
 
 _WITNESSES = 300
 _CANCELLATION = 1e3  # products may be this much larger than their sum
@@ -97,13 +97,13 @@ class Term:
         return bool(parts <= _CANCELLATION * np.max(abs(evaluate(node, variables)), initial=0))
 
 
-def terms(space: Space, statement: Statement, fluxes: list[Indices]) -> list[Term]:
+def terms(space: Space, equation: Equation, fluxes: list[Indices]) -> list[Term]:
     """All data that are not zero. `fluxes` holds the facets of each reported flux. Collective."""
-    initial = space.regions("model.initial", statement.initial)
+    initial = space.regions("model.initial", equation.initial)
     found = [Term(datum, datum.node, space.on_cells(cells), "initial") for datum, cells in initial]
-    source = space.regions("model.source", statement.source)
+    source = space.regions("model.source", equation.source)
     found += [Term(datum, datum.node, space.on_cells(cells), "load") for datum, cells in source]
-    for part in statement.parts:
+    for part in equation.parts:
         facets, node = space.facets[part.name], part.data.node
         if part.fixed:
             found.append(Term(part.data, node, space.on_nodes(facets), "value"))

@@ -13,16 +13,16 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from subdiffx import limits
-from subdiffx.arrays import Array
+from subdiffx.expressions.tree import ZERO
 from subdiffx.forms.data import Datum
-from subdiffx.forms.expression import ZERO
+from subdiffx.forms.equation import DEFAULT, Equation, Matrix, Name
 from subdiffx.forms.jit import compiled_form
-from subdiffx.forms.problem import DEFAULT, Matrix, Name, Statement
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values, require
-from subdiffx.parallel import agreed
+from subdiffx.runtime import limits
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.parallel import agreed
 
 
 def mass_matrix(space: Space) -> PETSc.Mat:
@@ -38,10 +38,10 @@ class Stiffness:
     """K = ∫ D ∇u·∇v + c u v dx + ∫ k u v ds, as factor · K₀ + offset · M.
 
     A constant D and a constant c are kept out of K₀, so that a fit can change them at no cost.
-    Two statements with the same `key` have the same K₀.
+    Two equations with the same `key` have the same K₀.
     """
 
-    statement: Statement
+    equation: Equation
     factor: float
     offset: float
     holds_diffusivity: bool  # whether K₀ does
@@ -49,17 +49,17 @@ class Stiffness:
     key: tuple[Any, ...]
 
     @classmethod
-    def of(cls, statement: Statement) -> "Stiffness":
-        scalar = {name: D[0][0] if len(D) == 1 else None for name, D in statement.diffusivity.items()}
-        factor, offset = _constant(scalar, strict=True), _constant(statement.reaction, strict=False)
-        varying: list[Datum] = [part.transfer for part in statement.parts if part.transfer]
+    def of(cls, equation: Equation) -> "Stiffness":
+        scalar = {name: D[0][0] if len(D) == 1 else None for name, D in equation.diffusivity.items()}
+        factor, offset = _constant(scalar, strict=True), _constant(equation.reaction, strict=False)
+        varying: list[Datum] = [part.transfer for part in equation.parts if part.transfer]
         if offset is None:
-            varying += statement.reaction.values()
+            varying += equation.reaction.values()
         if factor is None:
-            varying += [entry for D in statement.diffusivity.values() for row in D for entry in row]
+            varying += [entry for D in equation.diffusivity.values() for row in D for entry in row]
         holds = factor is None, offset is None
         key = (*holds, factor if varying else None, *(d.node for d in varying))
-        return cls(statement, factor or 1.0, offset or 0.0, *holds, key)
+        return cls(equation, factor or 1.0, offset or 0.0, *holds, key)
 
     def assemble(self, space: Space, M: PETSc.Mat, notes: list[str]) -> PETSc.Mat:
         """K₀, with the pattern of M. Collective."""
@@ -70,7 +70,7 @@ class Stiffness:
             a += self._reaction(space) * u * v
         K = M.duplicate()
         assemble_matrix(K, compiled_form(a * _dx(space), space.comm))
-        for part in self.statement.parts:
+        for part in self.equation.parts:
             if not part.transfer:
                 continue
             with agreed(space.comm):
@@ -84,13 +84,13 @@ class Stiffness:
 
     def seals(self, space: Space) -> bool:
         """Whether K₀ sends constants to zero. Collective."""
-        parts = [p for p in self.statement.parts if p.fixed or (p.transfer and p.transfer.node != ZERO)]
+        parts = [p for p in self.equation.parts if p.fixed or (p.transfer and p.transfer.node != ZERO)]
         is_open = self.holds_reaction or any(space.facets[part.name].size for part in parts)
         return not space.comm.allreduce(is_open, MPI.LOR)
 
     def _reaction(self, space: Space) -> fem.Function:
         c, values = _coefficient(space, ())
-        for datum, cells in space.regions("model.reaction", self.statement.reaction):
+        for datum, cells in space.regions("model.reaction", self.equation.reaction):
             with agreed(space.comm):
                 for patch in space.on_cells(cells).patches():
                     values[c.function_space.dofmap.list[patch.cells]] = (
@@ -99,9 +99,9 @@ class Stiffness:
         return c
 
     def _diffusivity(self, space: Space, notes: list[str]) -> fem.Function:
-        tensor = any(len(D) > 1 for D in self.statement.diffusivity.values())
+        tensor = any(len(D) > 1 for D in self.equation.diffusivity.values())
         function, values = _coefficient(space, (space.gdim, space.gdim) if tensor else ())
-        for D, cells in space.regions("model.diffusivity", self.statement.diffusivity, whole=True):
+        for D, cells in space.regions("model.diffusivity", self.equation.diffusivity, whole=True):
             datum, rule = D[0][0], space.on_cells(cells)
             if len(D) not in (1, space.gdim):
                 raise datum.fault(f"give a {space.gdim} × {space.gdim} matrix for this mesh, or a scalar.")

@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem, geometry
 from scipy import sparse
 
-from subdiffx.arrays import Array, Indices
 from subdiffx.forms.geometry import CellMap
+from subdiffx.runtime.arrays import Array, Indices
 
 INSIDE = 1e-6  # distances are in diameters of the nearest cell
 # A point on a curved boundary lies a little outside the cells that approximate it.

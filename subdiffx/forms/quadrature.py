@@ -13,11 +13,11 @@ import basix
 import numpy as np
 from dolfinx import fem, la
 
-from subdiffx.arrays import Array, Indices, Mask
-from subdiffx.forms.expression import JUMPS, Node, Values, Variables, branch
+from subdiffx.expressions.tree import JUMPS, Node, Values, Variables, branch
 from subdiffx.forms.geometry import CellMap
 from subdiffx.forms.jit import compiled_expression
-from subdiffx.parallel import agreed
+from subdiffx.runtime.arrays import Array, Indices, Mask
+from subdiffx.runtime.parallel import agreed
 
 _PATCH_POINTS = 30_000  # few enough for an expression's temporaries to stay in the processor's cache
 _DENSE_POINTS = {1: 1000, 2: 20, 3: 7}  # per direction, in a cell that a jump cuts through

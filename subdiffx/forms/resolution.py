@@ -3,10 +3,10 @@
 import numpy as np
 from dolfinx import la
 
-from subdiffx.arrays import Array, Indices, Mask
+from subdiffx.expressions.tree import Node, evaluate
 from subdiffx.forms.data import holds_ufl
-from subdiffx.forms.expression import Node, evaluate
 from subdiffx.forms.quadrature import Rule
+from subdiffx.runtime.arrays import Array, Indices, Mask
 
 _HEAVY = 1e-3  # the share of a load above which a node is looked at again, which bounds the work
 _FINER_DEGREE = {1: 99, 2: 20, 3: 8}

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from dolfinx import fem
 
-from subdiffx.arrays import Array, Indices, Mask
-from subdiffx.errors import InputError, refusal
+from subdiffx.forms.equation import DEFAULT, Equation, Name
 from subdiffx.forms.geometry import CellMap
-from subdiffx.forms.problem import DEFAULT, Name, Statement
 from subdiffx.forms.quadrature import Rule
 from subdiffx.meshes import Domain
+from subdiffx.runtime.arrays import Array, Indices, Mask
+from subdiffx.runtime.errors import InputError, refusal
 
 
 class Space:
@@ -19,22 +19,24 @@ class Space:
     Nodes with a boundary value stay in every vector; `fixed` marks them. Collective.
     """
 
-    def __init__(self, domain: Domain, degree: int, statement: Statement) -> None:
+    def __init__(
+        self, domain: Domain, degree: int, equation: Equation, V: fem.FunctionSpace | None = None
+    ) -> None:
         self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
         self.tdim, self.gdim = self.mesh.topology.dim, self.mesh.geometry.dim
         if self.mesh.geometry.x.dtype != np.float64:
             raise refusal("domain", self.mesh.geometry.x.dtype, "create the mesh with float64 coordinates.")
-        self._check_coordinates(statement)
+        self._check_coordinates(equation)
         self.cells = np.arange(self.mesh.topology.index_map(self.tdim).size_local, dtype=np.int32)
-        self.facets = self._boundary_parts([part.name for part in statement.parts])
+        self.facets = self._boundary_parts([part.name for part in equation.parts])
 
-        self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.V = fem.functionspace(self.mesh, ("Lagrange", degree)) if V is None else V
         self.size: int = self.V.dofmap.index_map.size_local
         self.global_size: int = self.V.dofmap.index_map.size_global
         cell_map = CellMap(self.mesh)
         self.quadrature_degree = 2 * degree + 2 * (cell_map.degree - cell_map.simplex)
 
-        held = [self.facets[part.name] for part in statement.parts if part.fixed]
+        held = [self.facets[part.name] for part in equation.parts if part.fixed]
         self.fixed_facets = np.concatenate([np.zeros(0, dtype=np.int32), *held])
         visits = self.on_nodes(self.fixed_facets).vector(lambda patch: 1.0)
         self.fixed: Mask = visits > 0.5
@@ -86,8 +88,8 @@ class Space:
             raise InputError(f"{overlap[0]} and {overlap[1]} overlap on the mesh: remove one of them.")
         return everything[~np.isin(everything, members)]
 
-    def _check_coordinates(self, statement: Statement) -> None:
-        for datum in statement.data():
+    def _check_coordinates(self, equation: Equation) -> None:
+        for datum in equation.data():
             if lacking := sorted(datum.node.names & set("xyz"[self.gdim :])):
                 present = ", ".join("xyz"[: self.gdim])
                 raise datum.fault(f"the mesh has no coordinate {lacking[0]}. Use only {present}.")

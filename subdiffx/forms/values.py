@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from subdiffx import limits
-from subdiffx.arrays import Array, Mask
+from subdiffx.expressions.tree import Node, Values, evaluate
 from subdiffx.forms.data import Datum
-from subdiffx.forms.expression import Node, Values, evaluate
 from subdiffx.forms.geometry import CellMap
 from subdiffx.forms.points import INSIDE, point_matrix
 from subdiffx.forms.quadrature import Patch, Rule
+from subdiffx.runtime import limits
+from subdiffx.runtime.arrays import Array, Mask
 
 NOT_FINITE = f"Make it a real, finite number (at most {limits.NUMBER_SIZE:g}) wherever it applies."
 

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterable
 
-from subdiffx.arrays import Array
+from subdiffx.runtime.arrays import Array
 
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 

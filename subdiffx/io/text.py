@@ -4,7 +4,7 @@ import codecs
 import os
 from pathlib import Path
 
-from subdiffx.errors import InputError, shown
+from subdiffx.runtime.errors import InputError, shown
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

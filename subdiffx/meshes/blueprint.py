@@ -12,10 +12,10 @@ import dolfinx.mesh
 import numpy as np
 import ufl
 
-from subdiffx.arrays import Array, Indices
 from subdiffx.meshes.domain import Domain, connect_facets
 from subdiffx.meshes.groups import Group
-from subdiffx.parallel import agreed
+from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.parallel import agreed
 
 
 @dataclass(frozen=True)

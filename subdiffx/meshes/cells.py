@@ -5,7 +5,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from subdiffx.arrays import Array, Indices, Mask
+from subdiffx.runtime.arrays import Array, Indices, Mask
 
 DIMENSION = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 CORNERS = {"point": 1, "interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}

@@ -9,9 +9,9 @@ import dolfinx.mesh
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from subdiffx.arrays import Indices
-from subdiffx.errors import refusal, suggestion
 from subdiffx.meshes.groups import Group, by_value, labels, members
+from subdiffx.runtime.arrays import Indices
+from subdiffx.runtime.errors import refusal, suggestion
 
 
 class Domain:

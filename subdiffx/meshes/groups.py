@@ -7,8 +7,8 @@ from numbers import Integral
 
 import numpy as np
 
-from subdiffx.arrays import Indices
-from subdiffx.errors import InputError, shown, suggestion
+from subdiffx.runtime.arrays import Indices
+from subdiffx.runtime.errors import InputError, shown, suggestion
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import basix
 import numpy as np
 
-from subdiffx.arrays import Indices
 from subdiffx.meshes.blueprint import Blueprint
 from subdiffx.meshes.cells import CORNERS, DIMENSION, distinct_rows, facet_corners, lagrange, shape_functions
 from subdiffx.meshes.groups import Group
+from subdiffx.runtime.arrays import Indices
 
 
 def pieces(shape: str, divisions: int) -> Indices:

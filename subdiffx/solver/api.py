@@ -10,18 +10,19 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from subdiffx import checks, limits
-from subdiffx.arrays import Array
-from subdiffx.errors import AccuracyWarning, refusal
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.equation import Name
 from subdiffx.forms.functionals import Observed, Point
-from subdiffx.forms.problem import Name, Problem
-from subdiffx.solver.grid import TimeGrid
-from subdiffx.solver.memo import Memo
+from subdiffx.forms.problem import Problem
+from subdiffx.runtime import checks, limits
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import AccuracyWarning, refusal
+from subdiffx.runtime.threads import one_thread
+from subdiffx.solver.algebra.projection import lowest_modes
+from subdiffx.solver.decomposed.model import Operators
 from subdiffx.solver.method import Method
-from subdiffx.solver.model import Operators
-from subdiffx.solver.projection import lowest_modes
 from subdiffx.solver.run import Run
-from subdiffx.threads import one_thread
+from subdiffx.solver.temporal.grid import TimeGrid
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def solve(
     """
     run = _started(problem, time, method, Observed({} if probes is None else probes, means, fluxes), times)
     solution = completed(run)
-    warn(run.model.comm, solution.summary["warnings"])
+    warn(run.comm, solution.summary["warnings"])
     return solution
 
 
@@ -102,7 +103,7 @@ def states(
 ) -> Iterator[State]:
     """Like `solve`, but yields the state at each time, from t = 0 on. Collective."""
     run = _started(problem, time, method, Observed({} if probes is None else probes, means, fluxes), times)
-    warn(run.model.comm, notes := run.notes())
+    warn(run.comm, notes := run.notes())
     return _states(run, notes)
 
 
@@ -117,9 +118,9 @@ def modes(
     require_types(problem=problem, method=method)
     count = checks.whole("count", count, 1, limits.MODES)
     with one_thread():
-        operators = Operators(problem, method, memo := Memo())
+        operators = Operators(discrete := Discrete(problem, method.degree), method)
         basis = lowest_modes(operators.pencil, count)
-    warn(operators.space.comm, memo.notes)
+    warn(operators.space.comm, discrete.cache.notes)
     functions = [operators.space.function(v) for v in basis.vectors]
     return operators.system.eigenvalues(basis.eigenvalues), functions
 
@@ -128,7 +129,7 @@ def completed(run: Run) -> Solution:
     """Take a started run to its end."""
     rows = [np.column_stack([batch.times, batch.series]) for batch in run.batches()]
     series = dict(zip(["t", *run.columns], np.vstack(rows).T.copy(), strict=True))
-    u = run.model.space.function(run.trajectory.field(run.times[-1]))
+    u = run.space.function(run.final_fields()[0])
     return Solution(u, series, run.summary() | {"warnings": run.notes()})
 
 
@@ -162,8 +163,8 @@ def _states(run: Run, warned: list[str]) -> Iterator[State]:
     for batch in run.batches():
         for t, row in zip(batch.times.tolist(), batch.series.tolist(), strict=True):
             series = dict(zip(run.columns, row, strict=True))
-            state = State(t, series, lambda t=t, field=batch.field: run.model.space.function(field(t)))  # type: ignore[misc]
+            state = State(t, series, lambda t=t, fields=batch.fields: run.space.function(fields(t)[0]))  # type: ignore[misc]
             yield state
-            if t < run.times[-1]:
+            if t < run.end:
                 state._build = None
-    warn(run.model.comm, [note for note in run.notes() if note not in warned])
+    warn(run.comm, [note for note in run.notes() if note not in warned])

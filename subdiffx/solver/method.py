@@ -4,9 +4,19 @@ import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 
-from subdiffx import checks, limits
-from subdiffx.errors import refusal
-from subdiffx.solver.petsc_options import OptionValue, checked_options
+from subdiffx.runtime import checks, limits
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import InputError, refusal
+from subdiffx.solver.algebra.petsc_options import OptionValue, checked_options
+from subdiffx.solver.temporal.grid import TimeGrid, fixed_times
+
+
+class _UsualScheme(str):
+    """Reads as "bdf3-l2", and lets the solver take another where that suits."""
+
+
+class _UsualDegree(int):
+    """Reads as 1, and lets a tolerance in space choose another."""
 
 
 @dataclass(frozen=True)
@@ -14,7 +24,8 @@ class Method:
     """How to solve. The defaults suit almost every problem.
 
     Args:
-        scheme: "bdf3-l2", of order 2 + α, or "l2", the direct L2 scheme, for comparison.
+        scheme: "bdf3-l2", of order 2 + α, for the paper's model; "collocation", for any model; or "l2",
+            the direct L2 scheme, for comparison. By default the solver chooses.
         decomposition: How "bdf3-l2" takes out the singularity at t = 0: "resummed" (the default),
             "series" (a finite series on eigenpairs), or "none". "l2" has none.
         degree: The degree of the Lagrange elements: 1, 2 or 3.
@@ -25,23 +36,22 @@ class Method:
     """
 
     _: KW_ONLY
-    scheme: str = "bdf3-l2"
+    scheme: str = _UsualScheme("bdf3-l2")
     decomposition: str | None = None
-    degree: int = 1
+    degree: int = _UsualDegree(1)
     modes: int | None = None
     depth: int | None = None
     tail: str | None = None
     petsc: Mapping[str, OptionValue] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        scheme = checks.keyword("method.scheme", self.scheme, ("bdf3-l2", "l2"))
-        given = (
-            ("none" if scheme == "l2" else "resummed") if self.decomposition is None else self.decomposition
-        )
-        decomposition = checks.keyword("method.decomposition", given, ("resummed", "series", "none"))
-        if scheme == "l2" and decomposition != "none":
+        scheme = checks.keyword("method.scheme", self.scheme, ("bdf3-l2", "collocation", "l2"))
+        usual = "resummed" if scheme == "bdf3-l2" else "none"
+        asked = usual if self.decomposition is None else self.decomposition
+        decomposition = checks.keyword("method.decomposition", asked, ("resummed", "series", "none"))
+        if scheme != "bdf3-l2" and decomposition != "none":
             raise refusal(
-                "method.decomposition", given, 'method.scheme = "l2" has none. Remove one of the two.'
+                "method.decomposition", asked, f'method.scheme = "{scheme}" has none. Remove one of the two.'
             )
         checked: dict[str, object] = {
             "scheme": scheme,
@@ -60,7 +70,8 @@ class Method:
                 reason = 'this needs method.decomposition = "series". Add that, or remove this.'
                 raise refusal(f"method.{name}", getattr(self, name), reason)
         for name, value in checked.items():
-            object.__setattr__(self, name, value)
+            if given(getattr(self, name)):
+                object.__setattr__(self, name, value)
 
 
 def series_depth(method: Method, alpha: float) -> int:
@@ -72,3 +83,22 @@ def series_depth(method: Method, alpha: float) -> int:
     if depth > most:
         raise refusal("method.depth", depth, f'give at most {most} at this α, or use "resummed".')
     return depth
+
+
+def checked_grid(grid: TimeGrid, method: Method) -> Array | None:
+    """The grid's times, or None if the solver is to choose them."""
+    times = fixed_times(grid, method.scheme if names_scheme(method) else "collocation")
+    if times is None and method.decomposition == "none" and method.scheme != "collocation":
+        key = 'scheme = "l2"' if method.scheme == "l2" else 'decomposition = "none"'
+        raise InputError(f"method.{key} has no error control: give time.steps or time.points.")
+    return times
+
+
+def names_scheme(method: Method) -> bool:
+    """Whether the user asked for a scheme, or for something that only one scheme has."""
+    return given(method.scheme) or method.decomposition != "resummed"
+
+
+def given(setting: object) -> bool:
+    """Whether the user gave this scheme or degree, and did not leave it to the solver."""
+    return not isinstance(setting, _UsualScheme | _UsualDegree)

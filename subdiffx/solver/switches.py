@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from subdiffx import limits
-from subdiffx.arrays import Array
+from subdiffx.expressions.tree import CONDITIONS, SWITCHES, ZERO, Node, apply, branch, evaluate
 from subdiffx.forms.data import Datum
-from subdiffx.forms.expression import CONDITIONS, SWITCHES, ZERO, Node, apply, branch, evaluate
-from subdiffx.solver.grid import SAME_TIME
+from subdiffx.runtime import limits
+from subdiffx.runtime.arrays import Array
+from subdiffx.solver.temporal.grid import SAME_TIME
 
 _MOST_LANDMARKS, _MOST_TURNS = 200, 20_000
 _EVEN = np.arange(2**15)

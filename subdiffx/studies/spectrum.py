@@ -4,16 +4,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx import checks, limits
-from subdiffx.io.case import Case
-from subdiffx.io.console import Console
-from subdiffx.io.folder import Folder
-from subdiffx.io.numbering import Numbering
+from subdiffx.forms.discrete import Discrete
+from subdiffx.io.cases.case import Case
+from subdiffx.io.results.folder import Folder
+from subdiffx.io.results.numbering import Numbering
+from subdiffx.io.results.xdmf import Fields
 from subdiffx.io.tables import csv_rows
-from subdiffx.io.xdmf import Fields
-from subdiffx.solver.memo import Memo
-from subdiffx.solver.model import Operators
-from subdiffx.solver.projection import lowest_modes
+from subdiffx.runtime import checks, limits
+from subdiffx.runtime.cache import Cache
+from subdiffx.runtime.console import Console
+from subdiffx.solver.algebra.projection import lowest_modes
+from subdiffx.solver.decomposed.model import Operators
 
 FILES = ("modes.csv", "modes.xdmf", "modes.h5")
 
@@ -21,9 +22,9 @@ FILES = ("modes.csv", "modes.xdmf", "modes.h5")
 def write_modes(case: Case, count: int, folder: Folder, console: Console) -> None:
     """A mode's number is its time in ParaView. Collective."""
     count = checks.whole("--count", count, 1, limits.MODES)
-    memo = Memo()
-    operators = Operators(case.problem, case.method, memo)
-    console.warn(*memo.notes)
+    cache = Cache()
+    operators = Operators(Discrete(case.problem, case.method.degree, cache=cache), case.method)
+    console.warn(*cache.notes)
     basis = lowest_modes(operators.pencil, count)
     eigenvalues = operators.system.eigenvalues(basis.eigenvalues)
     with np.errstate(divide="ignore", over="ignore"):

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subdiffx.arrays import Array
-from subdiffx.errors import SolveError
 from subdiffx.forms.data import Datum
 from subdiffx.forms.points import point_matrix
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
-from subdiffx.parallel import agreed, summed
-from subdiffx.solver.pencil import Mass
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import SolveError
+from subdiffx.runtime.parallel import agreed, summed
+from subdiffx.solver.algebra.pencil import Mass
 from subdiffx.solver.run import Run
 
 _CHUNK = 50_000
@@ -29,10 +29,8 @@ class Sampled:
 
     @classmethod
     def of(cls, run: Run, times: Array) -> "Sampled":
-        fields = [batch.field(t) for batch in run.batches(times) for t in batch.times]
-        return cls(
-            run.model.space, run.model.mass, times, np.reshape(fields, (times.size, run.model.space.size))
-        )
+        fields = [batch.fields(t)[0] for batch in run.batches(times) for t in batch.times]
+        return cls(run.space, run.mass, times, np.reshape(fields, (times.size, run.space.size)))
 
     def norms(self, fields: Array) -> Array:
         return np.array([self.mass.norm(field) for field in fields])

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from subdiffx import limits
-from subdiffx.arrays import Array
-from subdiffx.errors import refusal
-from subdiffx.io.case import Case
-from subdiffx.io.geometry import domain_of
+from subdiffx.io.cases.case import Case
+from subdiffx.io.cases.geometry import domain_of
 from subdiffx.meshes import Domain
-from subdiffx.meshes.arguments import require_room
 from subdiffx.meshes.blueprint import Blueprint, distribute
-from subdiffx.meshes.files import read_blueprint
+from subdiffx.meshes.readers.files import read_blueprint
+from subdiffx.meshes.shapes.arguments import require_room
 from subdiffx.meshes.splitting import split
-from subdiffx.solver.grid import TimeGrid, is_uniform
+from subdiffx.runtime import limits
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import refusal
+from subdiffx.solver.temporal.grid import TimeGrid, is_uniform
 
 _FEWEST_STEPS = 16
 # A ladder of meshes reaches down rather than up, once it has this many cells of degree 1.

@@ -5,16 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from subdiffx import checks
-from subdiffx.arrays import Array
-from subdiffx.errors import refusal
 from subdiffx.forms.data import datum
 from subdiffx.forms.functionals import Observed
-from subdiffx.io.case import Case
-from subdiffx.io.console import Console
-from subdiffx.io.folder import Folder
+from subdiffx.io.cases.case import Case
+from subdiffx.io.results.folder import Folder
+from subdiffx.runtime import checks
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.console import Console
+from subdiffx.runtime.errors import refusal
 from subdiffx.solver.run import Run
-from subdiffx.solver.tolerance import Choice
 from subdiffx.studies.convergence import distances, ladders
 from subdiffx.studies.convergence.distances import Sampled
 from subdiffx.studies.convergence.table import Row, Table
@@ -46,7 +45,7 @@ class Study:
         run = Run(case.problem, case.time, case.method, Observed())
         run.start()
         console.warn(*case.problem.domain.notes)
-        if in_time and not run.trajectory.remainder.stepped:
+        if in_time and not run.engine.stepped:
             console.say(
                 "This case has no time error to speak of: its data are powers of t, so the solution has a "
                 "closed form in time and nothing is stepped. Measure the other error with --in space."
@@ -78,18 +77,18 @@ class Study:
         """The finest grid runs first, so that one basis serves all."""
         case = self._case
         runs = [
-            Run(case.problem, grid, case.method, Observed(), memo=first.model.memo)
-            for grid in ladders.grids(case.time, first.times, self._count)
+            Run(case.problem, grid, case.method, Observed(), cache=first.discrete.cache)
+            for grid in ladders.grids(case.time, first.engine.plan.times, self._count)
         ]
         for run in reversed(runs):
             run.start()
         console.warn(*runs[-1].notes())
-        times = runs[0].times
+        times = runs[0].engine.plan.times
         spread = _spread(times)
         while runs:
             run = runs.pop(0)
-            early = np.union1d(times[1 : _FIRST + 1], run.times[1 : _FIRST + 1])
-            steps, times = run.times.size - 1, run.times
+            early = np.union1d(times[1 : _FIRST + 1], run.engine.plan.times[1 : _FIRST + 1])
+            steps, times = run.engine.plan.times.size - 1, run.engine.plan.times
             console.say(f"Solving with {steps:,} steps")
             yield steps, steps, Sampled.of(run, np.union1d(spread, early))
 
@@ -99,13 +98,19 @@ class Study:
         for domain in ladders.domains(case, self._count, beyond=self._exact is None):
             run = first
             if domain is not case.problem.domain:
-                run = Run(replace(case.problem, domain=domain), case.time, case.method, Observed())
-                run.start(Choice(first.times, 0))
+                run = Run(
+                    replace(case.problem, domain=domain),
+                    case.time,
+                    case.method,
+                    Observed(),
+                    plan=first.engine.plan,
+                )
+                run.start()
             topology = domain.mesh.topology
             cells = topology.index_map(topology.dim).size_global
             console.say(f"Solving on {cells:,} cells")
             console.warn(*run.notes())
-            yield cells, cells ** (1 / topology.dim), Sampled.of(run, _spread(first.times))
+            yield cells, cells ** (1 / topology.dim), Sampled.of(run, _spread(first.engine.plan.times))
 
     def _measured(self, levels: Iterator[tuple[int, float, Sampled]]) -> tuple[Table, float | None]:
         """The table, and the last difference between levels if the errors do not follow it."""

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from subdiffx.io.figures import figure, png
+from subdiffx.io.plots.figures import figure, png
 from subdiffx.io.tables import csv_rows
 
 _KINDS = "largest over time", "at the final time"

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx import limits
-from subdiffx.arrays import Array
-from subdiffx.errors import InputError, refusal
+from subdiffx.forms.equation import Name
 from subdiffx.forms.functionals import Observed, Point
-from subdiffx.forms.problem import Name, Problem
-from subdiffx.parallel import on_root
+from subdiffx.forms.problem import Problem
+from subdiffx.runtime import limits
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import InputError, refusal
+from subdiffx.runtime.parallel import on_root
+from subdiffx.runtime.threads import one_thread
 from subdiffx.solver.api import Solution, require_types, warn
-from subdiffx.solver.grid import SAME_TIME, TimeGrid, horizon
 from subdiffx.solver.method import Method
+from subdiffx.solver.temporal.grid import SAME_TIME, TimeGrid, horizon
 from subdiffx.studies.fitting.check import checked_minimum
 from subdiffx.studies.fitting.diagnosis import diagnosis
 from subdiffx.studies.fitting.observations import Observations, Source, observations
@@ -23,7 +25,6 @@ from subdiffx.studies.fitting.parameters import Bounds, Free, free_parameters, w
 from subdiffx.studies.fitting.summary import summary
 from subdiffx.studies.fitting.trials import Trials
 from subdiffx.studies.fitting.uncertainty import uncertainty
-from subdiffx.threads import one_thread
 
 _MOST_GROWTH = 10  # of the number of steps, when the data outlast the grid
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subdiffx.arrays import Array
-from subdiffx.errors import SolveError
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.api import Solution, completed
 from subdiffx.studies.fitting.descent import Descent, Point
 from subdiffx.studies.fitting.observations import Observations
@@ -47,11 +47,11 @@ def checked_minimum(trials: Trials, data: Observations, times: Array) -> Minimum
         series = np.column_stack([solution.series[name] for name in run.columns])
         residuals = target - data.weighted(data.picked(solution.series["t"], series))
         # A tenth of the scatter moves no value by more than about a tenth of its standard error.
-        allowed = 0.1 * point.scatter + point.size * (1e-7 + (run.time_error or 0) * attempt)
+        allowed = 0.1 * point.scatter + point.size * (1e-7 + (run.engine.plan.error or 0) * attempt)
         difference = float(np.linalg.norm(residuals - point.residuals))
-        difference, agrees = run.model.comm.bcast((difference / point.size, difference <= allowed))
+        difference, agrees = run.comm.bcast((difference / point.size, difference <= allowed))
         if agrees:
-            point = replace(point, residuals=run.model.comm.bcast(residuals))
+            point = replace(point, residuals=run.comm.bcast(residuals))
             return Minimum(point, solution, difference, refined)
         trials.freeze(run)
     raise SolveError(

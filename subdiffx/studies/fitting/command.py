@@ -7,13 +7,13 @@ from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from subdiffx.errors import refusal
-from subdiffx.forms.parser import constant
+from subdiffx.expressions.parser import constant
+from subdiffx.runtime.errors import refusal
 from subdiffx.studies.fitting.api import Fit, covering, fitted, measured
 from subdiffx.studies.fitting.parameters import Free, free_parameters
 
 if TYPE_CHECKING:
-    from subdiffx.io.case import Case
+    from subdiffx.io.cases.case import Case
 
 FILES = ("fit.json", "fit.png", "fitted.toml")
 
@@ -31,7 +31,7 @@ def fit_case(
     say: Callable[[str], None],
 ) -> None:
     """Fit a case to a CSV file, report the result and write `FILES`. Collective."""
-    from subdiffx.io.figures import label  # Matplotlib is slow to load, and `fit` does without it
+    from subdiffx.io.plots.figures import label  # Matplotlib is slow to load, and `fit` does without it
     from subdiffx.studies.fitting.plot import curve_times, plot
 
     ranges = {name: _range(name, text) for name, text in _assignments("--bounds", bounds, "alpha=0.2:0.9")}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from subdiffx.arrays import Array
+from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.parameters import Free
 
 ORDER_UNIT = 0.25

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, optimize
 
-from subdiffx.arrays import Array
+from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.coordinates import Coordinates
 from subdiffx.studies.fitting.parameters import Free
 from subdiffx.studies.fitting.trials import Predict

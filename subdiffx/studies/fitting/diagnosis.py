@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from subdiffx.arrays import Array
+from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.descent import Point
 from subdiffx.studies.fitting.observations import Observations
 from subdiffx.studies.fitting.parameters import Free

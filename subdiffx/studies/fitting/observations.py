@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx import checks
-from subdiffx.arrays import Array, Indices
-from subdiffx.errors import InputError, refusal, suggestion
+from subdiffx.forms.equation import DEFAULT
 from subdiffx.forms.functionals import Observed
-from subdiffx.forms.problem import DEFAULT
-from subdiffx.io.measurements import Column, Measurements, measurements_of, read_measurements
-from subdiffx.io.sheets import split_unit
+from subdiffx.io.measurements.records import Column, Measurements, measurements_of, read_measurements
+from subdiffx.io.measurements.sheets import split_unit
+from subdiffx.runtime import checks
+from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.errors import InputError, refusal, suggestion
 
 type Source = str | os.PathLike[str] | Mapping[str, Any]
 

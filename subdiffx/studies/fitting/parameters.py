@@ -7,11 +7,13 @@ from dataclasses import dataclass, is_dataclass, replace
 from numbers import Real
 from typing import Any
 
-from subdiffx import checks
-from subdiffx.errors import InputError, refusal, shown, suggestion
-from subdiffx.forms.expression import JUMPS, Node
-from subdiffx.forms.parser import parse
-from subdiffx.forms.problem import DEFAULT, Name, Problem, Value, group_name, statement_of
+from subdiffx.expressions.parser import parse
+from subdiffx.expressions.tree import JUMPS, Node
+from subdiffx.forms.equation import DEFAULT, Name, group_name
+from subdiffx.forms.ingredients import Value
+from subdiffx.forms.problem import Problem, statement_of
+from subdiffx.runtime import checks
+from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 LEAST_ORDER = 0.01
 

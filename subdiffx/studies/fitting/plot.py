@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from subdiffx.arrays import Array
-from subdiffx.io.figures import figure, label, png
+from subdiffx.io.plots.figures import figure, label, png
+from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.api import Fit
 from subdiffx.studies.fitting.observations import Observations
 

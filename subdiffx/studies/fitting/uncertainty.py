@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from subdiffx.arrays import Array, Mask
+from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.studies.fitting.descent import DEPENDENT, NOISE, STEP, Point
 from subdiffx.studies.fitting.observations import Observations
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import quad
 from scipy.special import rgamma
 
-from subdiffx.arrays import Array
+from subdiffx.runtime.arrays import Array
 from subdiffx.studies.paper.examples import Example
 
 MODES = 1000  # on each axis. The terms fall as q⁻³.

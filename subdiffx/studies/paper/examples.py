@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx.arrays import Array
 from subdiffx.forms.problem import Problem
 from subdiffx.meshes import interval, rectangle
+from subdiffx.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx.arrays import Array
-from subdiffx.io import figures
+from subdiffx.io.plots import figures
+from subdiffx.runtime.arrays import Array
 from subdiffx.studies.paper.examples import FIGURE_ALPHA, FIGURE_EXAMPLE
 from subdiffx.studies.paper.scheme import PublishedScheme, Setup
 from subdiffx.studies.paper.sharing import shared_out

@@ -2,7 +2,7 @@
 
 import re
 
-from subdiffx.errors import InputError, shown
+from subdiffx.runtime.errors import InputError, shown
 
 FIGURE = "figure"
 _FILES = {str(number): f"table{number}.csv" for number in range(1, 7)} | {FIGURE: "figure1.png"}

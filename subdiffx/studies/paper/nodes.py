@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from subdiffx.arrays import Array, Indices
+from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.studies.paper.examples import Example
 
 

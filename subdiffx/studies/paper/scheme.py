@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import rgamma
 
-from subdiffx.arrays import Array
-from subdiffx.solver.grid import graded
-from subdiffx.solver.memo import Memo
+from subdiffx.forms.discrete import Discrete
+from subdiffx.runtime.arrays import Array
+from subdiffx.solver.decomposed.model import Operators
 from subdiffx.solver.method import Method, series_depth
-from subdiffx.solver.model import Operators
-from subdiffx.solver.steppers import STEPPERS
+from subdiffx.solver.temporal.grid import graded
+from subdiffx.solver.temporal.steppers import STEPPERS
 from subdiffx.studies.paper import nodes
 from subdiffx.studies.paper.examples import Example, Term
 
@@ -47,7 +47,7 @@ class PublishedScheme:
 
     def __init__(self, setup: Setup) -> None:
         self._setup, example = setup, setup.example
-        self._operators = Operators(example.problem(setup.alpha, setup.cells), Method(), Memo())
+        self._operators = Operators(Discrete(example.problem(setup.alpha, setup.cells), 1), Method())
         self.positions = nodes.positions(self._operators.space.V, example, setup.cells)
         self.times = graded(1.0, setup.steps, setup.grading)
         series = Method(decomposition="series", depth=setup.depth)

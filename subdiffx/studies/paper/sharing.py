@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 
 from mpi4py import MPI
 
-from subdiffx.parallel import agreed
+from subdiffx.runtime.parallel import agreed
+from subdiffx.runtime.threads import one_thread
 from subdiffx.studies.paper.scheme import Setup
-from subdiffx.threads import one_thread
 
 
 def shared_out[T](comm: MPI.Comm, task: Callable[[Setup], T], setups: Iterable[Setup]) -> dict[Setup, T]:

@@ -1,0 +1,1 @@
+"""Parsing and analysis of formulas. Nothing here knows a mesh."""

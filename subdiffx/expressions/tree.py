@@ -1,0 +1,158 @@
+"""Expressions in x, y, z and t, as trees that NumPy evaluates."""
+
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+type Values = Any  # a float or an array; the variables broadcast against each other
+type Variables = Mapping[str, Any]
+
+SPACE = frozenset("xyz") | {"place"}  # "place" marks Python data that vary in space
+UNKNOWN = "@"  # begins the variable of a species, whose name may be any word
+
+
+@dataclass(frozen=True)
+class Node:
+    """An operation on `args`. A leaf is a "number", a "variable" or a "python" object in `value`."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: Any = None
+    names: frozenset[str] = field(default=frozenset(), compare=False)
+    size: int = field(default=1, compare=False)
+    depth: int = field(default=1, compare=False)
+
+    @property
+    def in_time(self) -> bool:
+        return "t" in self.names
+
+    @property
+    def in_space(self) -> bool:
+        return not self.names.isdisjoint(SPACE)
+
+    @property
+    def unknowns(self) -> frozenset[str]:
+        """The species on which it depends."""
+        return frozenset(name[1:] for name in self.names if name.startswith(UNKNOWN))
+
+    @property
+    def constant(self) -> float | None:
+        """Its value, if it is a number."""
+        return float(self.value) if self.op == "number" else None
+
+    def walk(self) -> Iterator["Node"]:
+        """Every node of the tree, children before their parents."""
+        for arg in self.args:
+            yield from arg.walk()
+        yield self
+
+
+def _test(compare: Callable[[Values, Values], Values]) -> Callable[[Values, Values], Values]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+def _where(condition: Values, a: Values, b: Values) -> Values:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
+
+
+FUNCTIONS: dict[str, Callable[..., Values]] = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: getattr(special, name) for name in ("gamma", "erf", "erfc", "j0", "j1", "i0", "i1")},
+    "abs": np.abs,
+    "floor": np.floor,
+}
+_OPERATIONS: dict[str, Callable[..., Values]] = {
+    **FUNCTIONS,
+    "neg": operator.neg,
+    "inv": np.reciprocal,
+    "pow": operator.pow,
+    "atan2": np.arctan2,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": _where,
+    "<": _test(np.less),
+    "<=": _test(np.less_equal),
+    "==": _test(np.equal),
+    "and": _test(np.logical_and),
+    "or": _test(np.logical_or),
+    "not": lambda a: 1 - a,
+}
+CONDITIONS = ("<", "<=", "==", "and", "or", "not")
+# The operations that make an expression jump, and all that make it piecewise.
+JUMPS = ("<", "<=", "floor")
+SWITCHES = (*JUMPS, "abs", "min", "max")
+
+
+def number(value: float) -> Node:
+    return Node("number", value=np.float64(value))
+
+
+def variable(name: str) -> Node:
+    return Node("variable", value=name, names=frozenset({name}))
+
+
+def unknown(species: str) -> Node:
+    return variable(UNKNOWN + species)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(op: str, *args: Node) -> Node:
+    """The node for an operation. Constants are folded, and neutral operands are dropped."""
+    if op in ("add", "mul"):
+        neutral = ZERO if op == "add" else ONE
+        args = tuple(arg for arg in args if arg != neutral)
+        if not args or (len(args) == 1 and (args[0].names or args[0].op == "number")):
+            return args[0] if args else neutral
+    if op == "where" and args[0] in (ZERO, ONE):
+        return args[1] if args[0] == ONE else args[2]
+    if op == "where" and args[1] == args[2] == ZERO:
+        return ZERO
+    names = frozenset().union(*(arg.names for arg in args))
+    size, depth = sum(arg.size for arg in args), max(arg.depth for arg in args)
+    node = Node(op, args, names=names, size=size + 1, depth=depth + 1)
+    # A divisor stays one, since x/10 is not x*0.1 to the last digit.
+    return node if names or op == "inv" else number(evaluate(node, {}))
+
+
+def evaluate(node: Node, variables: Variables) -> Values:
+    """The values of an expression. Where it is undefined they are NaN, without a warning."""
+    with np.errstate(all="ignore"):
+        return _evaluate(node, variables)
+
+
+def _evaluate(node: Node, variables: Variables) -> Values:
+    match node.op:
+        case "number":
+            return node.value
+        case "variable":
+            return np.asarray(variables[node.value], dtype=float)
+        case "python":
+            return node.value.evaluate(variables)
+        case "add" | "mul":
+            join, undo, inverse = _CHAINS[node.op]
+
+            def extend(total: Values, arg: Node) -> Values:
+                if arg.op == inverse:
+                    return undo(total, _evaluate(arg.args[0], variables))
+                return join(total, _evaluate(arg, variables))
+
+            return reduce(extend, node.args[1:], _evaluate(node.args[0], variables))
+    return _OPERATIONS[node.op](*(_evaluate(arg, variables) for arg in node.args))
+
+
+_CHAINS = {"add": (operator.add, operator.sub, "neg"), "mul": (operator.mul, operator.truediv, "inv")}
+
+
+def branch(switch: Node, variables: Variables) -> Values:
+    """A number that tells which piece of a switch applies, and changes nowhere else."""
+    if switch.op in ("abs", "min", "max"):
+        switch = apply("<", *(*switch.args, ZERO)[:2])
+    return np.nan_to_num(evaluate(switch, variables), nan=-0.5)

@@ -1,0 +1,104 @@
+"""The equation of one species, as expressions by region."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from subdiffx.expressions.tree import ONE, ZERO
+from subdiffx.forms.data import Data, Datum
+
+DEFAULT = "default"  # stands for every region, or every part of the boundary, that is not named
+
+type Name = str | int
+type Regional[T] = Mapping[Name, T]
+type Vector = tuple[Datum, ...]
+type Matrix = tuple[Vector, ...]  # a scalar is a matrix of one entry
+
+
+@dataclass(frozen=True)
+class Part:
+    """A boundary condition: `data` is its value, its flux or its ambient value, and 0 for an outflow."""
+
+    name: Name
+    key: str
+    fixed: bool
+    data: Datum
+    transfer: Datum | None = None
+    outflow: bool = False
+
+
+@dataclass(frozen=True)
+class Storage:
+    """One term ∂ᵅ(capacity · u)."""
+
+    order: Regional[Datum]
+    capacity: Regional[Datum]
+    tempering: Regional[Datum]
+
+
+@dataclass(frozen=True)
+class Spring:
+    """A point source, with the `amount` that is there at t = 0."""
+
+    key: str
+    at: Data
+    rate: Datum
+    amount: float
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`key` is "model" or "species.NAME". The first of the `storage` terms is that of `model.alpha`."""
+
+    name: str
+    key: str
+    storage: tuple[Storage, ...]
+    initial: Regional[Datum]
+    source: Regional[Datum]
+    reaction: Regional[Datum]
+    diffusivity: Regional[Matrix]
+    velocity: Regional[Vector]  # without the regions in which it is zero
+    parts: tuple[Part, ...]
+    points: tuple[Spring, ...]
+    immobile: bool
+
+    @property
+    def order(self) -> float | None:
+        """The order of the first term, if it is one number everywhere."""
+        nodes = {datum.node for datum in self.storage[0].order.values()}
+        return None if len(nodes) > 1 or (node := nodes.pop()).names else float(node.value)
+
+    def coefficients(self) -> Iterator[Datum]:
+        """The expressions that make up the operator."""
+        for term in self.storage:
+            for regions in (term.order, term.capacity, term.tempering):
+                yield from regions.values()
+        yield from self.reaction.values()
+        yield from (entry for matrix in self.diffusivity.values() for row in matrix for entry in row)
+        yield from (entry for vector in self.velocity.values() for entry in vector)
+        yield from (part.transfer for part in self.parts if part.transfer)
+
+    def data(self) -> Iterator[Datum]:
+        """Every expression."""
+        yield from (*self.initial.values(), *self.source.values(), *self.coefficients())
+        yield from (*(part.data for part in self.parts), *(point.rate for point in self.points))
+
+    def departures(self) -> Iterator[str]:
+        """The ways in which this is not ∂ᵅu − ∇·(D∇u) + cu = f with fixed D > 0 and c ≥ 0."""
+        first = self.storage[0]
+        if len(self.storage) > 1:
+            yield f"{self.key}.memory adds a term"
+        if self.order is None:
+            yield f"{self.key}.alpha is not one number"
+        if self.immobile:
+            yield f"{self.key}.diffusivity is 0"
+        yield from (f"{d.key} is not 1" for d in first.capacity.values() if d.node != ONE)
+        yield from (f"{d.key} is not 0" for d in first.tempering.values() if d.node != ZERO)
+        yield from (f"{vector[0].key} is not 0" for vector in self.velocity.values())
+        yield from (f"{d.key} depends on {self.name}" for d in self.data() if d.node.unknowns)
+        yield from (f"{d.key} varies in time" for d in self.coefficients() if d.node.in_time)
+        yield from (f"{d.key} is negative" for d in self.reaction.values() if (d.node.constant or 0) < 0)
+
+
+def group_name(name: Name) -> Name:
+    """The name of a region or of a boundary part, with "default" in its one spelling."""
+    return DEFAULT if str(name).casefold() == DEFAULT else name

@@ -1,0 +1,228 @@
+"""Reading a problem's arguments into equations, checked as far as is possible without a mesh."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+
+from subdiffx.expressions.parser import RESERVED, Symbols, constant, normalised
+from subdiffx.expressions.tree import ZERO, unknown
+from subdiffx.forms.data import Data, Datum, datum, is_sum_of_products
+from subdiffx.forms.equation import (
+    DEFAULT,
+    Equation,
+    Matrix,
+    Name,
+    Part,
+    Regional,
+    Spring,
+    Storage,
+    Vector,
+    group_name,
+)
+from subdiffx.forms.ingredients import Condition, Flux, Memory, Outflow, PointSource, Species, Transfer, Value
+from subdiffx.runtime import checks
+from subdiffx.runtime.errors import InputError, refusal, suggestion
+
+_DEFAULTS = Species(
+    initial=0.0, source=0.0, diffusivity=1.0, reaction=0.0, capacity=1.0, tempering=0.0, velocity=0.0
+)
+
+
+class Statement:
+    """An equation for each species, or for u alone. The arguments are those of `Problem`."""
+
+    def __init__(
+        self,
+        *,
+        species: Mapping[str, Species] | None = None,
+        points: Mapping[str, PointSource] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        **model: Any,
+    ) -> None:
+        self.parameters = checked_parameters(parameters or {})
+        species = _named("species", species, Species)
+        for name in species:
+            if normalised(name) in (*RESERVED, *self.parameters) or not name.isidentifier():
+                reason = "rename it. Its name is letters, digits and _, and means nothing else in formulas."
+                raise refusal("species", name, reason)
+        self.has_species = bool(species)
+        self.names = list(species) or ["u"]
+        points = _named("points", points, PointSource)
+        for name, point in points.items():
+            if point.species not in self.names and (point.species is not None or len(self.names) > 1):
+                reason = f"say whose source it is. {suggestion(str(point.species), self.names)}"
+                raise refusal(f"points.{name}.species", point.species, reason)
+        self.equations = [
+            _Reader(self, name, own, model).equation(points)
+            for name, own in (species or {"u": Species()}).items()
+        ]
+
+    def data(self) -> Iterator[Datum]:
+        """Every expression of the problem."""
+        return (item for equation in self.equations for item in equation.data())
+
+    def departure(self) -> str | None:
+        """Why this is not the paper's model, if it is not."""
+        return "it has species" if self.has_species else next(self.equations[0].departures(), None)
+
+
+class _Reader:
+    """Reads the data of one species. What it does not state comes from the model."""
+
+    def __init__(self, statement: Statement, name: str, own: Species, model: Mapping[str, Any]) -> None:
+        self._name, self._own, self._model = name, own, model
+        self._key = f"species.{name}" if statement.has_species else "model"
+        unknowns = {"u": unknown(name)} | {other: unknown(other) for other in statement.names}
+        self._symbols = Symbols(statement.parameters, unknowns)
+
+    def equation(self, points: Mapping[str, PointSource]) -> Equation:
+        key, alpha = self._given("alpha")
+        if alpha is None:
+            raise InputError(f"{self._key}.alpha is missing: give the order, such as alpha = 0.5.")
+        order = _by_region(key, alpha, self._order)
+        if len(nodes := {item.node for item in order.values()}) == 1:
+            self._symbols = self._symbols.with_values({"alpha": nodes.pop()})
+        storage = [self._storage(order, self._given("capacity"), self._given("tempering"))]
+        key, memory = self._given("memory")
+        for name, term in _named(key, memory, Memory).items():
+            order = _by_region(f"{key}.{name}.alpha", term.alpha, self._order)
+            rest = ((f"{key}.{name}.{word}", getattr(term, word)) for word in ("capacity", "tempering"))
+            storage.append(self._storage(order, *rest))
+        diffusivity = _by_region(*self._given("diffusivity"), self._matrix)
+        velocity = _by_region(*self._given("velocity"), self._vector)
+        if all(entry.node == ZERO for vector in velocity.values() for entry in vector):
+            velocity = {}
+        still = all(entry.node == ZERO for D in diffusivity.values() for row in D for entry in row)
+        immobile = still and self._key != "model"
+        if immobile and self._own.velocity is None:
+            velocity = {}
+        mine = {name: point for name, point in points.items() if point.species in (None, self._name)}
+        return Equation(
+            self._name,
+            self._key,
+            tuple(storage),
+            _by_region(*self._given("initial"), partial(self._known, steady=True)),
+            _by_region(*self._given("source"), self._any),
+            _by_region(*self._given("reaction"), self._any),
+            diffusivity,
+            velocity,
+            self._parts(immobile and not velocity),
+            tuple(self._spring(f"points.{name}", point) for name, point in mine.items()),
+            immobile and not velocity,
+        )
+
+    def _given(self, word: str) -> tuple[str, Data]:
+        """A value, with the key under which it was given."""
+        if (value := getattr(self._own, word)) is not None:
+            return f"{self._key}.{word}", value
+        return word if word == "boundary" else f"model.{word}", self._model.get(
+            word, getattr(_DEFAULTS, word)
+        )
+
+    def _any(self, key: str, given: Data) -> Datum:
+        return datum(key, given, self._symbols)
+
+    def _known(self, key: str, given: Data, steady: bool = False) -> Datum:
+        found = datum(key, given, self._symbols, steady=steady)
+        if found.node.unknowns:
+            raise found.fault(f"this cannot depend on the solution. Remove {min(found.node.unknowns)}.")
+        return found
+
+    def _order(self, key: str, given: Data) -> Datum:
+        found = self._known(key, given)
+        if found.node.constant is not None:
+            checked_order(found.node.constant, key, given)
+        return found
+
+    def _storage(
+        self, order: Regional[Datum], capacity: tuple[str, Data], tempering: tuple[str, Data]
+    ) -> Storage:
+        return Storage(order, _by_region(*capacity, self._any), _by_region(*tempering, self._known))
+
+    def _vector(self, key: str, given: Data) -> Vector:
+        entries = given.tolist() if isinstance(given, np.ndarray) else given
+        if isinstance(given, ufl.core.expr.Expr) and len(given.ufl_shape) == 1:
+            entries = [given[i] for i in range(given.ufl_shape[0])]
+        entries = entries if isinstance(entries, list | tuple) else [entries]
+        if not 1 <= len(entries) <= 3:
+            raise refusal(key, given, "give an entry for each coordinate, such as [1, 0].")
+        return tuple(Datum(key, given, self._any(key, entry).node) for entry in entries)
+
+    def _matrix(self, key: str, given: Data) -> Matrix:
+        if isinstance(given, ufl.core.expr.Expr) and len(given.ufl_shape) == 2:
+            given = [[given[i, j] for j in range(given.ufl_shape[1])] for i in range(given.ufl_shape[0])]
+        if isinstance(given, np.ndarray):
+            given = given.tolist()
+        if not isinstance(given, list | tuple) or is_sum_of_products(given):
+            return ((self._any(key, given),),)
+        square = all(isinstance(row, list | tuple) and len(row) == len(given) for row in given)
+        if not (square and 1 <= len(given) <= 3):
+            raise refusal(key, given, "give a square matrix, such as [[1, 0], [0, 5]].")
+        return tuple(tuple(Datum(key, given, self._any(key, entry).node) for entry in row) for row in given)
+
+    def _parts(self, immobile: bool) -> tuple[Part, ...]:
+        key, boundary = self._given("boundary")
+        if not isinstance(boundary, Mapping | None):
+            raise refusal(key, boundary, 'give a dictionary, such as {"default": Flux(0)}.')
+        if immobile and self._own.boundary:
+            raise InputError(f"{key} has no effect, since this species does not move. Remove it.")
+        named = {group_name(name): given for name, given in (boundary or {}).items()}
+        conditions = {DEFAULT: Flux()} if immobile else {DEFAULT: Value(), **named}
+        return tuple(self._part(name, f"{key}.{name}", given) for name, given in conditions.items())
+
+    def _part(self, name: Name, key: str, condition: Condition) -> Part:
+        match condition:
+            case Value(value):
+                return Part(name, key, True, self._known(f"{key}.value", value))
+            case Flux(flux):
+                return Part(name, key, False, self._any(f"{key}.flux", flux))
+            case Transfer(transfer, ambient):
+                data = self._any(f"{key}.ambient", ambient)
+                return Part(name, key, False, data, self._any(f"{key}.transfer", transfer))
+            case Outflow():
+                return Part(name, key, False, Datum(f"{key}.outflow", True, ZERO), outflow=True)
+        raise refusal(key, condition, "give a Value(...), a Flux(...), a Transfer(...) or an Outflow().")
+
+    def _spring(self, key: str, point: PointSource) -> Spring:
+        amount = point.amount
+        if isinstance(amount, str):
+            amount = constant(f"{key}.amount", amount, self._symbols)
+        return Spring(
+            key, point.at, self._any(f"{key}.rate", point.rate), checks.real(f"{key}.amount", amount)
+        )
+
+
+def checked_order(alpha: object, key: str = "model.alpha", given: object = None) -> float:
+    order = checks.real(key, alpha)
+    if not 0 < order <= 1:
+        raise refusal(key, alpha if given is None else given, "give an order above 0 and at most 1.")
+    return order
+
+
+def checked_parameters(parameters: Mapping[str, Any]) -> dict[str, float]:
+    for name, value in parameters.items():
+        if not (isinstance(name, str) and name.isidentifier()) or normalised(name) in RESERVED:
+            reason = f"rename it. A name is letters, digits and _, and none of {', '.join(RESERVED)}."
+            raise refusal(f"parameters.{name}", value, reason)
+    return {name: checks.real(f"parameters.{name}", value) for name, value in parameters.items()}
+
+
+def _named[T](key: str, given: Mapping[str, T] | None, kind: type[T]) -> dict[str, T]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(
+        isinstance(name, str) and isinstance(item, kind) for name, item in given.items()
+    ):
+        raise refusal(key, given, f'give a dictionary, such as {{"name": {kind.__name__}(...)}}.')
+    return dict(given)
+
+
+def _by_region[T](key: str, given: Data, read: Callable[[str, Data], T]) -> dict[Name, T]:
+    if not isinstance(given, Mapping):
+        return {DEFAULT: read(key, given)}
+    if not given:
+        raise refusal(key, given, "name at least one region, or remove this key.")
+    return {group_name(name): read(f"{key}.{name}", value) for name, value in given.items()}

@@ -1,0 +1,62 @@
+"""The numbers of a case file, any of which may be written as a constant expression."""
+
+import re
+from typing import Any
+
+from subdiffx.expressions.parser import constant, normalised
+from subdiffx.forms.statement import checked_order, checked_parameters
+from subdiffx.io.cases.syntax import Table
+from subdiffx.runtime import checks
+from subdiffx.runtime.errors import InputError
+
+
+class Constants:
+    """Evaluates numbers. A parameter may use alpha and other parameters, in any order.
+
+    `uses` has, for each name that went into a number, the key of one such number.
+    """
+
+    def __init__(self, parameters: Table, alpha: Any) -> None:
+        checked_parameters(dict.fromkeys(parameters, 0))
+        self._pending = {**parameters, "alpha": alpha}
+        self._folded: dict[str, list[str]] = {}
+        for name in self._pending:
+            self._folded.setdefault(normalised(name).casefold(), []).append(name)
+        self._values: dict[str, float] = {}
+        self.uses: dict[str, str] = {}
+        while self._pending:
+            self._settle_some()
+        self.alpha = checked_order(self._values["alpha"])
+        self.parameters = {name: self._values[name] for name in parameters}
+
+    def __call__(self, key: str, value: Any) -> Any:
+        """The value, with each expression in it replaced by its number."""
+        if isinstance(value, list):
+            return [self(key, item) for item in value]
+        if not isinstance(value, str):
+            return value
+        names = self._names(value)
+        if key != "time.grading":  # the grid is no part of the model
+            self.uses |= dict.fromkeys(names, key)
+        return constant(key, value, {name: self._values[name] for name in names or self._values})
+
+    def _names(self, value: Any) -> list[str]:
+        """The parameters that an expression mentions."""
+        words = re.findall(r"(?<![\w.])[^\W\d]\w*", normalised(value)) if isinstance(value, str) else []
+        names = []
+        for word in words:
+            alike = self._folded.get(word.casefold(), [])
+            exact = [name for name in alike if normalised(name) == word]
+            names += exact or ([] if word in ("x", "y", "z", "t", "e", "pi") else alike)
+        return names
+
+    def _settle_some(self) -> None:
+        count = len(self._pending)
+        for name, value in list(self._pending.items()):
+            if not any(used in self._pending for used in self._names(value)):
+                key = "model.alpha" if name == "alpha" else f"parameters.{name}"
+                self._values[name] = checks.real(key, self(key, value))
+                del self._pending[name]
+        if len(self._pending) == count:
+            names = ", ".join(list(self._pending)[:10])
+            raise InputError(f"the parameters {names} are defined by one another. Give one of them a number.")

@@ -1,0 +1,68 @@
+"""The [mesh] section of a case file."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from subdiffx import meshes
+from subdiffx.io.cases.constants import Constants
+from subdiffx.io.cases.syntax import Table
+from subdiffx.meshes import Domain
+from subdiffx.runtime import checks
+from subdiffx.runtime.errors import InputError, refusal
+
+_BLOCK, _ROUND, _TWO_RADII = ("bounds", "cells"), ("radius", "size"), ("radii", "size")
+_SHAPES: dict[str, tuple[Callable[..., Domain], tuple[str, str]]] = {
+    "interval": (meshes.interval, _BLOCK),
+    "rectangle": (meshes.rectangle, _BLOCK),
+    "box": (meshes.box, _BLOCK),
+    "disk": (meshes.disk, _ROUND),
+    "ellipse": (meshes.ellipse, _TWO_RADII),
+    "annulus": (meshes.annulus, _TWO_RADII),
+    "ball": (meshes.ball, _ROUND),
+}
+_EXAMPLES = {"cells": "64", "radius": "1", "size": "0.05", "radii": "[1, 2]"}
+
+
+def mesh_settings(section: Table, number: Constants, folder: Path) -> Table:
+    """The section with numbers for expressions, and a path that works from anywhere."""
+    if "file" in section:
+        if other := [key for key in section if key != "file"]:
+            raise InputError(f"mesh.file and mesh.{other[0]} both describe the mesh: remove one of them.")
+        return {"file": str(located_path("mesh.file", section["file"], folder))}
+    if "shape" not in section:
+        raise InputError(
+            f'mesh.shape is missing: give one of {", ".join(_SHAPES)}, or mesh.file = "part.msh".'
+        )
+    shape = checks.keyword("mesh.shape", section["shape"], list(_SHAPES))
+    keys = _SHAPES[shape][1]
+    for key, value in section.items():
+        if key not in ("shape", *keys):
+            raise refusal(f"mesh.{key}", value, f"the shape {shape} takes {' and '.join(keys)}. Remove this.")
+    for key in keys:
+        if key not in section and key != "bounds":
+            raise InputError(
+                f"mesh.{key} is missing: the {shape} needs it, such as {key} = {_EXAMPLES[key]}."
+            )
+    return {"shape": shape} | {key: number(f"mesh.{key}", section[key]) for key in keys if key in section}
+
+
+def domain_of(settings: Table, degree: int, comm: MPI.Comm) -> Domain:
+    """Curved shapes get cells of the elements' degree. Collective."""
+    if "file" in settings:
+        return meshes.read_mesh(settings["file"], comm=comm)
+    build, keys = _SHAPES[settings["shape"]]
+    arguments = {key: settings[key] for key in keys if key in settings}
+    return build(**arguments, **({} if keys == _BLOCK else {"order": degree}), comm=comm)
+
+
+def located_path(key: str, value: Any, folder: Path) -> Path:
+    """A path from a case file, which is relative to that file's `folder`."""
+    if not isinstance(value, str) or not value.strip():
+        raise refusal(key, value, "give a path in quotes.")
+    if any(character < " " for character in value):
+        raise refusal(key, value, "a backslash in it was read as a control character. Write / instead.")
+    path = value.replace("\\", "/")
+    return folder / (Path.home() / path[2:] if path.startswith("~/") else path)

@@ -1,0 +1,135 @@
+"""The keys of a case file: which exist, how they may be spelt, and how `--set` changes them."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from subdiffx.io.cases.syntax import Table, parsed
+from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
+
+NAME = "*"  # stands for a name of the user's choice
+type Schema = Mapping[str, Schema] | None
+
+
+def _keys(names: str) -> dict[str, Schema]:
+    return dict.fromkeys(names.split())
+
+
+SCHEMA: Schema = {
+    "format": None,
+    "parameters": {NAME: None},
+    "model": _keys("alpha initial source diffusivity reaction"),
+    "mesh": _keys("shape bounds cells radius radii size file"),
+    "boundary": {NAME: _keys("value flux transfer ambient")},
+    "time": _keys("end steps grading points tolerance"),
+    "method": _keys("scheme decomposition degree modes depth tail petsc"),
+    "output": {
+        **_keys("directory frames times checkpoint_seconds means fluxes"),
+        "probes": {NAME: None},
+        "profiles": {NAME: _keys("from to points")},
+    },
+}
+# Ways to say one thing. Setting a key of one group removes the other groups.
+_RIVALS = {
+    "time": [{"steps", "grading"}, {"points"}, {"tolerance"}],
+    "output": [{"frames"}, {"times"}],
+    "boundary": [{"value"}, {"flux"}, {"transfer", "ambient"}],
+    "mesh": [{"file"}, {"shape", "bounds", "cells", "radius", "radii", "size"}],
+}
+
+
+def canonical(table: Any, schema: Schema = SCHEMA, path: tuple[str, ...] = ()) -> Any:
+    """The table with every fixed key in its one spelling. Users' names stay as they are."""
+    if schema is None:
+        return table
+    if not isinstance(table, dict):
+        keys = ", ".join(schema).replace(NAME, "names of your choice")
+        raise refusal(".".join(path), table, f"this must be a section: [{'.'.join(path)}], with {keys}.")
+    result: Table = {}
+    for given, value in table.items():
+        key = given if NAME in schema else _fixed(given, value, schema, path)
+        _merge(result, key, canonical(value, schema.get(NAME) or schema.get(key), (*path, key)), path)
+    return result
+
+
+def override(document: Table, assignment: str) -> None:
+    """Apply one `--set key=value`. The value needs no quotes."""
+    where = f"--set {shown(assignment)}"
+    key, equals, text = assignment.partition("=")
+    if not (equals and key.strip() and text.strip()) or "\n" in assignment:
+        raise InputError(f"{where}: write section.key=value, such as model.alpha=0.3.")
+    path: list[str] = []
+    nest = parsed(f"{key} = 0", "--set")
+    while isinstance(nest, dict) and nest:
+        ((name, nest),) = nest.items()
+        path.append(name)
+    try:
+        value = parsed(f"value = {text}", "--set")["value"]
+    except InputError:
+        if text.strip().startswith(("[", "{")):
+            raise
+        value = text.strip()
+    for name in reversed(path):
+        value = {name: value}
+    change = canonical(value) if path else {}
+    for depth in range(len(path)):
+        ((path[depth], change),) = change.items()
+    if not path:
+        raise InputError(f"{where}: write section.key=value, such as model.alpha=0.3.")
+    if (
+        path[0] == "parameters"
+        and len(path) == 2
+        and _spelling(known := document.get(path[0], {}), path[1]) not in known
+    ):
+        raise refusal(".".join(path), change, f"the case has no such parameter. {suggestion(path[1], known)}")
+    assign(document, path, change)
+
+
+def assign(document: Table, path: Sequence[str], value: Any) -> None:
+    """Set one entry, and remove those that it conflicts with."""
+    table = document
+    for depth, name in enumerate(path[:-1], 1):
+        name = _spelling(table, name)
+        if not isinstance(table.get(name), dict):
+            by_region = name in table and path[0] == "model" and depth == 2
+            table[name] = {"default": table[name]} if by_region else {}
+        table = table[name]
+    groups = _RIVALS.get(path[0], []) if len(path) == 2 + (path[0] == "boundary") else []
+    if any(path[-1] in group for group in groups):
+        for rival in set().union(*(group for group in groups if path[-1] not in group)):
+            table.pop(rival, None)
+    table[_spelling(table, path[-1])] = value
+
+
+def _spelling(table: Table, name: str) -> str:
+    """The key of the table that differs from `name` in letter case at most, or else `name`."""
+    alike = [key for key in table if key.casefold() == name.casefold()]
+    return alike[0] if len(alike) == 1 else name
+
+
+def _fixed(given: str, value: Any, schema: Mapping[str, Schema], path: tuple[str, ...]) -> str:
+    key = re.sub(r"[-\s]+", "_", unicodedata.normalize("NFKC", given).strip().casefold()).replace(
+        "α", "alpha"
+    )
+    if key in schema:
+        return key
+    assert SCHEMA is not None
+    homes = [f"[{section}]" for section, keys in SCHEMA.items() if keys and key in keys]
+    homes += ["[boundary.NAME]"] * (key in ("value", "flux", "transfer", "ambient"))
+    advice = f"It belongs under {' or '.join(homes)}." if homes else suggestion(key, schema)
+    name = shown(".".join((*path, given)))[1:-1]
+    if isinstance(value, dict):
+        raise InputError(f"[{name}] is not a known section. {advice}")
+    raise refusal(name, value, f"this is not a known key. {advice}")
+
+
+def _merge(table: Table, key: str, value: Any, path: tuple[str, ...]) -> None:
+    if key not in table:
+        table[key] = value
+    elif isinstance(value, dict) and isinstance(table[key], dict):
+        for name, item in value.items():
+            _merge(table[key], name, item, (*path, key))
+    else:
+        reason = f"this key is also given as {shown(table[key])}, in another spelling. Remove one of the two."
+        raise refusal(".".join((*path, key)), value, reason)

@@ -1,0 +1,1 @@
+"""Measurements, as their owners saved them."""

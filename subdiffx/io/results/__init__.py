@@ -1,0 +1,1 @@
+"""The results folder: fields, series and checkpoints."""

@@ -1,0 +1,175 @@
+"""`subdiffx run`: from a case to a folder of results, with checkpoints on the way."""
+
+import json
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+
+from subdiffx.io.cases.case import Case
+from subdiffx.io.cases.identity import identity, require_same
+from subdiffx.io.plots import pictures as plots
+from subdiffx.io.plots.snapshot import snapshot
+from subdiffx.io.results import checkpoint
+from subdiffx.io.results.checkpoint import Checkpoint
+from subdiffx.io.results.folder import Folder
+from subdiffx.io.results.recording import PROFILES, SERIES, Recording
+from subdiffx.runtime import signals
+from subdiffx.runtime.console import Console
+from subdiffx.runtime.environment import versions
+from subdiffx.runtime.errors import InputError, SolveError
+from subdiffx.solver.run import Run
+from subdiffx.solver.seam import Plan
+
+SUMMARY, FORMAT = "summary.json", 1
+# The summary is written last and removed first: it marks a run as complete.
+FILES = (
+    SUMMARY,
+    checkpoint.NAME,
+    SERIES,
+    "solution.xdmf",
+    "solution.h5",
+    "overview.png",
+    PROFILES,
+    "profiles.png",
+)
+
+
+def run_case(case: Case, folder: Folder, console: Console, resume: bool) -> None:
+    """Collective."""
+    begun = time.perf_counter()
+    notes = [*folder.notes, *case.problem.domain.notes]  # this builds the mesh
+    meshing = time.perf_counter() - begun
+    console.warn(*notes)
+    problem, earlier = identity(case), None
+    if resume and folder.earlier:
+        if checkpoint.NAME in folder.earlier and SUMMARY not in folder.earlier:
+            earlier = checkpoint.load(folder)
+        if not (known := earlier.problem if earlier else folder.problem):
+            raise InputError(f"{folder.path} does not record its problem. Start again with --overwrite.")
+        require_same(known, problem, str(folder.path / checkpoint.NAME if earlier else folder.path))
+        if SUMMARY in folder.earlier:
+            folder.remove(checkpoint.NAME)
+            console.say(f"Nothing to resume: the run in {folder.path} is complete.")
+            return
+    folder.problem = problem
+    job = _Job(case, folder, console, notes, earlier)
+    job.run.timings["mesh"] = meshing
+    job.start(earlier)
+    job.step()
+    job.finish(begun)
+
+
+class _Job:
+    """Creating a job checks the rest of the input. All collective."""
+
+    def __init__(
+        self, case: Case, folder: Folder, console: Console, notes: list[str], earlier: Checkpoint | None
+    ) -> None:
+        self._case, self._folder, self._console, self._notes = case, folder, console, notes
+        plan = Plan(earlier.times, earlier.time_error) if earlier else None
+        self.run = Run(case.problem, case.time, case.method, case.observed, case.output.frames, plan=plan)
+        self._recording = Recording(folder, self.run, case.output, notes)
+        self._saves = self.run.engine.saves
+        self._first = 0
+
+    def start(self, earlier: Checkpoint | None) -> None:
+        run, folder, recording = self.run, self._folder, self._recording
+        ranks = f"{folder.comm.size} rank" + "s" * (folder.comm.size > 1)
+        self._console.say(f"{self._case.path.name}: {run.space.global_size:,} unknowns on {ranks}")
+        run.start()
+        if earlier:
+            run.engine.restore(
+                earlier.step, checkpoint.load_state(folder, recording.numbering, run.engine.state())
+            )
+            self._first = earlier.step
+            self._console.say(
+                f"Resuming from step {earlier.step:,}, at t = {earlier.times[earlier.step]:.6g}"
+            )
+            folder.keep()
+        self._console.warn(*self._notes, *run.notes())
+        with run.timings.timed("output"):
+            recording.begin(earlier)
+
+    def step(self) -> None:
+        run, recording, steps = self.run, self._recording, self.run.engine.plan.times.size - 1
+        saved = time.monotonic()
+        with signals.deferred() as asked, self._console.progress(self._first, steps) as report:
+            for batch in run.batches():
+                with run.timings.timed("output"):
+                    for _ in recording.add(batch):
+                        publish, stop = self._any(recording.due, asked.stop and not self._saves)
+                        if publish or stop:
+                            recording.publish()
+                        if stop:
+                            raise self._stopped(batch.step)
+                    late = time.monotonic() - saved >= self._case.output.checkpoint_seconds
+                    publish, late, wanted, stop = self._any(recording.due, late, asked.save, asked.stop)
+                    save = (late or wanted) and self._saves and 0 < batch.step < steps
+                    if publish or save or stop:
+                        recording.publish()
+                    if save:
+                        asked.save &= not wanted
+                        self._save(batch.step, announce=wanted and not stop)
+                        saved = time.monotonic()
+                    if stop and batch.step < steps:
+                        raise self._stopped(batch.step)
+                report(batch.step, batch.reached)
+
+    def finish(self, begun: float) -> None:
+        run, folder, recording, case = self.run, self._folder, self._recording, self._case
+        with run.timings.timed("output"):
+            recording.publish()
+            self._draw()
+        notes = list(dict.fromkeys([*self._notes, *run.notes()]))
+        run.timings["total"] = time.perf_counter() - begun
+        summary = {"format": FORMAT, **run.summary(), "frames": run.extra.size}
+        summary |= {"resumed_from_step": self._first, "warnings": notes, "versions": versions()}
+        summary["case"] = case.understood()
+        folder.write(SUMMARY, lambda: json.dumps(summary, indent=1, ensure_ascii=False) + "\n")
+        folder.remove(checkpoint.NAME)
+        self._console.warn(*notes)
+        if run.engine.plan.error is not None:
+            self._console.say(
+                f"The estimated time error is {run.engine.plan.error:.1e}. The error in space is separate: "
+                "measure it with `subdiffx converge --in space`."
+            )
+        self._console.say(
+            f"{summary['steps']:,} steps in {run.timings['total']:.1f} s. Results: {folder.path}"
+        )
+
+    def _any(self, *flags: bool) -> list[bool]:
+        """Signals and clocks differ between ranks, and decisions must not."""
+        votes = np.array(flags, dtype=np.int8)
+        self._folder.comm.Allreduce(MPI.IN_PLACE, votes, MPI.MAX)
+        return [bool(vote) for vote in votes]
+
+    def _save(self, step: int, announce: bool) -> None:
+        run, recording = self.run, self._recording
+        made = Checkpoint(
+            self._folder.problem,
+            step,
+            run.engine.plan.error,
+            run.engine.plan.times,
+            recording.rows,
+            recording.samples,
+        )
+        checkpoint.save(self._folder, made, run.engine.state(), recording.numbering)
+        if announce:
+            self._console.say(f"Wrote a checkpoint at step {step:,}")
+
+    def _stopped(self, step: int) -> SolveError:
+        where = f"stopped by a signal at step {step:,} of {self.run.engine.plan.times.size - 1:,}."
+        if self._saves and step:
+            return SolveError(f"{where} A checkpoint was written: continue with --resume.")
+        return SolveError(f"{where} This run needs no checkpoint: --resume starts it again.")
+
+    def _draw(self) -> None:
+        run, recording, lines = self.run, self._recording, self._recording.profiles
+        field = snapshot(run.space, run.final_fields()[0])
+        observed, alpha = self._case.observed, run.discrete.equations[0].order or 1.0
+        self._folder.write("overview.png", lambda: plots.overview(field, recording.rows, observed, alpha))
+        if lines.width and run.extra.size:
+            samples = lines.split(recording.samples)
+            self._folder.write("profiles.png", lambda: plots.profiles(lines.points, run.extra, samples))

@@ -1,0 +1,88 @@
+"""A numbering of the nodes that is the same on any number of ranks, for files.
+
+Each node takes as its key the last place at which it appears in the original list of cells. Sorted
+by key, the nodes fall into one slab for each rank. Slabs pass through rank 0 one at a time.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from subdiffx.forms.space import Space
+from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.parallel import funnelled
+
+
+class Numbering:
+    """Moves the entries that ranks own into the files' order, and back. All collective."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self.comm, self.size = space, space.comm, space.global_size
+        topology, comm = space.mesh.topology, space.comm
+        dofs = space.V.dofmap.list[: space.cells.size]
+        cells = np.asarray(topology.original_cell_index[: len(dofs)], dtype=float)
+        keys = np.zeros(space.size + space.V.dofmap.index_map.num_ghosts)
+        for place, column in enumerate(dofs.T):
+            np.maximum.at(keys, column, cells * dofs.shape[1] + place)
+        keys = self._shared(keys, PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)[: space.size]
+
+        # Samples of the sorted keys give slabs of nearly equal size.
+        self._sent = np.argsort(keys)
+        keys = keys[self._sent]
+        samples = np.sort(np.concatenate(comm.allgather(keys[:: 1 + self.size // (64 * comm.size**2 + 1)])))
+        cuts = np.searchsorted(keys, samples[samples.size * np.arange(1, comm.size) // comm.size])
+        self._sends = np.diff(cuts, prepend=0, append=keys.size)
+        self._receives = np.array(comm.alltoall(self._sends.tolist()))
+        self._sorted = np.argsort(self._exchanged(keys, self._sends, self._receives))
+        self._offsets = np.cumsum([0, *comm.allgather(self._sorted.size)])
+
+    @cached_property
+    def numbers(self) -> Indices:
+        """The number of each of this rank's nodes, ghosts included."""
+        first, stop = self._offsets[self.comm.rank : self.comm.rank + 2]
+        numbers = np.pad(self._owned(np.arange(first, stop, dtype=float)), (0, self._ghosts.size))
+        return self._shared(numbers, PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD).astype(np.int64)
+
+    def ordered(self, values: Array) -> Iterator[Array]:
+        """A feed of one piece for each rank: the owned `values`, or rows of them, in the files' order."""
+        columns = values.T if values.ndim > 1 else [values]
+        slab = [self._exchanged(c[self._sent], self._sends, self._receives)[self._sorted] for c in columns]
+        yield from funnelled(self.comm, np.column_stack(slab) if values.ndim > 1 else slab[0])
+
+    def scattered(self, read: Callable[[int], Array]) -> Array:
+        """The owned entries of a vector, whose next so many entries `read` gives on rank 0."""
+        if self.comm.rank:
+            return self._owned(self.comm.recv(source=0))
+        own, *others = np.diff(self._offsets).tolist()
+        slab = read(own)
+        for rank, count in enumerate(others, 1):
+            self.comm.send(read(count), rank)
+        return self._owned(slab)
+
+    @property
+    def _ghosts(self) -> Indices:
+        ghosts: Indices = self._space.V.dofmap.index_map.ghosts.astype(PETSc.IntType)
+        return ghosts
+
+    def _owned(self, slab: Array) -> Array:
+        received, values = np.empty_like(slab), np.empty(self._sent.size)
+        received[self._sorted] = slab
+        values[self._sent] = self._exchanged(received, self._receives, self._sends)
+        return values
+
+    def _exchanged(self, values: Array, sends: Indices, receives: Indices) -> Array:
+        received = np.empty(receives.sum())
+        self.comm.Alltoallv([np.ascontiguousarray(values), sends], [received, receives])
+        return received
+
+    def _shared(self, values: Array, mode: PETSc.InsertMode, direction: PETSc.ScatterMode) -> Array:
+        """Update owners from ghosts, or ghosts from owners, in place."""
+        sizes = self._space.size, self.size
+        vector = PETSc.Vec().createGhostWithArray(self._ghosts, values, sizes, comm=self.comm)
+        vector.ghostUpdate(mode, direction)
+        vector.destroy()
+        return values

@@ -1,0 +1,1 @@
+"""Errors, limits, MPI, threads, signals and the console."""

@@ -1,0 +1,86 @@
+"""The FEniCSx and MPI installation that this process runs on."""
+
+import functools
+import os
+import shutil
+import sys
+from importlib import import_module
+from types import TracebackType
+from typing import Any
+
+from subdiffx import __version__
+from subdiffx.runtime.errors import InputError
+
+# Launchers tell their processes how many they are.
+_LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_PACKAGES = ("mumps", "superlu_dist", "suitesparse", "mkl_pardiso", "hypre")
+_HOW_TO_GET = (
+    "subdiffx needs DOLFINx 0.11 with real scalars, petsc4py and slepc4py. On Linux x86-64, "
+    'install subdiffx with its extra "binary": pip install ".[binary]" in a clone. Elsewhere, use conda '
+    "(fenics-dolfinx=0.11 and slepc4py, from conda-forge), Spack, or the image dolfinx/dolfinx:v0.11.0."
+)
+
+
+@functools.cache
+def load_dolfinx() -> None:
+    """Import DOLFINx, or say how to get it. From here on, an uncaught error ends all ranks."""
+    if os.path.expanduser("~") == "~":  # a container's user may have no home, and DOLFINx insists on one
+        os.environ["HOME"] = os.devnull
+    try:
+        mpi = import_module("mpi4py.MPI")
+        dolfinx = import_module("dolfinx")
+        scalar = import_module("petsc4py.PETSc").ScalarType
+        import_module("slepc4py.SLEPc")
+    except ImportError as error:
+        raise ImportError(f"{error}. {_HOW_TO_GET}") from None
+    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11) or scalar.__name__ != "float64":
+        raise ImportError(f"found DOLFINx {dolfinx.__version__} with {scalar.__name__}. {_HOW_TO_GET}")
+    if mpi.COMM_WORLD.size > 1:
+        report = sys.excepthook
+
+        def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+            report(kind, error, trace)
+            sys.stderr.flush()
+            mpi.COMM_WORLD.Abort(1)
+
+        sys.excepthook = abort
+
+
+def require_matching_launcher(ranks: int) -> None:
+    """A launcher from another MPI starts serial copies, which would all write to one folder."""
+    for name in _LAUNCHED if ranks == 1 else ():
+        if os.environ.get(name, "1") not in ("", "1"):
+            raise InputError(
+                f"{name} = {os.environ[name]}, but MPI sees one rank: the launcher does not belong to "
+                "the MPI library in use. Use the mpirun that `subdiffx info` names, or srun with a matching "
+                f"--mpi option. For independent serial runs, unset {name}."
+            )
+
+
+def versions() -> dict[str, Any]:
+    """The versions of subdiffx and of what it computes with."""
+    found = {"subdiffx": __version__, "python": sys.version.split()[0]}
+    found |= {name: import_module(name).__version__ for name in ("dolfinx", "numpy", "scipy")}
+    for name, module in (("petsc", "petsc4py.PETSc"), ("slepc", "slepc4py.SLEPc")):
+        found[name] = ".".join(map(str, import_module(module).Sys.getVersion()))
+    return found | {
+        "mpi": " ".join(import_module("mpi4py.MPI").Get_library_version().splitlines()[0].split())
+    }
+
+
+def launcher() -> str | None:
+    """The mpirun beside this Python, or else on the PATH."""
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", "")])
+    return shutil.which("mpirun", path=path) or shutil.which("mpiexec", path=path)
+
+
+def description() -> dict[str, Any]:
+    """The versions, the ranks, the launcher that belongs to this MPI, and the solvers. Collective."""
+    mpi, petsc = import_module("mpi4py.MPI"), import_module("petsc4py.PETSc")
+    hosts = set(mpi.COMM_WORLD.allgather(mpi.Get_processor_name()))
+    packages = [name for name in _PACKAGES if petsc.Sys.hasExternalPackage(name)]
+    return versions() | {
+        "mpirun": launcher() or "not found",
+        "ranks": f"{mpi.COMM_WORLD.size}, on {len(hosts)} machine(s)",
+        "solvers": ", ".join(["cholesky", "lu", "gamg", *packages]),
+    }

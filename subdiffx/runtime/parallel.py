@@ -1,0 +1,72 @@
+"""Keeping ranks in step when something fails on some of them."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import InputError, SolveError
+
+
+@contextmanager
+def agreed(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the block raises on any. Collective; the block must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if comm.size == 1 or not comm.allreduce(failure is not None, MPI.LOR):
+        if failure is not None:
+            raise failure
+        return
+    mine = None if failure is None else _portable(failure)
+    first = next(error for error in comm.allgather(mine) if error is not None)
+    raise failure if failure is not None and str(mine) == str(first) else first
+
+
+def _portable(error: Exception) -> Exception:
+    if isinstance(error, InputError | SolveError | OSError | MemoryError):
+        return error
+    return SolveError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T], feed: Iterable[object] = ()) -> T:
+    """Run `task` on rank 0, and give every rank its result or its error. Collective.
+
+    The task may draw on a `feed` of `funnelled` pieces, which all ranks see through to its end.
+    """
+    result = None
+    with agreed(comm):
+        try:
+            if comm.rank == 0:
+                result = task()
+        finally:
+            deque(feed, maxlen=0)
+    shared: T = comm.bcast(result)
+    return shared
+
+
+def funnelled[T](comm: MPI.Comm, piece: T) -> Iterator[T]:
+    """On rank 0, each rank's piece in turn, with only one on its way at a time."""
+    if comm.rank:
+        comm.recv(source=0)
+        comm.send(piece, 0)
+        return
+    yield piece
+    for rank in range(1, comm.size):
+        comm.send(None, rank)
+        yield comm.recv(source=rank)
+
+
+def summed(comm: MPI.Comm, local: Array) -> Array:
+    """The sum of an array over the ranks. Collective."""
+    if comm.size == 1:
+        return local
+    total = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total

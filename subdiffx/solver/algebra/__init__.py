@@ -1,0 +1,1 @@
+"""PETSc's linear solves, and the Krylov and SLEPc bases."""

@@ -1,0 +1,234 @@
+"""A shift-and-invert Krylov basis, grown from the data until their responses stop changing.
+
+Its Ritz pairs are a Π_L adapted to the data. Neither the space nor its Ritz vectors depend on α or
+on a scalar factor of K, so one space serves all the trials of a fit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.errors import SolveError
+from subdiffx.solver.algebra import linear
+from subdiffx.solver.algebra.basis import Basis
+from subdiffx.solver.algebra.pencil import Pencil, Scaled
+from subdiffx.solver.temporal import mittag_leffler
+
+TOLERANCE = 1e-10
+MOST_ROUNDS, MOST_VECTORS = 400, 4000
+_ROUNDS_PER_SHIFT = 40
+_DEPENDENT = 1e-13  # a vector that shrinks to this when orthogonalised adds nothing
+_FLOOR = 1e-2  # errors are relative to each time's norm, down to this share of the largest
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What the basis must get right: the responses to `loads`, from `first` to `last`.
+
+    The loads marked `initial` are initial data. The others are switched on at t = 0, and their
+    response to any other history follows from that by Duhamel's principle.
+    """
+
+    system: Scaled
+    alpha: float
+    loads: Array
+    initial: Mask
+    first: float
+    last: float
+    tolerance: float = TOLERANCE
+
+    @property
+    def times(self) -> Array:
+        return np.geomspace(self.first, self.last, 2 + int(np.log2(self.last / self.first)))
+
+    def shift(self, time: float) -> float:
+        """The pencil's shift that suits a time."""
+        shift = (3 * self.alpha * time**-self.alpha + self.system.offset) / self.system.factor
+        stiffest = self.system.pencil.stiffest
+        return float(np.clip(shift, 1e-13 * stiffest, stiffest))
+
+
+class KrylovSpace:
+    """M-orthonormal vectors, beginning with some `locked` eigenvectors. All collective."""
+
+    _ritz: dict[int, tuple[Array, Array]]
+    _shift_floor: float
+    _relaxed: bool
+
+    def __init__(self, pencil: Pencil, locked: Basis) -> None:
+        self._pencil, self._locked = pencil, locked
+        self._seeds: Array = np.zeros((0, pencil.size))
+        self._restart()
+
+    def basis(self, demand: Demand) -> tuple[Basis, float]:
+        """A basis that meets the demand, with the pencil's eigenvalues, and a bound on its error."""
+        pencil = self._pencil
+        known = len(self._seeds)
+        seeds = _extended(pencil, self._seeds, demand.loads)
+        responses = _Responses(self, demand)
+        if len(seeds) > known or (self._relaxed and responses.change()[0] > demand.tolerance):
+            self._seeds = _extended(pencil, seeds[:0], demand.loads) if known else seeds
+            self._restart()
+            responses = _Responses(self, demand)
+        while True:
+            change, worst_time = responses.change()
+            if change <= demand.tolerance:
+                return self.ritz_pairs(self.sizes[-1]), change
+            rounds = len(self.sizes) - 1
+            if rounds >= MOST_ROUNDS or self.sizes[-1] > MOST_VECTORS:
+                raise SolveError(
+                    f"the Krylov basis did not converge: with {self.sizes[-1]} vectors the solution still "
+                    f"changes by {change:.1e} at t = {worst_time:.3g}. "
+                    "Use a larger first step, or fewer switches."
+                )
+            # A new shift takes a new factorisation, which does not pay for the last few digits.
+            if rounds % _ROUNDS_PER_SHIFT == 0 and (rounds == 0 or change > demand.tolerance**0.75):
+                middle = np.sqrt(max(demand.first, 1e-4 * demand.last) * demand.last)
+                self._shift = demand.shift(worst_time if rounds else middle)
+            # Later vectors weigh less in the answer, so an iterative solve may be rougher.
+            rtol = float(np.clip(0.01 * demand.tolerance / change, linear.TOLERANCE, 1e-3))
+            self._relaxed = not pencil.solver.direct
+            self._grow(rtol)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the space holds the exact responses."""
+        return len(self._front) == 0 or self.sizes[-1] >= self._pencil.free_size
+
+    def vectors(self, start: int, stop: int) -> Array:
+        return self._vectors[start:stop]
+
+    def ritz_pairs(self, size: int) -> Basis:
+        """The modes of the first `size` vectors."""
+        if size not in self._ritz:
+            locked = self.sizes[0]
+            eigenvalues, rotation = _spectrum(self._stiffness[locked:size, locked:size], self._shift_floor)
+            self._ritz = {key: value for key, value in self._ritz.items() if key in self.sizes[-8:]}
+            self._ritz[size] = (
+                np.append(self._locked.eigenvalues, eigenvalues),
+                linalg.block_diag(np.eye(locked), rotation),
+            )
+        eigenvalues, rotation = self._ritz[size]
+        return Basis(eigenvalues, self._vectors[:size], rotation)
+
+    def _restart(self) -> None:
+        locked = self._locked.vectors
+        self.sizes = [len(locked)]
+        # Memory that is never written to costs nothing.
+        self._vectors = np.empty((len(locked) + 128, self._pencil.size))
+        self._vectors[: len(locked)] = locked
+        self._stiffness = np.zeros((len(locked), len(locked)))
+        self._ritz = {}
+        self._front = self._seeds
+        self._shift = self._shift_floor = np.inf
+        self._relaxed = False
+
+    def _grow(self, rtol: float) -> None:
+        pencil, size = self._pencil, self.sizes[-1]
+        self._shift_floor = min(self._shift_floor, self._shift)
+        if self.sizes[0] and len(self.sizes) == 1:
+            locked = self._locked.vectors
+            self._front = self._front - np.array(
+                [pencil.mass(v) for v in pencil.inner(self._front, locked) @ locked]
+            )
+        block = pencil.solve_each(self._shift, self._front, rtol)
+        images = np.array([pencil.mass(v) for v in block])
+        for least in (_DEPENDENT, 0.1):  # twice is enough
+            block, images = self._orthonormal(block, images, least)
+        block, self._front = block[: pencil.free_size - size], images
+        grown = size + len(block)
+        if grown > len(self._vectors):
+            roomier = np.empty((2 * grown, pencil.size))
+            roomier[:size] = self._vectors[:size]
+            self._vectors = roomier
+        self._vectors[size:grown] = block
+        self._stiffness = np.pad(self._stiffness, (0, len(block)))
+        if len(block):
+            rows = pencil.inner(np.array([pencil.stiffness(v) for v in block]), self._vectors[:grown])
+            self._stiffness[size:], self._stiffness[:, size:] = rows, rows.T
+        self.sizes.append(grown)
+
+    def _orthonormal(self, block: Array, images: Array, least: float) -> tuple[Array, Array]:
+        """One pass of block Gram–Schmidt, on vectors and their `images` under M."""
+        pencil, old = self._pencil, self._vectors[: self.sizes[-1]]
+        norms = np.sqrt(abs(np.diagonal(pencil.inner(block, images))))
+        block -= pencil.inner(images, old) @ old
+        kept = 0
+        for v, before in zip(block, norms, strict=True):
+            for _ in range(2 if kept else 0):
+                v -= pencil.inner(v, images[:kept]) @ block[:kept]
+            image = pencil.mass(v)
+            norm = np.sqrt(abs(pencil.inner(v, image)))
+            if norm > least * before:
+                block[kept], images[kept] = v / norm, image / norm
+                kept += 1
+        return block[:kept], images[:kept]
+
+
+class _Responses:
+    """The Galerkin responses to a demand, after any number of rounds."""
+
+    def __init__(self, space: KrylovSpace, demand: Demand) -> None:
+        self._space, self._demand = space, demand
+        self._loads = np.zeros((len(demand.loads), 0))
+        self._known: dict[int, Array] = {}
+
+    def change(self) -> tuple[float, float]:
+        """The largest relative change over the last few rounds, and the time of it."""
+        sizes, times = self._space.sizes, self._demand.times
+        lag = max(2, len(sizes) // 10)
+        if self._space.exhausted or len(sizes) <= lag + 1:
+            return (0.0 if self._space.exhausted else 1.0), times[0]
+        self._known = {size: known for size, known in self._known.items() if size >= sizes[-1 - lag]}
+        new, old = self._with(sizes[-1]), self._with(sizes[-1 - lag])
+        change = new.copy()
+        change[:, :, : old.shape[2]] -= old
+        norms = np.linalg.norm(new, axis=2)
+        norms = np.maximum(norms, _FLOOR * norms.max(axis=1, keepdims=True))
+        # Initial data that have all but died out are measured against what they were.
+        initial = self._demand.initial
+        norms[initial] = np.maximum(
+            norms[initial], 1e-4 * np.linalg.norm(self._loads[initial], axis=1)[:, None]
+        )
+        relative = (np.linalg.norm(change, axis=2) / np.maximum(norms, 1e-300)).max(axis=0)
+        return float(relative.max()), float(times[relative.argmax()])
+
+    def _with(self, size: int) -> Array:
+        """Shaped (loads, times, vectors)."""
+        if size not in self._known:
+            demand, pencil = self._demand, self._demand.system.pencil
+            fresh = self._space.vectors(self._loads.shape[1], size)
+            self._loads = np.hstack([self._loads, pencil.inner(demand.loads, fresh)])
+            basis = self._space.ritz_pairs(size)
+            eigenvalues = demand.system.eigenvalues(basis.eigenvalues)
+            shapes = {
+                initial: mittag_leffler.response(
+                    demand.alpha, -demand.alpha * initial, eigenvalues, demand.times
+                )
+                for initial in set(demand.initial.tolist())
+            }
+            modal = np.array([shapes[initial] for initial in demand.initial.tolist()])
+            self._known[size] = (modal * (self._loads[:, :size] @ basis.rotation)[:, None]) @ basis.rotation.T
+        return self._known[size]
+
+
+def _extended(pencil: Pencil, seeds: Array, loads: Array) -> Array:
+    """Orthonormal seeds that span the loads too."""
+    for load in loads:
+        size = np.sqrt(pencil.inner(load, load))
+        for _ in range(2):
+            load = load - pencil.inner(load, seeds) @ seeds
+        if (left := np.sqrt(pencil.inner(load, load))) > 10 * _DEPENDENT * size:
+            seeds = np.vstack([seeds, load / left])
+    return seeds
+
+
+def _spectrum(stiffness: Array, shift: float) -> tuple[Array, Array]:
+    """Eigenpairs by way of a Cholesky factor, so that stiff modes do not blur the slow ones."""
+    if stiffness.size == 0:
+        return np.zeros(0), stiffness
+    factor = linalg.cholesky(stiffness + shift * np.eye(len(stiffness)))
+    _, roots, rotation = linalg.svd(factor, lapack_driver="gesvd")
+    return np.maximum(roots[::-1] ** 2 - shift, 0), rotation[::-1].T

@@ -1,0 +1,189 @@
+"""The matrices M and K of a problem, as the steppers and the bases use them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.special import binom
+
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.matrices import mass_matrix
+from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.errors import SolveError
+from subdiffx.runtime.parallel import summed
+from subdiffx.solver.algebra.linear import TOLERANCE, ShiftedSolver
+from subdiffx.solver.algebra.petsc_options import OptionValue
+
+
+class Mass:
+    """The mass matrix on all nodes: inner products, projections and liftings. All collective."""
+
+    def __init__(self, M: PETSc.Mat, fixed: Mask) -> None:
+        self.matrix, self.fixed = M, np.flatnonzero(fixed)
+        self.comm: MPI.Comm = M.getComm().tompi4py()
+        self.size = fixed.size
+        self._in, self._out = M.createVecs()
+
+    def product(self, A: PETSc.Mat, v: Array) -> Array:
+        """A v, for any matrix with the layout of M."""
+        result = np.empty(self.size)
+        self._in.placeArray(np.ascontiguousarray(v))
+        self._out.placeArray(result)
+        A.mult(self._in, self._out)
+        self._in.resetArray()
+        self._out.resetArray()
+        return result
+
+    def __call__(self, v: Array) -> Array:
+        return self.product(self.matrix, v)
+
+    def norm(self, v: Array) -> float:
+        """The L² norm of the function with these entries."""
+        return float(np.sqrt(max(self.comm.allreduce(v @ self(v)), 0)))
+
+    def project(self, load: Array, free_only: bool = False) -> Array:
+        """M⁻¹ load, on all nodes or on the free ones. CG needs a few dozen iterations on any mesh."""
+        diagonal = self.matrix.getDiagonal()
+        diagonal.reciprocal()
+        if free_only:  # a preconditioner that is zero on the fixed nodes keeps CG off them
+            diagonal.array[self.fixed] = 0
+        weights, x, residual = diagonal.array.copy(), np.zeros(self.size), load.copy()
+        direction = weights * residual
+        size = first = self.comm.allreduce(residual @ direction)
+        for _ in range(5000):
+            if size <= 1e-26 * first:
+                return x
+            image = self(direction)
+            length = size / self.comm.allreduce(direction @ image)
+            x += length * direction
+            residual -= length * image
+            previous, size = size, self.comm.allreduce(residual @ (weights * residual))
+            direction = weights * residual + size / previous * direction
+        raise SolveError("an L² projection did not converge. Check the mesh for tangled cells.")
+
+    def lift(self, values: Array) -> Array:
+        """The function with these values on the fixed nodes that is orthogonal to all free functions."""
+        return values - self.project(self(values), free_only=True)
+
+
+class Pencil:
+    """M and K on the free nodes. Vectors keep their fixed entries, as zeros. All collective.
+
+    A `sealed` pencil has the constants in the kernel of K. Rounding would not respect that, so the
+    constant part of each product and each solve is set exactly, and the mass is conserved.
+    """
+
+    def __init__(
+        self, mass: Mass, K: PETSc.Mat, tdim: int, sealed: bool, options: Mapping[str, OptionValue]
+    ) -> None:
+        self.full_mass, self.K, self.tdim, self.options = mass, K, tdim, options
+        self.comm, self.size, self.fixed = mass.comm, mass.size, mass.fixed
+        self.free_size: int = self.comm.allreduce(self.size - self.fixed.size)
+        self.solver = ShiftedSolver(mass.matrix, K, mass.fixed, tdim, options)
+        self._b, self._x = K.createVecs()
+        ratios = K.getDiagonal().array / mass.matrix.getDiagonal().array
+        # Within a small factor, the largest eigenvalue.
+        self.stiffest: float = self.comm.allreduce(ratios.max(initial=0), MPI.MAX)
+        self.constant: Array | None = None
+        if sealed:
+            volumes = mass(np.ones(self.size))
+            volume = self.comm.allreduce(volumes.sum())
+            self._mean, self._volume = volumes / volume, volume
+            self.constant = np.full(self.size, volume**-0.5)
+
+    def mass(self, v: Array) -> Array:
+        return self._free(self.full_mass(v))
+
+    def stiffness(self, v: Array) -> Array:
+        product = self._free(self.full_mass.product(self.K, v))
+        if self.constant is not None:
+            product -= self.comm.allreduce(product.sum()) * self._mean
+        return product
+
+    def solve(
+        self, a: float, b: float, rhs: Array, rtol: float = TOLERANCE, earlier: Sequence[Array] = ()
+    ) -> Array:
+        """The solution of (a M + b K) v = rhs. It may continue a sequence of `earlier` ones, newest first."""
+        self._b.array[:], total = self._balanced(rhs / b)
+        guess = self._extrapolated(earlier) if earlier and self.solver.profits_from_guess(a / b) else None
+        self.solver.solve(a / b, self._b, self._x, rtol, guess)
+        return self._with_integral(self._x.array_r.copy(), total * b / a if total else 0)
+
+    def solve_each(self, shift: float, rows: Array, rtol: float) -> Array:
+        """The solution of (shift M + K) v = row, for each row."""
+        if len(rows) < 2 or not self.solver.back_substitutes(shift):
+            return np.array([self.solve(shift, 1.0, row, rtol) for row in rows])
+        loads, totals = zip(*map(self._balanced, rows.copy()), strict=True)
+        found = zip(self.solver.back_substituted(np.array(loads)), totals, strict=True)
+        return np.array([self._with_integral(v, total / shift) for v, total in found])
+
+    def inner(self, rows: Array, columns: Array) -> Array:
+        """The products of two sets of distributed vectors, each stored as rows."""
+        return summed(self.comm, rows @ columns.T)
+
+    def _balanced(self, load: Array) -> tuple[Array, float]:
+        """Take the constant part out of a sealed pencil's load, in place, and give its total too."""
+        total = 0.0 if self.constant is None else self.comm.allreduce(load.sum())
+        if total:
+            load -= total * self._mean
+        return self._free(load), total
+
+    def _with_integral(self, v: Array, integral: float) -> Array:
+        """Set the constant part of a sealed pencil's solution, in place."""
+        if self.constant is not None:
+            v += integral / self._volume - self.comm.allreduce(self._mean @ v)
+        return self._free(v)
+
+    def _extrapolated(self, earlier: Sequence[Array]) -> Array:
+        """Newton's backward series for the next vector, cut before its smallest term."""
+        k = np.arange(len(earlier))
+        terms = (-1) ** k * binom(k[:, None], k) @ np.array(earlier)
+        sizes = summed(self.comm, np.einsum("ij,ij->i", terms, terms))
+        guess: Array = terms[: sizes.argmin()].sum(axis=0)
+        if self.constant is not None:
+            guess -= self.comm.allreduce(self._mean @ guess)
+        return guess
+
+    def _free(self, v: Array) -> Array:
+        v[self.fixed] = 0
+        return v
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A pencil with factor · K + offset · M in place of K."""
+
+    pencil: Pencil
+    factor: float
+    offset: float
+
+    @property
+    def size(self) -> int:
+        return self.pencil.size
+
+    def mass(self, v: Array) -> Array:
+        return self.pencil.mass(v)
+
+    def stiffness(self, v: Array) -> Array:
+        product = self.factor * self.pencil.stiffness(v)
+        return product + self.offset * self.pencil.mass(v) if self.offset else product
+
+    def solve(self, a: float, b: float, rhs: Array, earlier: Sequence[Array] = ()) -> Array:
+        return self.pencil.solve(a + b * self.offset, b * self.factor, rhs, earlier=earlier)
+
+    def on_all_nodes(self, v: Array) -> Array:
+        """The product with the stiffness matrix, fixed rows included."""
+        mass = self.pencil.full_mass
+        return self.factor * mass.product(self.pencil.K, v) + self.offset * mass(v)
+
+    def eigenvalues(self, of_pencil: Array) -> Array:
+        return self.factor * of_pencil + self.offset
+
+
+def mass_of(discrete: Discrete) -> Mass:
+    """The mass matrix, with the first species' fixed nodes. Collective."""
+    space = discrete.space
+    return discrete.cache.get("mass", None, lambda: Mass(mass_matrix(space), space.fixed))

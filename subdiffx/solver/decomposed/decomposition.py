@@ -1,0 +1,124 @@
+"""The decomposition u = known part + remainder, mode by mode.
+
+A mode obeys ∂ᵅy + λ y = f. The onsets p of f, initial data among them, hold the singularities, and
+their response is the series Σ_l (−λ)^l I^((l+1)α) p. There are two ways to use it:
+
+    resummed   known = the whole series, a Mittag-Leffler function        F = 0
+    finite     known = its first m terms                                 F = (−λ)^m I^((m+1)α−1) p
+
+The stepper takes F and the rest of f. The finite series multiplies the stepper's error by about
+(λTᵅ)^m / Γ(mα+1), so only slow modes may have it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import gammaln
+
+from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.errors import refusal
+from subdiffx.solver.decomposed.forcing import Placed
+from subdiffx.solver.temporal import mittag_leffler
+from subdiffx.solver.temporal.mittag_leffler import Complex
+
+MOST_AMPLIFICATION = 100.0
+
+
+def takes_series(eigenvalues: Array, alpha: float, depth: int, end: float) -> Mask:
+    """The modes for which no term of the finite series is too large."""
+    terms = np.arange(depth + 1)[:, None]
+    logs = terms * np.log(np.maximum(eigenvalues * end**alpha, 1e-300)) - gammaln(terms * alpha + 1)
+    safe: Mask = logs.max(axis=0) <= np.log(MOST_AMPLIFICATION)
+    return safe
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """The known part and F. The modes marked `finite` take `depth` terms for the onsets at t = 0.
+
+    `loads` has a row for each profile and a column for each mode.
+    """
+
+    alpha: float
+    end: float
+    eigenvalues: Array
+    loads: Array
+    onsets: list[Placed]
+    finite: Mask
+    depth: int = 0
+
+    def __post_init__(self) -> None:
+        powers = [p.onset.powers.min() for p in self.onsets if p.onset.start == 0 and not p.initial]
+        if self.finite.any() and min(powers, default=0) + (self.depth + 1) * self.alpha < 1e-9:
+            reason = f'with {self.depth} terms it cannot take data like t^{min(powers):g}. Use "resummed".'
+            raise refusal("method.decomposition", "series" if self.depth else "none", reason)
+
+    @property
+    def forced(self) -> bool:
+        """Whether F is anything but zero."""
+        return bool(self.finite.any())
+
+    def known(self, times: Array, integrated: bool = False) -> Array:
+        """The known part of each mode, or its fractional integral of order α."""
+        values = np.zeros((times.size, self.eigenvalues.size))
+        for placed in self.onsets:
+            finite = self.finite & (placed.onset.start == 0)
+            if not finite.all() and (active := placed.onset.active(times)).any():
+                resummed = self._resummed(placed, times[active] - placed.onset.start, integrated)
+                values[active] += resummed * ~finite
+            for term in range(self.depth + placed.initial) if finite.any() else ():
+                values[:, finite] += self._term(placed, term, self.alpha * integrated, times)
+        return values
+
+    def forcing(self, times: Array) -> Array:
+        """F: the time derivative of the first term that the finite series leaves out."""
+        values = np.zeros((times.size, self.eigenvalues.size))
+        for placed in self.onsets:
+            if placed.onset.start == 0:
+                values[:, self.finite] += self._term(placed, self.depth + placed.initial, -1, times)
+        return values
+
+    def gross_size(self) -> float:
+        """About the norm of the known part if none of its terms cancelled. Rounding is relative to this."""
+        sizes = np.zeros(self.eigenvalues.size)
+        for placed in self.onsets:
+            onset = replace(placed.onset, weights=abs(placed.onset.weights))
+            z = 1 / (self.end - onset.start) + np.array([[0.0], [onset.decay]])
+            transform = onset.transform(z.astype(complex)).real @ abs(self.loads[placed.profiles])
+            sizes += (z * transform / (z**self.alpha + self.eigenvalues)).max(axis=0)
+        return float(np.linalg.norm(sizes))
+
+    def _resummed(self, placed: Placed, elapsed: Array, integrated: bool) -> Array:
+        def transform(z: Complex) -> Complex:
+            response = (
+                placed.onset.transform(z) @ self.loads[placed.profiles] / (z**self.alpha + self.eigenvalues)
+            )
+            return response / z**self.alpha if integrated else response
+
+        return mittag_leffler.invert(transform, elapsed, self.eigenvalues.size)
+
+    def _term(self, placed: Placed, term: int, order: float, times: Array) -> Array:
+        """I^order of the series' term (−λ)^l I^((l+1)α) p. Times are in units of T, against overflow."""
+        integral = placed.onset.integral((term + 1) * self.alpha + order, times, self.end)
+        factors = (-self.eigenvalues[self.finite] * self.end**self.alpha) ** term * self.end ** (
+            self.alpha + order
+        )
+        return integral @ self.loads[placed.profiles, self.finite] * factors
+
+
+class NoDecomposition(Decomposition):
+    """For the direct L2 scheme: u = u₀ + remainder, and F is the load of the remainder."""
+
+    def __post_init__(self) -> None:
+        pass
+
+    def known(self, times: Array, integrated: bool = False) -> Array:
+        (start,) = (placed for placed in self.onsets if placed.initial)
+        return self._term(start, 0, self.alpha * integrated, times)
+
+    def forcing(self, times: Array) -> Array:
+        values = -self.eigenvalues * self.known(times)
+        for placed in self.onsets:
+            if not placed.initial:
+                values += placed.onset.integral(0, times) @ self.loads[placed.profiles]
+        return values

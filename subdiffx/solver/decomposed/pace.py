@@ -1,0 +1,92 @@
+"""How fast the stepped part of the data changes, and time grids that keep up with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import exprel
+
+from subdiffx.runtime.arrays import Array
+from subdiffx.solver.decomposed.signal import Signal
+
+# Uneven, so that no oscillation hides between them, and with both ends, so that no jump hides outside.
+_NODES = np.array([0, 0.31, 0.72, 1])
+_THIRD_DERIVATIVE = 6 * np.linalg.inv(np.vander(_NODES))[0]
+_MOST_INTERVALS = 500_000
+# An interval that bends more is halved. A jump that moves is not chased from one witness to the next.
+_BEND, _BEND_OF_MANY = 0.1, 3.0
+_SLOPE = 0.25  # of the step length in time, which keeps step ratios under exp(0.25)
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Between neighbouring `edges`, the rate |r‴ / scale|^(1/3): a frequency, weighted by amplitude."""
+
+    edges: Array
+    rates: Array
+
+    @classmethod
+    def of(cls, signal: Signal) -> "Pace":
+        edges = np.unique(np.concatenate([[0], signal.survey, [signal.end]]))
+        low, high = edges[:-1], edges[1:]
+        starts, rates, scale = [], [], max(signal.scale, 1e-300)
+        while low.size:
+            bend, sizes = np.hstack(
+                [_bend(signal, low[i : i + 500], high[i : i + 500]) for i in range(0, low.size, 500)]
+            )
+            scale = max(scale, sizes[low > 0].max(initial=0))  # the survey may have missed a pulse
+            bend = np.maximum(np.minimum(bend, 1e10 * scale) / scale - 1e-11, 0)
+            split = (
+                (bend > (_BEND_OF_MANY if signal.moving_jump else _BEND))
+                & (high - low > 1e-10 * high)
+                & (low > 0)
+                & (low.size < _MOST_INTERVALS / signal.width)
+            )
+            starts.append(low[~split])
+            rates.append((np.cbrt(bend) / (high - low))[~split])
+            middle = (low + high)[split] / 2
+            low, high = np.append(low[split], middle), np.append(middle, high[split])
+        order = np.argsort(np.concatenate(starts))
+        return cls(np.append(np.concatenate(starts)[order], signal.end), np.concatenate(rates)[order])
+
+    def per_step(self, times: Array) -> Array:
+        """The change within each step. Above 1, the step does not resolve the data."""
+        return np.diff(
+            np.interp(times, self.edges, np.append(0, np.cumsum(self.rates * np.diff(self.edges))))
+        )
+
+
+def _bend(signal: Signal, low: Array, high: Array) -> Array:
+    """Two rows: the third difference of the rest over each interval, and the size of the data."""
+    low = np.where(low > 0, low, high / 25)
+    times = signal.before_switches((np.outer(low, 1 - _NODES) + np.outer(high, _NODES)).ravel())
+    values, known = (
+        part.reshape(low.size, _NODES.size, -1) for part in (signal.sample(times), signal.known(times))
+    )
+    noise = 1e-9 * (abs(values) + abs(known)).max(axis=1)
+    bend = np.maximum(abs(_THIRD_DERIVATIVE @ (values - known)) - noise, 0).mean(axis=1)
+    return np.array([bend * signal.weight(high), abs(values).max(axis=(1, 2)) * signal.weight(low)])
+
+
+class Stretch:
+    """A smooth map from equal steps to steps that shrink where the data are fast."""
+
+    def __init__(self, paces: list[Pace], end: float) -> None:
+        self._edges = edges = np.unique(np.concatenate([[0, end], *(pace.edges for pace in paces)]))
+        rate = np.full(edges.size - 1, 16 / end)
+        for pace in paces:
+            rate = np.maximum(rate, pace.rates[np.searchsorted(pace.edges, edges[:-1], side="right") - 1])
+        step = 0.5 / np.maximum(np.append(rate, 0), np.append(0, rate))
+        step = np.minimum.accumulate(step - _SLOPE * edges) + _SLOPE * edges
+        self._step = step = np.minimum.accumulate((step + _SLOPE * edges)[::-1])[::-1] - _SLOPE * edges
+        self._slope = np.diff(step) / np.diff(edges)
+        self._count = np.append(0, np.cumsum(np.diff(edges) / step[:-1] / exprel(np.diff(np.log(step)))))
+        self.least_steps = float(self._count[-1])
+        self.least_uniform_steps = float(end / step.min())
+
+    def times(self, steps: int) -> Array:
+        """A grid of at least `least_steps` steps. Twice the steps give a grid that contains it."""
+        counts = self._count[-1] * (np.arange(steps) / steps)
+        i = np.searchsorted(self._count, counts, side="right") - 1
+        beyond = counts - self._count[i]
+        times = self._edges[i] + self._step[i] * beyond * exprel(self._slope[i] * beyond)
+        return np.append(times, self._edges[-1])

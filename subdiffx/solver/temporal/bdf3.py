@@ -1,0 +1,22 @@
+"""Variable-step BDF3, started by two backward Euler steps."""
+
+import numpy as np
+
+from subdiffx.runtime.arrays import Array
+from subdiffx.solver.temporal.grid import is_uniform
+
+
+def coefficients(times: Array) -> Array:
+    """Rows (a0, a1, a2) with w'(t_k) ≈ a0 δ_k + a1 δ_{k−1} + a2 δ_{k−2}, where δ_k = w_k − w_{k−1}."""
+    steps = np.diff(times)
+    if is_uniform(times):
+        steps[:] = times[-1] / steps.size
+    y, z = steps[2:] / steps[1:-1], steps[1:-1] / steps[:-2]
+    shared = y * z / (y * z + z + 1)
+    sigma0 = (2 * y + 1) / (y + 1) + shared
+    sigma2 = shared * z * (y + 1) / (z + 1)
+    sigma1 = 1 - sigma0 - sigma2
+    table = np.zeros((steps.size, 3))
+    table[:2, 0] = 1 / steps[:2]
+    table[2:] = np.column_stack([sigma0 / steps[2:], sigma1 / steps[1:-1], sigma2 / steps[:-2]])
+    return table

@@ -1,0 +1,41 @@
+"""Mittag-Leffler functions of many eigenvalues at many times, by one matrix product.
+
+The solution of ∂ᵅy + λ y = t^β/Γ(β+1) is t^(β+α) E_{α,α+β+1}(−λ tᵅ), whose Laplace transform is
+z^(−β−1) / (zᵅ + λ). All its singularities lie on the negative axis, so the trapezoidal rule on a
+parabola around that axis inverts it to rounding. One parabola serves an octave of times.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subdiffx.runtime.arrays import Array
+
+type Complex = NDArray[np.complexfloating[Any, Any]]
+
+_APEX, _SPACING, _NODES = 2.0, 0.11, 42
+_ARC = 1 + 1j * _SPACING * (np.arange(_NODES) + 0.5)
+_POINTS = _APEX * _ARC**2
+_WEIGHTS = 2 * _APEX * _SPACING / np.pi * _ARC
+
+
+def invert(transform: Callable[[Complex], Complex], times: Array, width: int) -> Array:
+    """The inverse of a transform with `width` columns, at positive times.
+
+    `transform` takes a column of points z. It may be singular on the negative axis only, and no
+    more strongly than z^(−6).
+    """
+    values = np.empty((times.size, width))
+    fractions, octaves = np.frexp(times)
+    for octave in np.unique(octaves):
+        chosen, unit = octaves == octave, 2.0 ** (octave - 1)
+        terms = transform(_POINTS[:, None] / unit) * (_WEIGHTS / unit)[:, None]
+        values[chosen] = (np.exp(np.outer(2 * fractions[chosen], _POINTS)) @ terms).real
+    return values
+
+
+def response(alpha: float, beta: float, eigenvalues: Array, times: Array) -> Array:
+    """t^(β+α) E_{α,α+β+1}(−λ tᵅ), with a row for each time. β = −α gives E_α(−λ tᵅ)."""
+    return invert(lambda z: z ** (-beta - 1) / (z**alpha + eigenvalues), times, eigenvalues.size)

@@ -1,0 +1,128 @@
+"""The two time steppers. Both start from v(0) = 0, and neither knows what it steps."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from subdiffx.runtime.arrays import Array
+from subdiffx.solver.temporal import bdf3
+from subdiffx.solver.temporal.history import BLOCK, History
+
+_GUESS_FROM = 8  # increments
+
+
+class System(Protocol):
+    """The matrices M and K, acting on the entries that this rank owns."""
+
+    @property
+    def size(self) -> int: ...
+
+    def mass(self, v: Array) -> Array: ...
+
+    def stiffness(self, v: Array) -> Array: ...
+
+    def solve(self, a: float, b: float, rhs: Array, earlier: Sequence[Array] = ()) -> Array:
+        """The solution of (a M + b K) v = rhs. An iterative solver may start from the `earlier` ones."""
+
+
+@dataclass(frozen=True)
+class Diagonal:
+    """M = I and K = diag(eigenvalues): any system, seen in a basis of its modes."""
+
+    eigenvalues: Array
+
+    @property
+    def size(self) -> int:
+        return self.eigenvalues.size
+
+    def mass(self, v: Array) -> Array:
+        return v
+
+    def stiffness(self, v: Array) -> Array:
+        return self.eigenvalues * v
+
+    def solve(self, a: float, b: float, rhs: Array, earlier: Sequence[Array] = ()) -> Array:
+        return rhs / (a + b * self.eigenvalues)
+
+
+class Stepper(ABC):
+    """What the schemes share: a history, and the few latest vectors."""
+
+    def __init__(self, system: System, history: History, vectors: int) -> None:
+        self.step = 0
+        self._system, self._history = system, history
+        self._latest: list[Array] = list(np.zeros((vectors, system.size)))
+        self._increments: deque[Array] = deque(maxlen=_GUESS_FROM)
+
+    @abstractmethod
+    def advance(self, sources: Array, forcing: Array | None = None) -> Array:
+        """Take one step for each row of `sources`, and return v at those times."""
+
+    def state(self) -> dict[str, Array]:
+        """What `restore` needs, as arrays whose last axis runs over the unknowns."""
+        return {"vectors": np.array(self._latest), **self._history.state()}
+
+    def restore(self, step: int, state: dict[str, Array]) -> None:
+        """Continue after `step` steps."""
+        self.step, self._latest = step, list(state["vectors"])
+        self._history.restore(step, state)
+
+    def _solve(self, a: float, b: float, rhs: Array) -> Array:
+        increment = self._system.solve(a, b, rhs, self._increments)
+        self._increments.appendleft(increment)
+        return increment
+
+
+class Bdf3L2(Stepper):
+    """M v' = ∂^(1−α)(r − K v) + F, with BDF3 on the left and L2 on the right. Order 2 + α.
+
+    The `sources` are r, with r(0) = 0, and the `forcing` is F. One history serves r and K v.
+    """
+
+    def __init__(self, system: System, alpha: float, times: Array, block: int = BLOCK) -> None:
+        super().__init__(system, History(times, alpha, system.size, block), vectors=4)
+        self._bdf3 = bdf3.coefficients(times)
+
+    def advance(self, sources: Array, forcing: Array | None = None) -> Array:
+        system, history = self._system, self._history
+        v, r, delta, older = self._latest
+        values = np.empty_like(sources)
+        for i, (a0, a1, a2) in enumerate(self._bdf3[self.step : self.step + len(sources)].tolist()):
+            change, r = sources[i] - r, sources[i]
+            weight, rhs = history.split()
+            rhs += weight * change - system.mass(a1 * delta + a2 * older)
+            if forcing is not None:
+                rhs += forcing[i]
+            delta, older = self._solve(a0, weight, rhs), delta
+            history.push(change - system.stiffness(delta))
+            v = np.add(v, delta, out=values[i])
+        self._latest = [v.copy(), r.copy(), delta, older]
+        self.step += len(sources)
+        return values
+
+
+class DirectL2(Stepper):
+    """M ∂ᵅv + K v = r + F, with the L2 formula for ∂ᵅ. Order 3 − α at best."""
+
+    def __init__(self, system: System, alpha: float, times: Array, block: int = BLOCK) -> None:
+        super().__init__(system, History(times, 1 - alpha, system.size, block), vectors=1)
+
+    def advance(self, sources: Array, forcing: Array | None = None) -> Array:
+        system, history = self._system, self._history
+        (v,) = self._latest
+        values = np.empty_like(sources)
+        for i, load in enumerate(sources if forcing is None else sources + forcing):
+            weight, known = history.split()
+            delta = self._solve(weight, 1.0, load - system.stiffness(v) - system.mass(known))
+            history.push(delta)
+            v = np.add(v, delta, out=values[i])
+        self._latest = [v.copy()]
+        self.step += len(sources)
+        return values
+
+
+STEPPERS: dict[str, type[Bdf3L2 | DirectL2]] = {"bdf3-l2": Bdf3L2, "l2": DirectL2}
