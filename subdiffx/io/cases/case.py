@@ -12,24 +12,22 @@ from mpi4py import MPI
 
 import tomli_w
 
-from subdiffx.forms.equation import group_name
-from subdiffx.forms.ingredients import Condition, Flux, Transfer, Value
 from subdiffx.forms.problem import Problem
 from subdiffx.forms.statement import Statement
 from subdiffx.io.cases import schema
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.geometry import domain_of, mesh_settings
+from subdiffx.io.cases.model import Model
 from subdiffx.io.cases.output import observed_of, output_of
 from subdiffx.io.cases.syntax import Table, parsed
 from subdiffx.io.text import read_text
 from subdiffx.runtime import limits
-from subdiffx.runtime.errors import InputError, refusal, shown
+from subdiffx.runtime.errors import refusal
 from subdiffx.runtime.parallel import on_root
 from subdiffx.solver.method import Method, checked_grid, series_depth
 from subdiffx.solver.temporal.grid import TimeGrid, horizon
 
 FORMAT = 1
-_DEFAULTS = {"initial": 0, "source": 0, "diffusivity": 1, "reaction": 0}
 
 
 def read_case(path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD) -> "Case":
@@ -51,12 +49,11 @@ class Case:
     def __init__(self, document: Table, path: Path, comm: MPI.Comm) -> None:
         self.document, self.path, self.comm = document, path, comm
         model, output = document.get("model", {}), document.get("output", {})
-        if "alpha" not in model:
-            raise InputError("model.alpha is missing: give the order under [model], such as alpha = 0.5.")
-        self.constants = number = Constants(document.get("parameters", {}), model["alpha"])
-        self._model = _DEFAULTS | model | {"alpha": number.alpha}
-        self._boundary = _conditions(document.get("boundary", {}))
-        Statement(**self._model, boundary=self._boundary, parameters=number.parameters)
+        self.data = document.get("data")
+        varying = [*document.get("species", {}), *document.get("tables", {})]
+        self.constants = number = Constants(document.get("parameters", {}), model.get("alpha"), varying)
+        self._model = Model(document, number, path.parent, comm)
+        Statement(**self._model.arguments)
 
         self.mesh = mesh_settings(document.get("mesh", {}), number, path.parent)
         self.time = TimeGrid(**{key: number(f"time.{key}", v) for key, v in document.get("time", {}).items()})
@@ -67,7 +64,8 @@ class Case:
             }
         )
         checked_grid(self.time, self.method)
-        series_depth(self.method, number.alpha)
+        if number.alpha is not None:
+            series_depth(self.method, number.alpha)
         self.observed = observed_of(output, number)
         self.output = output_of(output, number, path, horizon(self.time))
 
@@ -75,17 +73,16 @@ class Case:
     def problem(self) -> Problem:
         """Collective."""
         domain = domain_of(self.mesh, self.method.degree, self.comm)
-        return Problem(domain, **self._model, boundary=self._boundary, parameters=self.constants.parameters)
+        return Problem(domain, **self._model.arguments)
 
     def understood(self) -> Table:
         """The case with its defaults filled in and its constants evaluated."""
-        conditions = {"default": Value()} | self._boundary
-        lines = self.output.profiles
+        output, lines = self.output, self.output.profiles
+        labels = {name: asdict(label) for name, label in output.labels.items()}
+        drawing = {"labels": labels, "title": output.title, "animation": output.animation}
         return {
-            "parameters": self.constants.parameters,
-            "model": self._model,
+            **self._model.understood(),
             "mesh": self.mesh,
-            "boundary": {name: asdict(condition) for name, condition in conditions.items()},
             "time": _given(self.time),
             "method": _given(self.method),
             "output": {
@@ -95,6 +92,7 @@ class Case:
                 "profiles": {
                     n: {"from": at.start, "to": at.stop, "points": at.points} for n, at in lines.items()
                 },
+                **{key: value for key, value in drawing.items() if value},
             },
         }
 
@@ -105,29 +103,16 @@ class Case:
             schema.assign(document, path, float(value))
         document.get("output", {}).pop("directory", None)
         if "file" in self.mesh:
-            document["mesh"]["file"] = os.path.relpath(Path(self.mesh["file"]).resolve(), directory.resolve())
+            document["mesh"]["file"] = _seen_from(directory, Path(self.mesh["file"]))
+        for name, file in self._model.files.items():
+            document["tables"][name] = _seen_from(directory, file)
         return tomli_w.dumps(document)
+
+
+def _seen_from(directory: Path, file: Path) -> str:
+    return os.path.relpath(file.resolve(), directory.resolve())
 
 
 def _given(settings: Any) -> Table:
     values = {field.name: getattr(settings, field.name) for field in fields(settings)}
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _conditions(section: Table) -> dict[str, Condition]:
-    conditions: dict[str, Condition] = {}
-    for name, given in section.items():
-        key, kinds = f"boundary.{name}", [kind for kind in ("value", "flux", "transfer") if kind in given]
-        if len(kinds) > 1:
-            raise InputError(f"{key}.{kinds[0]} and {key}.{kinds[1]} are two conditions: remove one of them.")
-        if "ambient" in given and kinds != ["transfer"]:
-            raise refusal(
-                f"{key}.ambient", given["ambient"], f"this needs {key}.transfer. Add it, or remove this."
-            )
-        if not kinds:
-            raise InputError(f"[{key}] is empty: give a value, a flux, or a transfer with an ambient value.")
-        name = str(group_name(name))
-        if name in conditions:
-            raise InputError(f"the boundary {shown(name)} is given twice: remove one of the two.")
-        conditions[name] = {"value": Value, "flux": Flux, "transfer": Transfer}[kinds[0]](**given)
-    return conditions

@@ -1,33 +1,49 @@
 """The numbers of a case file, any of which may be written as a constant expression."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
-from subdiffx.expressions.parser import constant, normalised
+from subdiffx.expressions.parser import VARIABLES, constant, normalised
 from subdiffx.forms.statement import checked_order, checked_parameters
 from subdiffx.io.cases.syntax import Table
 from subdiffx.runtime import checks
-from subdiffx.runtime.errors import InputError
+from subdiffx.runtime.errors import InputError, refusal
 
 
 class Constants:
     """Evaluates numbers. A parameter may use alpha and other parameters, in any order.
 
-    `uses` has, for each name that went into a number, the key of one such number.
+    Attributes:
+        alpha: The model's order, or None unless that is one number.
+        uses: For each name that went into a number, the key of one such number.
     """
 
-    def __init__(self, parameters: Table, alpha: Any) -> None:
+    def __init__(self, parameters: Table, alpha: Any, varying: Iterable[str] = ()) -> None:
+        """`varying` has the names of the tables and species, which no constant holds."""
         checked_parameters(dict.fromkeys(parameters, 0))
         self._pending = {**parameters, "alpha": alpha}
+        fixed = {normalised(name) for name in parameters}
+        varies = {normalised(name).casefold() for name in (*VARIABLES, "u", *varying)}
+        self._varied = isinstance(alpha, dict | None) or any(
+            word.casefold() in varies for word in set(_words(alpha)) - fixed
+        )
         self._folded: dict[str, list[str]] = {}
         for name in self._pending:
             self._folded.setdefault(normalised(name).casefold(), []).append(name)
         self._values: dict[str, float] = {}
         self.uses: dict[str, str] = {}
+        if self._varied:
+            del self._pending["alpha"]
         while self._pending:
             self._settle_some()
-        self.alpha = checked_order(self._values["alpha"])
+        self.alpha = None if self._varied else checked_order(self._values["alpha"])
         self.parameters = {name: self._values[name] for name in parameters}
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """The parameters, and alpha if it is one number."""
+        return dict(self._values)
 
     def __call__(self, key: str, value: Any) -> Any:
         """The value, with each expression in it replaced by its number."""
@@ -36,15 +52,16 @@ class Constants:
         if not isinstance(value, str):
             return value
         names = self._names(value)
-        if key != "time.grading":  # the grid is no part of the model
+        if self._varied and "alpha" in names:
+            raise refusal(key, value, "model.alpha is not one number here. Use a parameter in its place.")
+        if not key.startswith(("time.grading", "output.labels")):  # these are no part of the model
             self.uses |= dict.fromkeys(names, key)
         return constant(key, value, {name: self._values[name] for name in names or self._values})
 
     def _names(self, value: Any) -> list[str]:
         """The parameters that an expression mentions."""
-        words = re.findall(r"(?<![\w.])[^\W\d]\w*", normalised(value)) if isinstance(value, str) else []
         names = []
-        for word in words:
+        for word in _words(value):
             alike = self._folded.get(word.casefold(), [])
             exact = [name for name in alike if normalised(name) == word]
             names += exact or ([] if word in ("x", "y", "z", "t", "e", "pi") else alike)
@@ -60,3 +77,7 @@ class Constants:
         if len(self._pending) == count:
             names = ", ".join(list(self._pending)[:10])
             raise InputError(f"the parameters {names} are defined by one another. Give one of them a number.")
+
+
+def _words(value: Any) -> list[str]:
+    return re.findall(r"(?<![\w.])[^\W\d]\w*", normalised(value)) if isinstance(value, str) else []

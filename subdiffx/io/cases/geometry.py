@@ -23,15 +23,21 @@ _SHAPES: dict[str, tuple[Callable[..., Domain], tuple[str, str]]] = {
     "annulus": (meshes.annulus, _TWO_RADII),
     "ball": (meshes.ball, _ROUND),
 }
+_SETTINGS = ("coordinates", "periodic", "tolerance")  # those of any `Domain`
 _EXAMPLES = {"cells": "64", "radius": "1", "size": "0.05", "radii": "[1, 2]"}
 
 
 def mesh_settings(section: Table, number: Constants, folder: Path) -> Table:
     """The section with numbers for expressions, and a path that works from anywhere."""
+    general = _general_settings(section, number)
+    section = {key: value for key, value in section.items() if key not in _SETTINGS}
     if "file" in section:
+        if "periodic" in general:
+            reason = "only an interval, a rectangle or a box can be periodic. Remove this."
+            raise refusal("mesh.periodic", general["periodic"], reason)
         if other := [key for key in section if key != "file"]:
             raise InputError(f"mesh.file and mesh.{other[0]} both describe the mesh: remove one of them.")
-        return {"file": str(located_path("mesh.file", section["file"], folder))}
+        return {"file": str(located_path("mesh.file", section["file"], folder))} | general
     if "shape" not in section:
         raise InputError(
             f'mesh.shape is missing: give one of {", ".join(_SHAPES)}, or mesh.file = "part.msh".'
@@ -41,21 +47,42 @@ def mesh_settings(section: Table, number: Constants, folder: Path) -> Table:
     for key, value in section.items():
         if key not in ("shape", *keys):
             raise refusal(f"mesh.{key}", value, f"the shape {shape} takes {' and '.join(keys)}. Remove this.")
+    if "periodic" in general and keys != _BLOCK:
+        reason = "only an interval, a rectangle or a box can be periodic. Remove this."
+        raise refusal("mesh.periodic", general["periodic"], reason)
+    optional = ("bounds", "cells", "size") if "tolerance" in general else ("bounds",)
     for key in keys:
-        if key not in section and key != "bounds":
+        if key not in section and key not in optional:
             raise InputError(
                 f"mesh.{key} is missing: the {shape} needs it, such as {key} = {_EXAMPLES[key]}."
             )
-    return {"shape": shape} | {key: number(f"mesh.{key}", section[key]) for key in keys if key in section}
+    sizes = {key: number(f"mesh.{key}", section[key]) for key in keys if key in section}
+    return {"shape": shape} | sizes | general
+
+
+def _general_settings(section: Table, number: Constants) -> Table:
+    """Those that are not at their defaults."""
+    settings: Table = {}
+    choices = ("cartesian", "cylindrical", "spherical")
+    coordinates = checks.keyword("mesh.coordinates", section.get("coordinates", "cartesian"), choices)
+    if coordinates != "cartesian":
+        settings["coordinates"] = coordinates
+    if (axes := section.get("periodic", [])) != []:
+        axes = axes if isinstance(axes, list) else [axes]
+        settings["periodic"] = sorted({checks.keyword("mesh.periodic", axis, list("xyz")) for axis in axes})
+    if "tolerance" in section:
+        settings["tolerance"] = checks.real("mesh.tolerance", number("mesh.tolerance", section["tolerance"]))
+    return settings
 
 
 def domain_of(settings: Table, degree: int, comm: MPI.Comm) -> Domain:
     """Curved shapes get cells of the elements' degree. Collective."""
+    general = {key: settings[key] for key in _SETTINGS if key in settings}
     if "file" in settings:
-        return meshes.read_mesh(settings["file"], comm=comm)
+        return meshes.read_mesh(settings["file"], **general, comm=comm)
     build, keys = _SHAPES[settings["shape"]]
     arguments = {key: settings[key] for key in keys if key in settings}
-    return build(**arguments, **({} if keys == _BLOCK else {"order": degree}), comm=comm)
+    return build(**arguments, **general, **({} if keys == _BLOCK else {"order": degree}), comm=comm)
 
 
 def located_path(key: str, value: Any, folder: Path) -> Path:

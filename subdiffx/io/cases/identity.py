@@ -13,16 +13,26 @@ from subdiffx.meshes import Domain
 from subdiffx.runtime.errors import InputError, shown
 from subdiffx.runtime.parallel import summed
 
-_FREE_TO_CHANGE = ("mesh.file", "method.petsc", "output.checkpoint_seconds")
+_FREE_TO_CHANGE = (
+    "mesh.file",
+    "method.petsc",
+    "output.checkpoint_seconds",
+    "output.labels",
+    "output.title",
+    "output.animation",
+)
 _DIRECTION = np.array([1, 0.7548776662466927, 0.5698402909980532])
 
 
 def identity(case: Case) -> Table:
     """Every setting that affects the results, by its key, and sums that pin down the mesh. Collective."""
     understood = json.loads(json.dumps(case.understood()))
+    for table in understood.get("tables", {}).values():
+        del table["file"]  # its numbers count, and not where they are kept
     # Probes are columns, so their order counts too.
     settings = _flat(understood) | {"the series": case.observed.columns}
     settings["the profiles"] = list(case.output.profiles)
+    settings |= {f"the {key}": list(understood[key]) for key in ("species", "regions") if key in understood}
     kept = {key: value for key, value in settings.items() if not key.startswith(_FREE_TO_CHANGE)}
     return {"settings": kept, "mesh": _fingerprint(case.problem.domain)}
 

@@ -1,6 +1,6 @@
 """The [output] section of a case file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from subdiffx.forms.functionals import Observed, Point
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.geometry import located_path
-from subdiffx.io.cases.syntax import Table
+from subdiffx.io.cases.syntax import Table, flag
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal
@@ -28,13 +28,25 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Label:
+    """How pictures name a quantity. They show it divided by `scale`, the size of one `unit`."""
+
+    text: str
+    unit: str = ""
+    scale: float = 1.0
+
+
+@dataclass(frozen=True)
 class Output:
-    """Where to write, and when to write fields and checkpoints."""
+    """Where to write, when to write fields and checkpoints, and how to draw."""
 
     directory: Path
     frames: Array
     checkpoint_seconds: float
     profiles: dict[str, Line]
+    labels: dict[str, Label] = field(default_factory=dict)
+    title: str = ""
+    animation: bool = False
 
 
 def output_of(section: Table, number: Constants, case: Path, end: float) -> Output:
@@ -51,12 +63,31 @@ def output_of(section: Table, number: Constants, case: Path, end: float) -> Outp
         raise InputError(
             "output.profiles are taken at the frame times, and there are none. Give output.frames."
         )
-    return Output(directory, frames, seconds, lines)
+    labels = {name: _label(name, given, number) for name, given in section.get("labels", {}).items()}
+    title = _text("output.title", section.get("title", ""))
+    animation = flag("output.animation", section.get("animation", False))
+    return Output(directory, frames, seconds, lines, labels, title, animation)
 
 
 def observed_of(section: Table, number: Constants) -> Observed:
     probes = {name: number(f"output.probes.{name}", at) for name, at in section.get("probes", {}).items()}
-    return Observed(probes, _names(section.get("means", [])), _names(section.get("fluxes", [])))
+    formulas = {key: section[key] for key in ("integrals", "series") if section.get(key)}
+    return Observed(probes, _names(section.get("means", [])), _names(section.get("fluxes", [])), **formulas)
+
+
+def _label(name: str, given: Table, number: Constants) -> Label:
+    key = f"output.labels.{name}"
+    scale = checks.positive(f"{key}.scale", number(f"{key}.scale", given.get("scale", 1)))
+    if scale != 1 and "unit" not in given:
+        raise refusal(f"{key}.scale", given["scale"], 'name the unit of this size too, such as unit = "mm".')
+    text, unit = given.get("text", name), given.get("unit", "")
+    return Label(_text(f"{key}.text", text), _text(f"{key}.unit", unit), scale)
+
+
+def _text(key: str, given: Any) -> str:
+    if not isinstance(given, str):
+        raise refusal(key, given, "give text in quotes.")
+    return given
 
 
 def _names(given: Any) -> Any:

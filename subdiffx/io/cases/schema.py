@@ -16,25 +16,37 @@ def _keys(names: str) -> dict[str, Schema]:
     return dict.fromkeys(names.split())
 
 
+_BOUNDARY: Schema = {NAME: _keys("value flux transfer ambient outflow")}
+_MODEL = _keys("alpha initial source diffusivity reaction capacity tempering velocity") | {
+    "memory": {NAME: _keys("alpha capacity tempering")}
+}
 SCHEMA: Schema = {
     "format": None,
     "parameters": {NAME: None},
-    "model": _keys("alpha initial source diffusivity reaction"),
-    "mesh": _keys("shape bounds cells radius radii size file"),
-    "boundary": {NAME: _keys("value flux transfer ambient")},
+    "model": _MODEL,
+    "species": {NAME: _MODEL | {"boundary": _BOUNDARY}},
+    "mesh": _keys("shape bounds cells radius radii size file coordinates periodic tolerance"),
+    "regions": {NAME: None},
+    "boundary": _BOUNDARY,
+    "points": {NAME: _keys("at rate amount species")},
+    "tables": {NAME: None},
     "time": _keys("end steps grading points tolerance"),
     "method": _keys("scheme decomposition degree modes depth tail petsc"),
     "output": {
-        **_keys("directory frames times checkpoint_seconds means fluxes"),
+        **_keys("directory frames times checkpoint_seconds means fluxes title animation"),
         "probes": {NAME: None},
         "profiles": {NAME: _keys("from to points")},
+        "integrals": {NAME: None},
+        "series": {NAME: None},
+        "labels": {NAME: _keys("text unit scale")},
     },
+    "data": None,  # its keys are the names of series, and only `fit` reads it
 }
 # Ways to say one thing. Setting a key of one group removes the other groups.
 _RIVALS = {
     "time": [{"steps", "grading"}, {"points"}, {"tolerance"}],
     "output": [{"frames"}, {"times"}],
-    "boundary": [{"value"}, {"flux"}, {"transfer", "ambient"}],
+    "boundary": [{"value"}, {"flux"}, {"transfer", "ambient"}, {"outflow"}],
     "mesh": [{"file"}, {"shape", "bounds", "cells", "radius", "radii", "size"}],
 }
 
@@ -43,6 +55,8 @@ def canonical(table: Any, schema: Schema = SCHEMA, path: tuple[str, ...] = ()) -
     """The table with every fixed key in its one spelling. Users' names stay as they are."""
     if schema is None:
         return table
+    if isinstance(table, str) and "text" in schema:  # a label may be its text alone
+        table = {"text": table}
     if not isinstance(table, dict):
         keys = ", ".join(schema).replace(NAME, "names of your choice")
         raise refusal(".".join(path), table, f"this must be a section: [{'.'.join(path)}], with {keys}.")
@@ -67,7 +81,7 @@ def override(document: Table, assignment: str) -> None:
     try:
         value = parsed(f"value = {text}", "--set")["value"]
     except InputError:
-        if text.strip().startswith(("[", "{")):
+        if text.strip().startswith(("[", "{")) and [name.casefold() for name in path[:1]] != ["data"]:
             raise
         value = text.strip()
     for name in reversed(path):
@@ -92,10 +106,12 @@ def assign(document: Table, path: Sequence[str], value: Any) -> None:
     for depth, name in enumerate(path[:-1], 1):
         name = _spelling(table, name)
         if not isinstance(table.get(name), dict):
-            by_region = name in table and path[0] == "model" and depth == 2
+            by_region = name in table and path[0] in ("model", "species") and depth == len(path) - 1
             table[name] = {"default": table[name]} if by_region else {}
         table = table[name]
-    groups = _RIVALS.get(path[0], []) if len(path) == 2 + (path[0] == "boundary") else []
+    is_condition = path[0] in ("boundary", "species") and tuple(path[-3:-2]) == ("boundary",)
+    is_setting = len(path) == 2 and path[0] != "boundary"
+    groups = _RIVALS["boundary"] if is_condition else _RIVALS.get(path[0], []) if is_setting else []
     if any(path[-1] in group for group in groups):
         for rival in set().union(*(group for group in groups if path[-1] not in group)):
             table.pop(rival, None)
@@ -116,7 +132,8 @@ def _fixed(given: str, value: Any, schema: Mapping[str, Schema], path: tuple[str
         return key
     assert SCHEMA is not None
     homes = [f"[{section}]" for section, keys in SCHEMA.items() if keys and key in keys]
-    homes += ["[boundary.NAME]"] * (key in ("value", "flux", "transfer", "ambient"))
+    homes += ["[boundary.NAME]"] * (key in ("value", "flux", "transfer", "ambient", "outflow"))
+    homes += ["[points.NAME]"] * (key in ("at", "rate", "amount"))
     advice = f"It belongs under {' or '.join(homes)}." if homes else suggestion(key, schema)
     name = shown(".".join((*path, given)))[1:-1]
     if isinstance(value, dict):

@@ -5,7 +5,7 @@ import tomllib
 import unicodedata
 from typing import Any
 
-from subdiffx.runtime.errors import InputError, shown
+from subdiffx.runtime.errors import InputError, refusal, shown
 
 type Table = dict[str, Any]
 
@@ -37,6 +37,14 @@ def parsed(text: str, where: str) -> Table:
         raise _fault(text, where, line, _remedy(cause, bare.split("\n")[line - 1])) from None
     except ValueError:
         raise InputError(f"{where} holds a number with thousands of digits. Shorten it.") from None
+
+
+def flag(key: str, value: Any) -> bool:
+    """True or false, with or without quotes."""
+    word = str(value).strip().casefold() if isinstance(value, bool | str) else ""
+    if word not in ("true", "false"):
+        raise refusal(key, value, "give true or false.")
+    return word == "true"
 
 
 def _repaired(piece: re.Match[str]) -> str:

@@ -122,7 +122,7 @@ REFUSED = [
     ("alpha = 0.5\n", "", "model.alpha is missing"),
     ("alpha = 0.5", "alpha = 0", "model.alpha = 0.*above 0"),
     ("alpha = 0.5", "alpha = true", "model.alpha = True"),
-    ("alpha = 0.5", 'alpha = "x"', "model.alpha.*constant"),
+    ("alpha = 0.5", 'alpha = "u"', "model.alpha.*cannot depend on the solution"),
     ("end = 1", "end = 2*pi", "in quotes"),
     ("end = 1", "end = 2026-01-01", "time.end.*give a number"),
     ("end = 1\n", "", "time.end is missing"),

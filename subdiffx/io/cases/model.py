@@ -1,0 +1,142 @@
+"""The sections of a case file that state the problem, as the arguments of `Problem`."""
+
+import hashlib
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from subdiffx.forms.equation import group_name
+from subdiffx.forms.ingredients import Condition, Flux, Memory, Outflow, PointSource, Species, Transfer, Value
+from subdiffx.io import measurements
+from subdiffx.io.cases.constants import Constants
+from subdiffx.io.cases.geometry import located_path
+from subdiffx.io.cases.syntax import Table, flag
+from subdiffx.runtime.errors import InputError, refusal, shown
+from subdiffx.runtime.parallel import on_root
+
+_DEFAULTS = {"initial": 0, "source": 0, "diffusivity": 1, "reaction": 0}
+# A stored run may not know these keys, so at their defaults they stay out of its record.
+_UNRECORDED = {"capacity": [1], "tempering": [0], "velocity": [0, [0], [0, 0], [0, 0, 0]], "memory": [{}]}
+_KINDS = {"value": Value, "flux": Flux, "transfer": Transfer, "outflow": Outflow}
+
+
+class Model:
+    """Creating a model reads its tables, and is collective.
+
+    Attributes:
+        arguments: Those of `Problem`, but for the domain.
+        files: The file of each table.
+    """
+
+    def __init__(self, document: Table, number: Constants, folder: Path, comm: MPI.Comm) -> None:
+        self._document = document
+        order = {} if number.alpha is None else {"alpha": number.alpha}
+        self._model = _DEFAULTS | document.get("model", {}) | order
+        paths = document.get("tables", {})
+        self.files = {name: located_path(f"tables.{name}", path, folder) for name, path in paths.items()}
+        named = {
+            "species": {
+                name: Species(**_terms(f"species.{name}", given))
+                for name, given in document.get("species", {}).items()
+            },
+            "regions": document.get("regions", {}),
+            "points": {
+                name: _point(name, given, number) for name, given in document.get("points", {}).items()
+            },
+            "tables": {
+                name: on_root(comm, partial(measurements.read_table, f"tables.{name}", file))
+                for name, file in self.files.items()
+            },
+        }
+        self.arguments: Table = {
+            **_terms("model", self._model),
+            "boundary": _conditions("boundary", document.get("boundary", {})),
+            "parameters": number.parameters,
+            **{key: items for key, items in named.items() if items},
+        }
+
+    def understood(self) -> Table:
+        """The problem in plain data. A table stands as its file and a digest of its numbers."""
+        given = self.arguments
+        named = {
+            "species": self._document.get("species"),
+            "regions": given.get("regions"),
+            "points": {name: asdict(point) for name, point in given.get("points", {}).items()},
+            "tables": {
+                name: {"file": str(self.files[name]), "digest": _digest(np.array(columns, dtype="<f8"))}
+                for name, columns in given.get("tables", {}).items()
+            },
+        }
+        return {
+            "parameters": given["parameters"],
+            "model": {
+                key: value for key, value in self._model.items() if value not in _UNRECORDED.get(key, [])
+            },
+            "boundary": {
+                name: asdict(condition) or {"outflow": True}
+                for name, condition in ({"default": Value()} | given["boundary"]).items()
+            },
+            **{key: items for key, items in named.items() if items},
+        }
+
+
+def _digest(numbers: np.ndarray) -> str:
+    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
+
+
+def _terms(key: str, section: Table) -> Table:
+    """[model] or a species, with objects for its subsections."""
+    terms = dict(section)
+    if "memory" in section:
+        terms["memory"] = {
+            name: _memory(f"{key}.memory.{name}", term) for name, term in terms["memory"].items()
+        }
+    if "boundary" in section:
+        terms["boundary"] = _conditions(f"{key}.boundary", section["boundary"])
+    return terms
+
+
+def _memory(key: str, given: Table) -> Memory:
+    if "alpha" not in given:
+        raise InputError(f"{key}.alpha is missing: give this term's order, such as alpha = 0.5.")
+    return Memory(**given)
+
+
+def _point(name: str, given: Table, number: Constants) -> PointSource:
+    key = f"points.{name}"
+    if "at" not in given:
+        raise InputError(f"{key}.at is missing: give the point, such as at = [0, 0].")
+    if not {"rate", "amount"} & set(given):
+        raise InputError(f"{key}.rate is missing: give a rate, or the amount that is there at t = 0.")
+    return PointSource(**given | {"at": number(f"{key}.at", given["at"])})
+
+
+def _conditions(key: str, section: Table) -> dict[str, Condition]:
+    conditions: dict[str, Condition] = {}
+    for given, entries in section.items():
+        if (name := str(group_name(given))) in conditions:
+            raise InputError(f"the boundary {shown(name)} is given twice: remove one of the two.")
+        conditions[name] = _condition(f"{key}.{given}", entries)
+    return conditions
+
+
+def _condition(key: str, entries: Table) -> Condition:
+    given = {word: value for word, value in entries.items() if word != "outflow"}
+    kinds = [kind for kind in _KINDS if kind in given]
+    kinds += ["outflow"] * flag(f"{key}.outflow", entries.get("outflow", False))
+    if len(kinds) > 1:
+        raise InputError(f"{key}.{kinds[0]} and {key}.{kinds[1]} are two conditions: remove one of them.")
+    if "ambient" in given and kinds != ["transfer"]:
+        raise refusal(
+            f"{key}.ambient", given["ambient"], f"this needs {key}.transfer. Add it, or remove this."
+        )
+    if not kinds:
+        raise InputError(
+            f"[{key}] is empty: give a value, a flux, a transfer with an ambient value, or outflow = true."
+        )
+    condition: Condition = _KINDS[kinds[0]](**given)
+    return condition
