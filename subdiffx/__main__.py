@@ -22,7 +22,8 @@ def main() -> int:
     from subdiffx.cli import app
 
     try:
-        return typer.main.get_command(app).main(prog_name="subdiffx", standalone_mode=False) or DONE
+        with process.console().following():
+            return typer.main.get_command(app).main(prog_name="subdiffx", standalone_mode=False) or DONE
     except InputError as error:
         return process.failed(str(error), BAD_INPUT)
     except SolveError as error:

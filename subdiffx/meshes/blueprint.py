@@ -14,6 +14,7 @@ import ufl
 
 from subdiffx.meshes.domain import Domain, connect_facets
 from subdiffx.meshes.groups import Group
+from subdiffx.meshes.settings import Settings
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import agreed
 
@@ -24,7 +25,8 @@ class Blueprint:
 
     Each row of `cells` lists rows of `points`, in the order of Basix's equispaced Lagrange element. The
     members of a region are rows of `cells`. Those of a boundary are pairs (cell, local facet), and a
-    facet between two cells is listed from both.
+    facet between two cells is listed from both. `walls` has the radii of the circle, ellipse or sphere
+    about the origin that a boundary stands for.
     """
 
     shape: str
@@ -35,9 +37,10 @@ class Blueprint:
     boundaries: list[Group] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     cells_per_facet: int = 2
+    walls: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
 
-def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint]) -> Domain:
+def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint], settings: Settings | None = None) -> Domain:
     """Run `draw` on rank 0 and share out its mesh, or its error. Collective."""
     outline = None
     owners: Indices = np.empty(0, np.int32)
@@ -82,7 +85,9 @@ def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint]) -> Domain:
         return Group(group.name, group.number, facets[facets < topology.index_map(tdim - 1).size_local])
 
     regions, boundaries = map(own_cells, outline.regions), map(own_facets, outline.boundaries)
-    return Domain._of_groups(mesh, list(regions), list(boundaries), outline.notes)
+    domain = Domain._of_groups(mesh, list(regions), list(boundaries), outline.notes)
+    domain._walls = outline.walls
+    return domain._with(settings or Settings())
 
 
 def _bisection(centres: Array, ranks: int) -> Indices:

@@ -1,8 +1,11 @@
 """A DOLFINx mesh together with its named regions and boundaries."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Self
+
+from mpi4py import MPI
 
 import dolfinx.la
 import dolfinx.mesh
@@ -10,8 +13,10 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from subdiffx.meshes.groups import Group, by_value, labels, members
-from subdiffx.runtime.arrays import Indices
+from subdiffx.meshes.settings import AXES, Axes, Settings, axis_width, checked
+from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import refusal, suggestion
+from subdiffx.runtime.parallel import agreed
 
 
 class Domain:
@@ -19,6 +24,12 @@ class Domain:
 
     Each value of `cell_tags` makes a region and each value of `facet_tags` a boundary; `regions` and
     `boundaries` give them names, as `{name: value}`. Construction is collective.
+
+    Args:
+        coordinates: "cartesian", or with x as the radius "cylindrical" (an interval or a plane mesh) or
+            "spherical" (an interval).
+        periodic: The axes along which the lowest and the highest side are joined.
+        tolerance: The error in space to which a run refines this mesh.
 
     Attributes:
         mesh: The DOLFINx mesh, with the connectivity between cells and facets in both directions.
@@ -33,6 +44,9 @@ class Domain:
         *,
         regions: Mapping[str, int] | None = None,
         boundaries: Mapping[str, int] | None = None,
+        coordinates: str = "cartesian",
+        periodic: Axes = (),
+        tolerance: float | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise refusal("mesh", mesh, "give a dolfinx.mesh.Mesh, or use a shape or read_mesh.")
@@ -43,6 +57,11 @@ class Domain:
         self._regions = _tagged(mesh, tdim, cell_tags, "cell_tags", regions, "regions")
         self._boundaries = _tagged(mesh, tdim - 1, facet_tags, "facet_tags", boundaries, "boundaries")
         self._exterior: Indices | None = None
+        self._bounds = _bounds(mesh)
+        # The radii of the circle, ellipse or sphere about the origin that a boundary stands for.
+        self._walls: Mapping[str, tuple[float, ...]] = {}
+        self._settings = checked(coordinates, periodic, tolerance)
+        self._settings.require_suitable(tdim, self._bounds)
 
     @classmethod
     def _of_groups(
@@ -51,6 +70,51 @@ class Domain:
         domain = cls(mesh)
         domain._regions, domain._boundaries, domain.notes = list(regions), list(boundaries), tuple(notes)
         return domain
+
+    def _with(self, settings: Settings) -> Self:
+        """The same mesh and groups, with other settings."""
+        settings.require_suitable(self.mesh.topology.dim, self._bounds)
+        domain = copy.copy(self)
+        domain._settings = settings
+        return domain
+
+    def _on(self, mesh: Mesh, regions: Sequence[Group], boundaries: Sequence[Group]) -> Self:
+        """Another mesh of the same body, with this domain's settings, walls and notes. Collective."""
+        domain = self._of_groups(mesh, regions, boundaries, self.notes)
+        domain._walls = self._walls
+        return domain._with(self._settings)
+
+    def with_regions(self, regions: Mapping[str, Indices]) -> Self:
+        """The same domain with further regions, each given by this rank's cells. Collective."""
+        domain = copy.copy(self)
+        domain._regions = list(self._regions)
+        cell_map = self.mesh.topology.index_map(self.mesh.topology.dim)
+        with agreed(self.mesh.comm):
+            if not isinstance(regions, Mapping):
+                raise refusal("regions", regions, 'give a dictionary such as {"core": cells}.')
+            for name, given in regions.items():
+                if not isinstance(name, str) or not name or name in self.region_names:
+                    raise refusal("regions", name, "give a name that none of the mesh's regions has.")
+                cells, count = np.asarray(given), cell_map.size_local + cell_map.num_ghosts
+                if cells.size and (cells.dtype.kind not in "iu" or cells.min() < 0 or cells.max() >= count):
+                    raise refusal(f"regions.{name}", given, "give the local indices of cells.")
+                domain._regions.append(Group(name, None, cells[cells < cell_map.size_local].astype(np.int32)))
+        return domain
+
+    @property
+    def coordinates(self) -> str:
+        """One of "cartesian", "cylindrical" and "spherical"."""
+        return self._settings.coordinates
+
+    @property
+    def periodic(self) -> tuple[str, ...]:
+        """The names of the axes along which opposite sides are joined, sorted."""
+        return self._settings.periodic
+
+    @property
+    def tolerance(self) -> float | None:
+        """The error in space to which a run refines the mesh, if any."""
+        return self._settings.tolerance
 
     @property
     def region_names(self) -> tuple[str, ...]:
@@ -80,6 +144,40 @@ class Domain:
         topology = self.mesh.topology
         cells = f"{topology.index_map(topology.dim).size_global} {topology.cell_name()} cells"
         return f"<Domain of {cells}, regions {self.region_names}, boundaries {self.boundary_names}>"
+
+
+def side(domain: Domain, axis: str, end: int) -> Indices:
+    """This rank's own exterior facets at the lowest (`end` 0) or highest (1) value of `axis`. Collective."""
+    mesh, facets, k = domain.mesh, domain.exterior_facets(), AXES.index(axis)
+    mesh.topology.create_connectivity(mesh.topology.dim, 0)
+    places = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets), k]
+    low, high = domain._bounds[k]
+    noise = 1e-12 * (high - low) + 4 * np.spacing(max(abs(low), abs(high)))
+    return facets[(abs(places - (low, high)[end]) <= noise).all(axis=1)]
+
+
+def touches_axis(domain: Domain) -> bool:
+    """Whether the coordinates are radial and the mesh reaches the radius 0."""
+    return domain.coordinates != "cartesian" and domain._bounds[0, 0] <= axis_width(domain._bounds)
+
+
+def wall_notes(domain: Domain, degree: int) -> list[str]:
+    """A warning if the cells follow a round wall less closely than elements of this degree need."""
+    order = domain.mesh.ufl_domain().ufl_coordinate_element().degree
+    if not domain._walls or degree <= order:
+        return []
+    return [
+        f"the round shape has order = {order}, so its wall limits the accuracy of elements of degree "
+        f"{degree}. Give the shape order={degree}."
+    ]
+
+
+def _bounds(mesh: Mesh) -> Array:
+    """The lowest and the highest value of each coordinate, on all ranks together."""
+    columns = mesh.geometry.x.T[: mesh.geometry.dim]
+    least = np.array([[x.min(initial=np.inf), -x.max(initial=-np.inf)] for x in columns], dtype=float)
+    mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    return least * (1, -1)
 
 
 def connect_facets(mesh: Mesh) -> None:

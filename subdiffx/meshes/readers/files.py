@@ -14,6 +14,7 @@ from subdiffx.meshes.readers.assembly import assemble
 from subdiffx.meshes.readers.contents import SAVE_AGAIN, Contents, Unreadable, damaged
 from subdiffx.meshes.readers.msh import read_msh
 from subdiffx.meshes.readers.xdmf import read_xdmf
+from subdiffx.meshes.settings import Axes, checked
 from subdiffx.runtime.errors import InputError, refusal, shown
 
 _OTHER_FORMATS = {
@@ -24,15 +25,23 @@ _OTHER_FORMATS = {
 }
 
 
-def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def read_mesh(
+    path: str | os.PathLike[str],
+    *,
+    coordinates: str = "cartesian",
+    periodic: Axes = (),
+    tolerance: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
     """Read a Gmsh (2.2 or 4.1) or XDMF file with its groups of cells and facets. Collective.
 
     Rank 0 reads and checks the file. If it cannot be used, every rank raises the same `InputError`.
+    `coordinates`, `periodic` and `tolerance` are those of `Domain`.
     """
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise refusal("mesh.file", path, "give the path of a .msh or .xdmf file.")
 
-    return distribute(comm, lambda: read_blueprint(path))
+    return distribute(comm, lambda: read_blueprint(path), checked(coordinates, periodic, tolerance))
 
 
 def read_blueprint(path: str | os.PathLike[str]) -> Blueprint:

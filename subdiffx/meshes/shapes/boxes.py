@@ -10,6 +10,7 @@ import numpy as np
 
 from subdiffx.meshes.domain import Domain, connect_facets
 from subdiffx.meshes.groups import Group
+from subdiffx.meshes.settings import Axes, Settings, checked
 from subdiffx.meshes.shapes import arguments
 from subdiffx.meshes.shapes.lattice import lattice
 from subdiffx.runtime.errors import refusal
@@ -22,27 +23,58 @@ _UNIT = ((0, 1), (0, 1), (0, 1))
 
 
 def interval(
-    bounds: Sequence[float] | Bounds = (0, 1), cells: Counts = 64, *, comm: MPI.Comm = MPI.COMM_WORLD
+    bounds: Sequence[float] | Bounds = (0, 1),
+    cells: Counts | None = None,
+    *,
+    coordinates: str = "cartesian",
+    periodic: Axes = (),
+    tolerance: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """An interval with the boundaries left and right. Collective."""
-    return _block(1, bounds, cells, comm)
+    """An interval with the boundaries left and right, and 64 cells by default. Collective.
+
+    `coordinates`, `periodic` and `tolerance` are those of `Domain`.
+    """
+    return _block(1, bounds, cells, checked(coordinates, periodic, tolerance), comm)
 
 
-def rectangle(bounds: Bounds = _UNIT[:2], cells: Counts = 32, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def rectangle(
+    bounds: Bounds = _UNIT[:2],
+    cells: Counts | None = None,
+    *,
+    coordinates: str = "cartesian",
+    periodic: Axes = (),
+    tolerance: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
     """A rectangle of triangles with the boundaries left, right (x), bottom and top (y). Collective.
 
-    `bounds` is `[[x0, x1], [y0, y1]]`; `cells` counts the divisions of every axis, or of each.
+    `bounds` is `[[x0, x1], [y0, y1]]`. `cells` counts the divisions of every axis, or of each: 32 by default.
+    `coordinates`, `periodic` and `tolerance` are those of `Domain`.
     """
-    return _block(2, bounds, cells, comm)
+    return _block(2, bounds, cells, checked(coordinates, periodic, tolerance), comm)
 
 
-def box(bounds: Bounds = _UNIT, cells: Counts = 16, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
-    """A box of tetrahedra with the boundaries of a rectangle, and front and back (z). Collective."""
-    return _block(3, bounds, cells, comm)
+def box(
+    bounds: Bounds = _UNIT,
+    cells: Counts | None = None,
+    *,
+    coordinates: str = "cartesian",
+    periodic: Axes = (),
+    tolerance: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A box of tetrahedra with the boundaries of a rectangle, and front and back (z). Collective.
+
+    The arguments are those of `rectangle`, with 16 divisions by default.
+    """
+    return _block(3, bounds, cells, checked(coordinates, periodic, tolerance), comm)
 
 
-def _block(dim: int, bounds: object, cells: object, comm: MPI.Comm) -> Domain:
-    ranges, counts = _ranges(dim, bounds), _counts(dim, cells)
+def _block(dim: int, bounds: object, cells: object, settings: Settings, comm: MPI.Comm) -> Domain:
+    ranges = _ranges(dim, bounds)
+    settings.require_suitable(dim, np.array(ranges))
+    counts = _default_counts(ranges, settings) if cells is None else _counts(dim, cells)
     total = math.factorial(dim) * math.prod(counts)
     arguments.require_room(comm, total, dim, "mesh.cells", cells, "Use fewer cells.")
     for (low, high), count in zip(ranges, counts, strict=True):
@@ -59,7 +91,7 @@ def _block(dim: int, bounds: object, cells: object, comm: MPI.Comm) -> Domain:
         for axis in range(dim)
         for name, end in zip(_SIDES[axis], ranges[axis], strict=True)
     ]
-    return Domain._of_groups(mesh, [], sides)
+    return Domain._of_groups(mesh, [], sides)._with(settings)
 
 
 def _ranges(dim: int, bounds: object) -> list[tuple[float, float]]:
@@ -72,6 +104,14 @@ def _ranges(dim: int, bounds: object) -> list[tuple[float, float]]:
         if high - low < arguments.SMALLEST:
             raise refusal("mesh.bounds", bounds, f"in {axis}, give the lower end and then a higher one.")
     return ranges
+
+
+def _default_counts(ranges: list[tuple[float, float]], settings: Settings) -> list[int]:
+    """A mesh that is going to be refined starts with half as many divisions, and with nearly equal edges."""
+    count, lengths = 128 >> len(ranges), [high - low for low, high in ranges]
+    if settings.tolerance is None:
+        return [count] * len(ranges)
+    return [max(4, round(count / 2 * length / max(lengths))) for length in lengths]
 
 
 def _counts(dim: int, cells: object) -> list[int]:
