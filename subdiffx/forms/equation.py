@@ -102,3 +102,12 @@ class Equation:
 def group_name(name: Name) -> Name:
     """The name of a region or of a boundary part, with "default" in its one spelling."""
     return DEFAULT if str(name).casefold() == DEFAULT else name
+
+
+def key_of(given: Regional[Datum] | Regional[Vector] | Regional[Matrix]) -> str:
+    """The key under which data by region were given, such as "species.a.source"."""
+    name, first = next(iter(given.items()))
+    while isinstance(first, tuple):
+        first = first[0]
+    assert isinstance(first, Datum)
+    return first.key.removesuffix(f".{name}")

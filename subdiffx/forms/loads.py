@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 
 from subdiffx.expressions.separation import Products, separate, summands
-from subdiffx.expressions.tree import ZERO, Node, Variables, apply, evaluate
+from subdiffx.expressions.tree import ZERO, Node, Variables, apply, evaluate, number
 from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import Equation
+from subdiffx.forms.equation import Equation, key_of
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values, require_integrable
@@ -41,6 +41,10 @@ class Term:
     def at(self, t: float) -> Array:
         """The vector at one time. Collective."""
         return self.rule.vector(lambda patch: finite_values(self.datum, self.node, patch, t))
+
+    def at_times(self, times: Array) -> Array:
+        """The vectors at some times, as rows. Collective."""
+        return np.array([self.at(t) for t in times.tolist()])
 
     def split(self, end: float) -> tuple[Products, "Term | None"]:
         """The products in space and time, and a term for whatever is left. Collective."""
@@ -99,9 +103,9 @@ class Term:
 
 def terms(space: Space, equation: Equation, fluxes: list[Indices]) -> list[Term]:
     """All data that are not zero. `fluxes` holds the facets of each reported flux. Collective."""
-    initial = space.regions("model.initial", equation.initial)
+    initial = space.regions(key_of(equation.initial), equation.initial)
     found = [Term(datum, datum.node, space.on_cells(cells), "initial") for datum, cells in initial]
-    source = space.regions("model.source", equation.source)
+    source = space.regions(key_of(equation.source), equation.source)
     found += [Term(datum, datum.node, space.on_cells(cells), "load") for datum, cells in source]
     for part in equation.parts:
         facets, node = space.facets[part.name], part.data.node
@@ -113,6 +117,10 @@ def terms(space: Space, equation: Equation, fluxes: list[Indices]) -> list[Term]
             found += [
                 Term(part.data, node, space.on_facets(some), "load", crosses) for crosses, some in pieces
             ]
+    for point in equation.points:
+        rule, amount = space.on_point(f"{point.key}.at", point.at), number(point.amount)
+        found.append(Term(point.rate, point.rate.node, rule, "load"))
+        found.append(Term(Datum(f"{point.key}.amount", point.amount, amount), amount, rule, "initial"))
     return [term for term in found if term.node != ZERO and term.rule.size]
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,7 +14,7 @@ from petsc4py import PETSc
 
 from subdiffx.expressions.tree import ZERO
 from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import DEFAULT, Equation, Matrix, Name
+from subdiffx.forms.equation import DEFAULT, Equation, Matrix, Name, key_of
 from subdiffx.forms.jit import compiled_form
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.space import Space
@@ -28,7 +27,7 @@ from subdiffx.runtime.parallel import agreed
 def mass_matrix(space: Space) -> PETSc.Mat:
     """M = ∫ u v dx. Collective."""
     u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-    M = assemble_matrix(compiled_form(u * v * _dx(space), space.comm))
+    M = assemble_matrix(compiled_form(space.integral(u * v), space.comm))
     M.assemble()
     return M
 
@@ -64,21 +63,20 @@ class Stiffness:
     def assemble(self, space: Space, M: PETSc.Mat, notes: list[str]) -> PETSc.Mat:
         """K₀, with the pattern of M. Collective."""
         u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        D = self._diffusivity(space, notes) if self.holds_diffusivity else 1
+        D = diffusivity(space, self.equation) if self.holds_diffusivity else 1
         a = ufl.inner(D * ufl.grad(u), ufl.grad(v))
         if self.holds_reaction:
             a += self._reaction(space) * u * v
         K = M.duplicate()
-        assemble_matrix(K, compiled_form(a * _dx(space), space.comm))
+        assemble_matrix(K, compiled_form(space.integral(a), space.comm))
         for part in self.equation.parts:
             if not part.transfer:
                 continue
             with agreed(space.comm):
                 for patch in space.on_facets(space.facets[part.name]).patches():
-                    k = _not_negative(part.transfer, patch) * patch.weights / self.factor
-                    blocks = np.einsum("cq,qi,qj->cij", k, patch.basis, patch.basis)
+                    blocks = patch.blocks(_not_negative(part.transfer, patch) / self.factor)
                     dofs = np.ascontiguousarray(patch.dofs)
-                    K.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(k), -1), addv=True)
+                    K.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
         K.assemble()
         return K
 
@@ -89,8 +87,8 @@ class Stiffness:
         return not space.comm.allreduce(is_open, MPI.LOR)
 
     def _reaction(self, space: Space) -> fem.Function:
-        c, values = _coefficient(space, ())
-        for datum, cells in space.regions("model.reaction", self.equation.reaction):
+        c, values = space.coefficient()
+        for datum, cells in space.regions(key_of(self.equation.reaction), self.equation.reaction):
             with agreed(space.comm):
                 for patch in space.on_cells(cells).patches():
                     values[c.function_space.dofmap.list[patch.cells]] = (
@@ -98,36 +96,21 @@ class Stiffness:
                     )
         return c
 
-    def _diffusivity(self, space: Space, notes: list[str]) -> fem.Function:
-        tensor = any(len(D) > 1 for D in self.equation.diffusivity.values())
-        function, values = _coefficient(space, (space.gdim, space.gdim) if tensor else ())
-        for D, cells in space.regions("model.diffusivity", self.equation.diffusivity, whole=True):
-            datum, rule = D[0][0], space.on_cells(cells)
-            if len(D) not in (1, space.gdim):
-                raise datum.fault(f"give a {space.gdim} × {space.gdim} matrix for this mesh, or a scalar.")
-            with agreed(space.comm):
-                for patch in rule.patches():
-                    local = _positive_definite(D, patch)
-                    if len(D) == 1:
-                        local = local * np.eye(space.gdim) if tensor else local[..., 0, 0]
-                    values[function.function_space.dofmap.list[patch.cells]] = local
-            if rule.resolving(datum.node) is not rule:
-                notes.append(
-                    f"{datum.key} jumps inside cells, which makes the error in space first order. "
-                    "A mesh with faces on the jump avoids that."
-                )
-        return function
 
-
-def _dx(space: Space) -> ufl.Measure:
-    return ufl.dx(domain=space.mesh, metadata={"quadrature_degree": space.quadrature_degree})
-
-
-def _coefficient(space: Space, shape: tuple[int, ...]) -> tuple[fem.Function, Array]:
-    """A function with one value at each quadrature point, and a view of those values."""
-    element = basix.ufl.quadrature_element(space.mesh.basix_cell(), shape, degree=space.quadrature_degree)
-    function = fem.Function(fem.functionspace(space.mesh, element))
-    return function, function.x.array.reshape(-1, *shape)
+def diffusivity(space: Space, equation: Equation) -> fem.Function:
+    """A diffusivity that depends on neither t nor u, checked, for `space.integral`. Collective."""
+    tensor = any(len(D) > 1 for D in equation.diffusivity.values())
+    function, values = space.coefficient((space.gdim, space.gdim) if tensor else ())
+    for D, cells in space.regions(key_of(equation.diffusivity), equation.diffusivity, whole=True):
+        if len(D) not in (1, space.gdim):
+            raise D[0][0].fault(f"give a {space.gdim} × {space.gdim} matrix for this mesh, or a scalar.")
+        with agreed(space.comm):
+            for patch in space.on_cells(cells).patches():
+                local = positive_definite(D, patch)
+                if len(D) == 1:
+                    local = local * np.eye(space.gdim) if tensor else local[..., 0, 0]
+                values[function.function_space.dofmap.list[patch.cells]] = local
+    return function
 
 
 def _constant(regions: Mapping[Name, Datum | None], strict: bool) -> float | None:
@@ -146,9 +129,10 @@ def _not_negative(datum: Datum, patch: Patch) -> Array:
     return values
 
 
-def _positive_definite(D: Matrix, patch: Patch) -> Array:
+def positive_definite(D: Matrix, patch: Patch, t: float | None = None) -> Array:
+    """The checked values, as (cells, points, n, n). A scalar has n = 1."""
     datum = D[0][0]
-    values = np.array([[finite_values(entry, entry.node, patch) for entry in row] for row in D])
+    values = np.array([[finite_values(entry, entry.node, patch, t) for entry in row] for row in D])
     values = values.transpose(2, 3, 0, 1)
     if len(D) == 1:
         require(

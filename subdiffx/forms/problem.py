@@ -37,6 +37,8 @@ class Problem:
         species: Several unknowns in place of u, by name. The other arguments are their defaults.
         points: Point sources, by name.
         parameters: Named numbers for use in expressions.
+        regions: Conditions in x, y and z, by name. They serve wherever a region of the mesh does.
+        tables: Pairs (x, y) of columns, by name. Expressions call them, as in "level(60*t)".
     """
 
     domain: Domain
@@ -54,6 +56,8 @@ class Problem:
     species: Mapping[str, Species] = field(default_factory=dict)
     points: Mapping[str, PointSource] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
+    regions: Mapping[str, Data] = field(default_factory=dict)
+    tables: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if isinstance(self.domain, dolfinx.mesh.Mesh):

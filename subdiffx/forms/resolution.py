@@ -38,6 +38,6 @@ def quadrature_error(node: Node, rule: Rule, load: Array, t: float | None = None
 
     used = rule.where(near)
     cells = np.concatenate([np.zeros(0, dtype=np.int32), *(patch.cells for patch in used.patches())])
-    finer = Rule.on_cells(V, cells, _FINER_DEGREE[rule.dimension]).resolving(node)
+    finer = Rule.on_cells(V, cells, _FINER_DEGREE[rule.dimension], rule.radial).resolving(node)
     gap = integral(finer) - integral(used.resolving(node))
     return float(abs(gap) / (size + max(gap * np.sign(comm.allreduce(load.sum())), 0)))

@@ -1,14 +1,20 @@
 """The finite element space, and where on the mesh each datum applies."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
+import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from subdiffx.forms.equation import DEFAULT, Equation, Name
-from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.equation import DEFAULT, Equation, Name, Part
+from subdiffx.forms.geometry import CellMap, bounding_box
+from subdiffx.forms.geometry.points import claimed
+from subdiffx.forms.geometry.radial import POWERS, circumference
 from subdiffx.forms.quadrature import Rule
 from subdiffx.meshes import Domain
+from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal
 
@@ -27,14 +33,15 @@ class Space:
         if self.mesh.geometry.x.dtype != np.float64:
             raise refusal("domain", self.mesh.geometry.x.dtype, "create the mesh with float64 coordinates.")
         self._check_coordinates(equation)
+        self.radial = POWERS[domain.coordinates]
         self.cells = np.arange(self.mesh.topology.index_map(self.tdim).size_local, dtype=np.int32)
-        self.facets = self._boundary_parts([part.name for part in equation.parts])
+        self.facets = self._boundary_parts(equation.parts)
 
         self.V = fem.functionspace(self.mesh, ("Lagrange", degree)) if V is None else V
         self.size: int = self.V.dofmap.index_map.size_local
         self.global_size: int = self.V.dofmap.index_map.size_global
         cell_map = CellMap(self.mesh)
-        self.quadrature_degree = 2 * degree + 2 * (cell_map.degree - cell_map.simplex)
+        self.quadrature_degree = 2 * degree + 2 * (cell_map.degree - cell_map.simplex) + self.radial
 
         held = [self.facets[part.name] for part in equation.parts if part.fixed]
         self.fixed_facets = np.concatenate([np.zeros(0, dtype=np.int32), *held])
@@ -45,13 +52,52 @@ class Space:
         self.free_size: int = self.comm.allreduce(int(self.size - self.fixed.sum()))
 
     def on_cells(self, cells: Indices | None = None) -> Rule:
-        return Rule.on_cells(self.V, self.cells if cells is None else cells, self.quadrature_degree)
+        return Rule.on_cells(
+            self.V, self.cells if cells is None else cells, self.quadrature_degree, self.radial
+        )
 
     def on_facets(self, facets: Indices) -> Rule:
-        return Rule.on_facets(self.V, facets, self.quadrature_degree)
+        return Rule.on_facets(self.V, facets, self.quadrature_degree, self.radial)
 
     def on_nodes(self, facets: Indices) -> Rule:
         return Rule.on_facets(self.V, facets, None)
+
+    def on_point(self, key: str, at: Any) -> Rule:
+        """The value at a point, with the weight 1. One rank holds it. Collective."""
+        _, cells, reference, distances = claimed(self.mesh, np.array([self.position(key, at)]))
+        self.require_inside(key, at, distances[0])
+        return Rule.on_point(self.V, cells, reference[0] if cells.size else np.zeros(self.tdim))
+
+    def position(self, key: str, point: Any) -> list[float]:
+        """Three coordinates. Zeros for those that the mesh lacks are allowed."""
+        given = list(point) if isinstance(point, list | tuple | np.ndarray) else [point]
+        values = [checks.real(key, value) for value in given]
+        if not self.gdim <= len(values) <= 3 or any(values[self.gdim :]):
+            comma = " If one has a decimal comma, write a point: 0.5." if len(values) > self.gdim else ""
+            raise refusal(key, point, f"give {self.gdim} coordinate(s) for this mesh.{comma}")
+        return [*values, 0.0, 0.0][:3]
+
+    def require_inside(self, key: str, point: Any, distance: float) -> None:
+        """Refuse a point that was found in no cell. Collective."""
+        if np.isinf(distance):
+            box = zip("xyz"[: self.gdim], *bounding_box(self.mesh), strict=False)
+            spans = ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, low, high in box)
+            raise refusal(key, point, f"this point is outside the mesh ({spans}). Move it into a cell.")
+
+    def integral(self, integrand: ufl.core.expr.Expr) -> ufl.Form:
+        """The integral over the body, at the points of `on_cells`."""
+        if self.radial:
+            integrand *= circumference(ufl.SpatialCoordinate(self.mesh)[0], self.radial)
+        return integrand * ufl.dx(domain=self.mesh, metadata={"quadrature_degree": self.quadrature_degree})
+
+    def coefficient(self, shape: tuple[int, ...] = ()) -> tuple[fem.Function, Array]:
+        """A function for `integral`, and a view of its values. Collective.
+
+        A patch's values belong at `view[function.function_space.dofmap.list[patch.cells]]`.
+        """
+        element = basix.ufl.quadrature_element(self.mesh.basix_cell(), shape, degree=self.quadrature_degree)
+        function = fem.Function(fem.functionspace(self.mesh, element))
+        return function, function.x.array.reshape(-1, *shape)
 
     def function(self, values: Array) -> fem.Function:
         """The function with these owned entries. Collective."""
@@ -73,9 +119,12 @@ class Space:
             )
         return ((value, groups.get(name, rest)) for name, value in given.items())
 
-    def _boundary_parts(self, names: list[Name]) -> dict[Name, Indices]:
-        groups = {name: self.domain.facets(name, f"boundary.{name}") for name in names if name != DEFAULT}
-        return {**groups, DEFAULT: self._remainder("boundary", groups, self.domain.exterior_facets())}
+    def _boundary_parts(self, parts: tuple[Part, ...]) -> dict[Name, Indices]:
+        groups = {
+            part.name: self.domain.facets(part.name, part.key) for part in parts if part.name != DEFAULT
+        }
+        key = parts[0].key.removesuffix(f".{DEFAULT}")
+        return {**groups, DEFAULT: self._remainder(key, groups, self.domain.exterior_facets())}
 
     def _remainder(self, key: str, groups: Mapping[Name, Indices], everything: Indices) -> Indices:
         """What no group holds. Groups that overlap would give one place two values."""

@@ -40,6 +40,8 @@ class Statement:
         species: Mapping[str, Species] | None = None,
         points: Mapping[str, PointSource] | None = None,
         parameters: Mapping[str, float] | None = None,
+        regions: Mapping[str, Data] | None = None,
+        tables: Mapping[str, tuple[Any, Any]] | None = None,
         **model: Any,
     ) -> None:
         self.parameters = checked_parameters(parameters or {})

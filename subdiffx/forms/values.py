@@ -7,8 +7,7 @@ import numpy as np
 
 from subdiffx.expressions.tree import Node, Values, evaluate
 from subdiffx.forms.data import Datum
-from subdiffx.forms.geometry import CellMap
-from subdiffx.forms.points import INSIDE, point_matrix
+from subdiffx.forms.geometry import INSIDE, CellMap, point_matrix
 from subdiffx.forms.quadrature import Patch, Rule
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Mask

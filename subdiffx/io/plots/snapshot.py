@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subdiffx.forms.points import INSIDE, bounding_box, point_matrix
+from subdiffx.forms.geometry import INSIDE, bounding_box, point_matrix
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed

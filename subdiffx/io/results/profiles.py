@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from subdiffx.forms.functionals import located, position
-from subdiffx.forms.points import bounding_box, point_matrix
+from subdiffx.forms.geometry import bounding_box, point_matrix
 from subdiffx.forms.space import Space
 from subdiffx.io.cases.output import Line
 from subdiffx.io.tables import csv_rows

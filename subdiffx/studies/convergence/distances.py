@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subdiffx.forms.data import Datum
-from subdiffx.forms.points import point_matrix
+from subdiffx.forms.geometry import point_matrix
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values

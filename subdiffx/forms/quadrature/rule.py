@@ -1,47 +1,22 @@
-"""Integrals of data against the test functions, over cells or facets.
-
-Data are evaluated at quadrature points, never interpolated, so jumps stay sharp. They are evaluated
-by NumPy, so no expression is compiled and every value can be checked.
-"""
+"""Rules that turn data into vectors."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import basix
 import numpy as np
 from dolfinx import fem, la
 
-from subdiffx.expressions.tree import JUMPS, Node, Values, Variables, branch
+from subdiffx.expressions.tree import JUMPS, Node, Values, branch
 from subdiffx.forms.geometry import CellMap
-from subdiffx.forms.jit import compiled_expression
+from subdiffx.forms.geometry.radial import circumference
+from subdiffx.forms.quadrature.patch import PATCH_POINTS, Patch
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import agreed
 
-_PATCH_POINTS = 30_000  # few enough for an expression's temporaries to stay in the processor's cache
 _DENSE_POINTS = {1: 1000, 2: 20, 3: 7}  # per direction, in a cell that a jump cuts through
 _DENSE_BUDGET = 20_000_000
-
-
-@dataclass(frozen=True)
-class Patch:
-    """Points in some cells, at the same `reference` coordinates in each. In memory, cells run fastest."""
-
-    mesh: Any
-    cells: Indices
-    reference: Array
-    x: Array  # (3, cells, points)
-    weights: Array  # (cells, points)
-    basis: Array  # (points, functions)
-    dofs: Indices  # (cells, functions)
-
-    def variables(self, **others: Values) -> Variables:
-        return {"x": self.x[0], "y": self.x[1], "z": self.x[2], "place": self, **others}
-
-    def ufl_values(self, expression: Any) -> Array:
-        values: Array = compiled_expression(expression, self.reference).eval(self.mesh, self.cells)
-        return values.reshape(self.weights.shape)
 
 
 @dataclass(frozen=True)
@@ -62,20 +37,25 @@ class _Piece:
 
 
 class Rule:
-    """A way to turn data into a vector: by integrating them, or by summing their values at nodes."""
+    """A way to turn data into a vector: by integrating them, or by summing their values at points.
 
-    def __init__(self, V: fem.FunctionSpace, pieces: list[_Piece]) -> None:
-        self.V, self.comm, self._pieces = V, V.mesh.comm, pieces
+    `radial` is the power of the radius x in the measure: 1 in a cylinder, and 2 in a sphere.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, pieces: list[_Piece], radial: int = 0) -> None:
+        self.V, self.comm, self._pieces, self.radial = V, V.mesh.comm, pieces, radial
         self.dimension = pieces[0].points.shape[1]
         self._kept: list[Patch] | None = None
 
     @classmethod
-    def on_cells(cls, V: fem.FunctionSpace, cells: Indices, degree: int) -> "Rule":
+    def on_cells(cls, V: fem.FunctionSpace, cells: Indices, degree: int, radial: int = 0) -> "Rule":
         shape = V.mesh.basix_cell()
-        return cls(V, [_Piece(cells, shape, basix.geometry(shape), *basix.make_quadrature(shape, degree))])
+        return cls(
+            V, [_Piece(cells, shape, basix.geometry(shape), *basix.make_quadrature(shape, degree))], radial
+        )
 
     @classmethod
-    def on_facets(cls, V: fem.FunctionSpace, facets: Indices, degree: int | None) -> "Rule":
+    def on_facets(cls, V: fem.FunctionSpace, facets: Indices, degree: int | None, radial: int = 0) -> "Rule":
         """Without a `degree`, each facet adds the data's value at each of its nodes."""
         topology, cell = V.mesh.topology, V.mesh.basix_cell()
         tdim, element = topology.dim, V.element.basix_element
@@ -95,7 +75,12 @@ class Rule:
             else:
                 points, weights = basix.make_quadrature(shape, degree)
             pieces.append(_Piece(cells[sides[:, side]], shape, corners, points, weights))
-        return cls(V, pieces)
+        return cls(V, pieces, radial)
+
+    @classmethod
+    def on_point(cls, V: fem.FunctionSpace, cells: Indices, reference: Array) -> "Rule":
+        """The value at a point of the `cells`, which are one on one rank and none on the others."""
+        return cls(V, [_Piece(cells, basix.CellType.point, reference[None], np.zeros((1, 0)), np.ones(1))])
 
     @cached_property
     def size(self) -> int:
@@ -116,7 +101,9 @@ class Rule:
     def where(self, chosen: Callable[[Indices], Mask]) -> "Rule":
         """The same rule on some of its cells."""
         return Rule(
-            self.V, [replace(piece, cells=piece.cells[chosen(piece.cells)]) for piece in self._pieces]
+            self.V,
+            [replace(piece, cells=piece.cells[chosen(piece.cells)]) for piece in self._pieces],
+            self.radial,
         )
 
     def vectors(self, values: Callable[[Patch], dict[float, Values]]) -> dict[float, Array]:
@@ -128,8 +115,7 @@ class Rule:
                 for key, f in values(patch).items():
                     if key not in totals:
                         totals[key] = np.zeros(index_map.size_local + index_map.num_ghosts)
-                    shares = patch.basis.T @ (f * patch.weights).T
-                    np.add.at(totals[key], patch.dofs.T.ravel(), shares.ravel())
+                    np.add.at(totals[key], patch.dofs.T.ravel(), patch.tested(f).T.ravel())
         keys = sorted({key for keys in self.comm.allgather(list(totals)) for key in keys})
         return {key: self._owned(totals.get(key)) for key in keys}
 
@@ -169,14 +155,14 @@ class Rule:
             points, weights = _dense_rule(piece.shape, across)
             pieces.append(replace(piece, cells=piece.cells[~cut]))
             pieces.append(replace(piece, cells=piece.cells[cut], points=points, weights=weights))
-        return Rule(self.V, pieces)
+        return Rule(self.V, pieces, self.radial)
 
     def _patches(self, piece: _Piece) -> Iterator[Patch]:
         reference = np.ascontiguousarray(piece.corners[0] + piece.points @ piece.axes)
         basis = self.V.element.basix_element.tabulate(0, reference)[0, :, :, 0]
         basis[abs(basis) < 1e-12] = 0
         cell_map = CellMap(self.V.mesh)
-        stride = max(1, _PATCH_POINTS // len(reference))
+        stride = max(1, PATCH_POINTS // len(reference))
         for first in range(0, piece.cells.size, stride):
             cells = piece.cells[first : first + stride]
             nodes = cell_map.nodes(cells)
@@ -187,6 +173,7 @@ class Rule:
                 weights = np.ones(x.shape[1:])
             else:
                 weights = cell_map.measures(nodes, reference, piece.axes) * piece.weights[:, None]
+                weights = weights * circumference(x[0], self.radial) if self.radial else weights
             dofs = np.asfortranarray(self.V.dofmap.list.take(cells, axis=0))
             yield Patch(self.V.mesh, cells, reference, x.swapaxes(1, 2), weights.T, basis, dofs)
 

@@ -1,48 +1,19 @@
-"""The series that a run reports: the mass, probes, means over regions, and fluxes."""
+"""The series that are linear in u, as rows."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from subdiffx.forms.corners import corner_row
-from subdiffx.forms.equation import DEFAULT, Equation, Name, group_name
-from subdiffx.forms.points import INSIDE, bounding_box, point_matrix
+from subdiffx.forms.equation import DEFAULT, Equation, group_name
+from subdiffx.forms.functionals.corners import corner_row
+from subdiffx.forms.functionals.observed import Observed, Point
+from subdiffx.forms.geometry import INSIDE, point_matrix
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
-from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import refusal
-
-type Point = float | Sequence[float] | Array
-
-
-@dataclass(frozen=True)
-class Observed:
-    """What to report besides the mass."""
-
-    probes: Mapping[str, Point] = field(default_factory=dict)
-    means: Sequence[Name] = ()
-    fluxes: Sequence[Name] = ()
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.probes, Mapping):
-            raise refusal("output.probes", self.probes, 'give named points, such as {"centre": (0, 0)}.')
-        for key, names in (("means", self.means), ("fluxes", self.fluxes)):
-            if not isinstance(names, list | tuple) or not all(type(name) in (str, int) for name in names):
-                raise refusal(f"output.{key}", names, 'give a list of names, such as ["left"].')
-        taken = {"t"}
-        for column in self.columns:
-            if not isinstance(column, str) or not column.strip() or column.strip().casefold() in taken:
-                raise refusal("output", column, "each series needs a name of its own, other than t and mass.")
-            taken.add(column.strip().casefold())
-
-    @property
-    def columns(self) -> list[str]:
-        kinds = ("mean", self.means), ("flux", self.fluxes), ("inflow", self.fluxes)
-        return ["mass", *self.probes, *(f"{kind}_{name}" for kind, names in kinds for name in names)]
 
 
 class Functionals:
@@ -97,10 +68,7 @@ def located(space: Space, points: Sequence[tuple[str, Point]], notes: list[str])
     coordinates = np.array([position(space, key, point) for key, point in points]).reshape(-1, 3)
     rows, distances = point_matrix(space.V, coordinates)
     for (key, point), distance in zip(points, distances, strict=True):
-        if np.isinf(distance):
-            box = zip("xyz"[: space.gdim], *bounding_box(space.mesh), strict=False)
-            spans = ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, low, high in box)
-            raise refusal(key, point, f"this point is outside the mesh ({spans}). Move it into a cell.")
+        space.require_inside(key, point, distance)
         if distance > INSIDE:
             notes.append(f"{key} is just outside the mesh, and takes the value at the boundary next to it.")
     return rows
@@ -108,9 +76,4 @@ def located(space: Space, points: Sequence[tuple[str, Point]], notes: list[str])
 
 def position(space: Space, key: str, point: Point) -> list[float]:
     """Three coordinates. Zeros for those that the mesh lacks are allowed."""
-    given = list(point) if isinstance(point, list | tuple | np.ndarray) else [point]
-    values = [checks.real(key, value) for value in given]
-    if not space.gdim <= len(values) <= 3 or any(values[space.gdim :]):
-        comma = " If one has a decimal comma, write a point: 0.5." if len(values) > space.gdim else ""
-        raise refusal(key, point, f"give {space.gdim} coordinate(s) for this mesh.{comma}")
-    return [*values, 0.0, 0.0][:3]
+    return space.position(key, point)

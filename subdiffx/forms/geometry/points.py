@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, geometry
 from scipy import sparse
 
-from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.geometry.cell_map import CellMap
 from subdiffx.runtime.arrays import Array, Indices
 
 INSIDE = 1e-6  # distances are in diameters of the nearest cell
@@ -22,7 +22,25 @@ def point_matrix(V: fem.FunctionSpace, points: Array, reach: float = NEARLY_INSI
     Collective, with the same `points`, shaped (count, 3), on all ranks. A point further than `reach`
     from the mesh has an empty row and an infinite distance.
     """
-    mesh, comm, index_map = V.mesh, V.mesh.comm, V.dofmap.index_map
+    comm, index_map = V.mesh.comm, V.dofmap.index_map
+    mine, cells, reference, distances = claimed(V.mesh, points, reach)
+    dofs = V.dofmap.list[cells]
+    weights = V.element.basix_element.tabulate(0, reference)[0] if mine.size else np.zeros(0)
+    entries = np.repeat(mine, dofs.shape[1]), index_map.local_to_global(dofs.ravel()), weights.ravel()
+    rows, columns, values = (np.concatenate(shares) for shares in zip(*comm.allgather(entries), strict=True))
+    columns = columns - index_map.local_range[0]
+    owned = (columns >= 0) & (columns < index_map.size_local)
+    shape = len(points), index_map.size_local
+    matrix = sparse.csr_array((values[owned], (rows[owned], columns[owned])), shape=shape)
+    return matrix, distances
+
+
+def claimed(mesh: Any, points: Array, reach: float = NEARLY_INSIDE) -> tuple[Indices, Indices, Array, Array]:
+    """The points that fall to this rank, with their cells and reference coordinates. Collective.
+
+    Last comes the distance of every point, which is infinite beyond `reach`.
+    """
+    comm = mesh.comm
     cells, reference, distance = _locate(mesh, points, padding=0.0)
     lost = np.flatnonzero(_least(comm, distance) > INSIDE)
     if lost.size and reach > INSIDE:
@@ -30,16 +48,7 @@ def point_matrix(V: fem.FunctionSpace, points: Array, reach: float = NEARLY_INSI
     least = _least(comm, distance)
     claims = np.where((distance == least) & (least <= reach), comm.rank, np.inf)
     mine = np.flatnonzero(_least(comm, claims) == comm.rank)
-
-    dofs = V.dofmap.list[cells[mine]]
-    weights = V.element.basix_element.tabulate(0, reference[mine])[0] if mine.size else np.zeros(0)
-    entries = np.repeat(mine, dofs.shape[1]), index_map.local_to_global(dofs.ravel()), weights.ravel()
-    rows, columns, values = (np.concatenate(shares) for shares in zip(*comm.allgather(entries), strict=True))
-    columns = columns - index_map.local_range[0]
-    owned = (columns >= 0) & (columns < index_map.size_local)
-    shape = len(points), index_map.size_local
-    matrix = sparse.csr_array((values[owned], (rows[owned], columns[owned])), shape=shape)
-    return matrix, np.where(least <= reach, least, np.inf)
+    return mine, cells[mine], reference[mine], np.where(least <= reach, least, np.inf)
 
 
 def bounding_box(mesh: Any) -> tuple[Array, Array]:

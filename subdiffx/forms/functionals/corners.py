@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import la
 
 from subdiffx.expressions.tree import evaluate
-from subdiffx.forms.equation import Equation, Matrix
+from subdiffx.forms.equation import Equation, Matrix, key_of
 from subdiffx.forms.geometry import CellMap
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.space import Space
@@ -22,7 +22,7 @@ def corner_row(space: Space, equation: Equation, facets: Indices, share: Array) 
     """The row of ∫ (1 on `facets` − share) D ∂u/∂n ds, over the outer facets with values. Collective."""
     held = np.intersect1d(space.fixed_facets, space.domain.exterior_facets())
     shares, row = space.function(share).x.array, la.vector(space.V.dofmap.index_map)
-    regions = list(space.regions("model.diffusivity", equation.diffusivity))
+    regions = list(space.regions(key_of(equation.diffusivity), equation.diffusivity))
     with agreed(space.comm):
         for own, some in enumerate([np.setdiff1d(held, facets), np.intersect1d(held, facets)]):
             for patch in space.on_facets(some).patches():

@@ -1,0 +1,53 @@
+"""Quadrature points in many cells at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subdiffx.expressions.tree import Values, Variables
+from subdiffx.forms.jit import compiled_expression
+from subdiffx.runtime.arrays import Array, Indices
+
+PATCH_POINTS = 30_000  # few enough for an expression's temporaries to stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Points in some cells, at the same `reference` coordinates in each. In memory, cells run fastest.
+
+    Only `Rule.resolving` gives patches whose rows are parts of cells. There a cell may come up many
+    times, and `reference` and `basis` have a first axis for the rows. The methods serve both kinds.
+    """
+
+    mesh: Any
+    cells: Indices
+    reference: Array  # (points, tdim)
+    x: Array  # (3, cells, points)
+    weights: Array  # (cells, points)
+    basis: Array  # (points, functions)
+    dofs: Indices  # (cells, functions)
+
+    def variables(self, **others: Values) -> Variables:
+        return {"x": self.x[0], "y": self.x[1], "z": self.x[2], "place": self, **others}
+
+    def ufl_values(self, expression: Any) -> Array:
+        values: Array = compiled_expression(expression, self.reference).eval(self.mesh, self.cells)
+        return values.reshape(self.weights.shape)
+
+    def interpolated(self, entries: Array) -> Array:
+        """The function with these entries, ghosts included, as (…, cells, points)."""
+        local = entries[..., self.dofs]
+        if self.basis.ndim == 2:
+            return local @ self.basis.T
+        return np.asarray(np.einsum("...ci,cqi->...cq", local, self.basis))
+
+    def tested(self, f: Values) -> Array:
+        """∫ f φᵢ over each cell, shaped like `dofs`."""
+        if self.basis.ndim == 2:
+            return np.asarray(self.basis.T @ (f * self.weights).T).T
+        return np.asarray(np.einsum("cq,cqi->ci", f * self.weights, self.basis))
+
+    def blocks(self, f: Values) -> Array:
+        """∫ f φᵢ φⱼ over each cell, as (cells, functions, functions)."""
+        return ((f * self.weights)[:, None, :] * self.basis.swapaxes(-1, -2)) @ self.basis
