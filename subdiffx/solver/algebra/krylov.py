@@ -11,7 +11,7 @@ from scipy import linalg
 
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
-from subdiffx.solver.algebra import linear
+from subdiffx.solver.algebra import defaults
 from subdiffx.solver.algebra.basis import Basis
 from subdiffx.solver.algebra.pencil import Pencil, Scaled
 from subdiffx.solver.temporal import mittag_leffler
@@ -88,7 +88,7 @@ class KrylovSpace:
                 middle = np.sqrt(max(demand.first, 1e-4 * demand.last) * demand.last)
                 self._shift = demand.shift(worst_time if rounds else middle)
             # Later vectors weigh less in the answer, so an iterative solve may be rougher.
-            rtol = float(np.clip(0.01 * demand.tolerance / change, linear.TOLERANCE, 1e-3))
+            rtol = float(np.clip(0.01 * demand.tolerance / change, defaults.TOLERANCE, 1e-3))
             self._relaxed = not pencil.solver.direct
             self._grow(rtol)
 

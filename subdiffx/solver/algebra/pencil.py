@@ -14,8 +14,9 @@ from subdiffx.forms.matrices import mass_matrix
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.parallel import summed
-from subdiffx.solver.algebra.linear import TOLERANCE, ShiftedSolver
+from subdiffx.solver.algebra.defaults import TOLERANCE
 from subdiffx.solver.algebra.petsc_options import OptionValue
+from subdiffx.solver.algebra.shifted import ShiftedSolver
 
 
 class Mass:
@@ -83,7 +84,6 @@ class Pencil:
         self.comm, self.size, self.fixed = mass.comm, mass.size, mass.fixed
         self.free_size: int = self.comm.allreduce(self.size - self.fixed.size)
         self.solver = ShiftedSolver(mass.matrix, K, mass.fixed, tdim, options)
-        self._b, self._x = K.createVecs()
         ratios = K.getDiagonal().array / mass.matrix.getDiagonal().array
         # Within a small factor, the largest eigenvalue.
         self.stiffest: float = self.comm.allreduce(ratios.max(initial=0), MPI.MAX)
@@ -107,17 +107,14 @@ class Pencil:
         self, a: float, b: float, rhs: Array, rtol: float = TOLERANCE, earlier: Sequence[Array] = ()
     ) -> Array:
         """The solution of (a M + b K) v = rhs. It may continue a sequence of `earlier` ones, newest first."""
-        self._b.array[:], total = self._balanced(rhs / b)
-        guess = self._extrapolated(earlier) if earlier and self.solver.profits_from_guess(a / b) else None
-        self.solver.solve(a / b, self._b, self._x, rtol, guess)
-        return self._with_integral(self._x.array_r.copy(), total * b / a if total else 0)
+        solver, (load, total) = self.solver.at(a / b), self._balanced(rhs / b)
+        guess = self._extrapolated(earlier) if earlier and solver.profits_from_guess else None
+        return self._with_integral(solver.solve(load, rtol, guess), total * b / a if total else 0)
 
     def solve_each(self, shift: float, rows: Array, rtol: float) -> Array:
         """The solution of (shift M + K) v = row, for each row."""
-        if len(rows) < 2 or not self.solver.back_substitutes(shift):
-            return np.array([self.solve(shift, 1.0, row, rtol) for row in rows])
         loads, totals = zip(*map(self._balanced, rows.copy()), strict=True)
-        found = zip(self.solver.back_substituted(np.array(loads)), totals, strict=True)
+        found = zip(self.solver.at(shift).solve_each(np.array(loads), rtol), totals, strict=True)
         return np.array([self._with_integral(v, total / shift) for v, total in found])
 
     def inner(self, rows: Array, columns: Array) -> Array:

@@ -16,7 +16,8 @@ PREFIX = "subdiffx_"
 _NAME = re.compile(r"(ksp|pc|mg|mat|sub|redundant|eps)_[a-z0-9_]{1,80}")
 _VALUE = re.compile(r"[\w.+-][\w.+,-]{0,80}", re.ASCII)
 # PETSc can load code and write files on an option's word. A case file must not.
-_LOADS = re.compile("python|dll|file|dump|save|ooc|tmpdir|path|shell")
+# Paths in the plural are those of a graph, as in pc_hypre_boomeramg_agg_num_paths.
+_LOADS = re.compile("python|dll|(?<!pro)file|dump|save|ooc|tmpdir|path(?!s)|shell")
 _PRINTS = re.compile("view|monitor|converged_r|print|plot")
 
 

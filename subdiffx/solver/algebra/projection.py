@@ -10,7 +10,7 @@ from slepc4py import SLEPc
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.algebra.basis import Basis
-from subdiffx.solver.algebra.linear import cause_of
+from subdiffx.solver.algebra.failures import cause_of
 from subdiffx.solver.algebra.pencil import Pencil
 from subdiffx.solver.algebra.petsc_options import PREFIX, applied
 
@@ -149,7 +149,8 @@ class _Search:
         with applied(self._pencil.options):
             eps.setFromOptions()
         ksp = eps.getST().getKSP()
-        self._pencil.solver.configure(ksp)
+        defaults = self._pencil.solver.defaults
+        defaults.configure(ksp, defaults.package(many=True))
         if ksp.getPC().getType() in ("cholesky", "lu"):
             ksp.setType("preonly")
         ksp.setTolerances(rtol=1e-13)

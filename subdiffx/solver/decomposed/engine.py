@@ -152,7 +152,7 @@ class Decomposed:
             "steps": self.times.size - 1,
             "stepping": stepping if model.forcing.separable else "mesh",
             "basis_size": reduction.basis.eigenvalues.size,
-            "linear_solver": solver.ksp.getPC().getType(),
+            "linear_solver": solver.kind,
             "solves": solver.solves,
             "factorizations": solver.factorizations,
         }

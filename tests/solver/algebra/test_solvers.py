@@ -134,8 +134,7 @@ def test_loads_solved_together_satisfy_their_equations(cells, condition):
     problem = sd.Problem(sd.box(cells=cells), 0.5, boundary={"default": condition})
     pencil = Operators(Discrete(problem, 1), sd.Method()).pencil
     loads = np.array([pencil.mass(v) for v in np.random.default_rng(0).uniform(size=(3, pencil.size))])
-    for together in (False, True):
-        assert pencil.solver.back_substitutes(7.0) == together
+    for _ in ("while factorising", "afterwards"):
         found = pencil.solve_each(7.0, loads, 1e-11)
         images = [7 * pencil.mass(v) + pencil.stiffness(v) for v in found]
         np.testing.assert_allclose(images, loads, rtol=0, atol=1e-11 * loads.max())
