@@ -17,6 +17,14 @@ _NUMBERS = {
 }
 
 
+class Exact(str):
+    """A number that was stored as one, so that its point is a decimal point."""
+
+
+def is_gap(cell: str) -> bool:
+    return _plain(cell) in _GAPS
+
+
 def is_numeral(cell: str) -> bool:
     """Whether the cell is meant as a number, be it a valid one or not."""
     return re.match(r"[-+<>~≈≤≥$€£( ]*[.,]?\d", _plain(cell)) is not None
@@ -48,10 +56,11 @@ def number(cell: str, known: Mapping[str, str]) -> float:
         return next(iter(readings.values()))
     if not readings:
         if text.endswith("%"):
-            raise ValueError("a percentage is ambiguous. Give the amount itself, in the problem's units.")
+            raise ValueError("a percentage is ambiguous. Give the amount itself, or convert it under [data].")
         if re.match(r"\d+[-:/.]\d+[-:/.]\d|\d+:\d\d", text):
             raise ValueError(
-                "a date or a clock time cannot be used. Give the time since the start, as a number."
+                "a date or a clock time needs a column of its own, written like 2024-03-31 14:05, and a "
+                'formula under [data], such as t = "{Date}/3600" for hours.'
             )
         if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text):
             raise ValueError("this is not a number. If it is negative, put a minus sign in front instead.")
@@ -76,6 +85,8 @@ def _plain(cell: str) -> str:
 
 def _readings(cell: str) -> dict[str, float]:
     """The cell's value for each decimal mark with which it is a number."""
+    if isinstance(cell, Exact):
+        return dict.fromkeys(".,", float(cell))
     text = _plain(cell)
     return {
         mark: float(re.sub(rf"[^-+0-9e{mark}]", "", text).replace(",", "."))

@@ -1,5 +1,6 @@
-"""Measurements over time, from a CSV file as a spreadsheet saves it, or from arrays."""
+"""Measurements whose headings are the names of the series, from a file or from arrays."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,14 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx.io.measurements.numerals import conventions, is_numeral, number
-from subdiffx.io.measurements.sheets import Sheet, is_time, sheet_of, split_unit
-from subdiffx.io.text import read_text
+from subdiffx.io.measurements.files import File
+from subdiffx.io.measurements.headed import headed_table, is_time
+from subdiffx.io.measurements.layout import table_in
+from subdiffx.io.measurements.numerals import is_number, is_numeral, number
+from subdiffx.io.measurements.sheets import Sheet, listing, split_unit
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
-MOST_BYTES = 32_000_000
+
+class Unmatched(InputError):
+    """The headings do not say what the columns are, but a [data] section could."""
+
+    def __init__(self, message: str, headings: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.headings = list(headings)
 
 
 @dataclass(frozen=True)
@@ -35,34 +44,44 @@ class Measurements:
     lines: list[int] | None = None
     remarks: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    headings: list[str] = field(default_factory=list)  # of all columns
 
     def place(self, row: int) -> str:
         return f"{self.source}, line {self.lines[row]}" if self.lines else f"{self.source}, index {row}"
 
 
-def read_measurements(path: Path, skipped: Sequence[str] = ()) -> Measurements:
-    """The columns of a CSV file, but for the `skipped` ones."""
-    source, remarks, warnings = str(path), list[str](), list[str]()
-    sheet = sheet_of(source, read_text(path, "data", MOST_BYTES))
+def read_measurements(path: Path, skipped: Sequence[str] = (), name: str | int | None = None) -> Measurements:
+    """The columns of a CSV file or of a workbook's sheet, but for the `skipped` ones."""
+    file = File("data", path, name)
+    if (sheet := headed_table(file)) is None:
+        headings = table_in(file).headings
+        raise Unmatched(f'{file.source}: no column is headed "t" or "time". {listing(headings)}', headings)
+    try:
+        return _measurements(sheet, skipped)
+    except Unmatched as error:
+        raise Unmatched(f"{error} {listing(sheet.headings)}", sheet.headings) from None
+
+
+def _measurements(sheet: Sheet, skipped: Sequence[str]) -> Measurements:
+    source, remarks, warnings = sheet.source, sheet.remarks(), list[str]()
     kept = _kept(source, sheet.headings, skipped)
     time = _time_column(source, sheet.headings, kept)
-    if sheet.prose:
-        lines = ", ".join(map(str, sheet.prose[:10])) + (", ..." if len(sheet.prose) > 10 else "")
-        remarks.append(f"Titles, units and comments were skipped on line(s) {lines}.")
     used = []
     for index in kept:
         heading, cells = sheet.headings[index], sheet.column(index)
         if not heading:
             _require_unused(source, sheet, index)
             remarks += [f"Column {index + 1} has no heading, and was skipped."] * any(cells)
-        elif index == time or any(map(is_numeral, cells)):
+        elif index == time or _has_numbers(cells):
             used.append(index)
         else:
             warnings.append(f"{source}: the column {shown(heading)} has no numbers, and was left out.")
-    known = _conventions(sheet, used)
+    known = sheet.conventions(used)
     columns = {index: _column(source, sheet, index, known) for index in used}
     return _checked(
-        Measurements(source, columns.pop(time), [*columns.values()], sheet.lines, remarks, warnings)
+        Measurements(
+            source, columns.pop(time), [*columns.values()], sheet.lines, remarks, warnings, sheet.headings
+        )
     )
 
 
@@ -138,9 +157,9 @@ def _time_column(source: str, headings: list[str], kept: list[int]) -> int:
         return (exact or found)[0]
     if not found:
         raise InputError(f'{source}: there are no times. Add them under the name "t".')
-    raise InputError(
+    raise Unmatched(
         f"{source}: {' and '.join(shown(headings[index]) for index in found[:5])} could each be the time. "
-        "Keep one column of times, and leave cells empty where a series was not measured."
+        "Keep one column of times, or choose one."
     )
 
 
@@ -154,14 +173,14 @@ def _require_unused(source: str, sheet: Sheet, index: int) -> None:
         reason = (
             "this column has no heading. Name it, or delete it. Decimal commas need semicolons between cells."
         )
-        raise refusal(key, cells[numerals[0]], reason)
+        raise Unmatched(str(refusal(key, cells[numerals[0]], reason)))
 
 
-def _conventions(sheet: Sheet, used: list[int]) -> dict[str, str]:
-    """Between commas or spaces a point is a decimal point, unless some cell has a comma."""
-    cells = [cell for index in used for cell in sheet.column(index)]
-    points = sheet.delimiter in ", " and not any("," in cell for cell in cells)
-    return conventions(cells) or ({".": "."} if points else {})
+def _has_numbers(cells: list[str]) -> bool:
+    """A column of notes has none, though a note may begin with a number, as "2 replicates" does."""
+    numerals = [cell for cell in cells if is_numeral(cell)]
+    notes = all(re.match(r"\S+ .*[^\W\d]{5}", cell) for cell in numerals)
+    return any(map(is_number, numerals)) or not notes
 
 
 def _column(source: str, sheet: Sheet, index: int, known: Mapping[str, str]) -> Column:

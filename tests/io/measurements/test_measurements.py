@@ -111,9 +111,9 @@ def test_the_rest_of_the_file_settles_three_decimals(read, text, value):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "no row names the columns"),
-        ("1,2\n3,4\n", "no row names the columns.*'1,2'"),
-        ("Zeit;Masse\n1;2\n", 'with "t" or "time"'),
+        ("", "there are no numbers"),
+        ("1,2\n3,4\n", "no column is headed.*2 column.* without headings"),
+        ("Zeit;Masse\n1;2\n", "no column is headed.*{1} .Zeit., {2} .Masse.".replace("{", r"\{")),
         ("t,mass\n", "there are no measurements"),
         ("t,mass\n1,\n", "there are no measurements"),
         ("t;mass\n1;1,234\n", "line 2, mass = '1,234': this could be 1.234 or 1234"),

@@ -1,0 +1,67 @@
+"""The cells of a file, be it delimited text or a workbook."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from subdiffx.io.measurements.numerals import is_number
+from subdiffx.io.measurements.workbooks import Row, is_workbook, workbook_rows
+from subdiffx.io.text import read_text
+from subdiffx.runtime.errors import InputError
+
+MOST_BYTES = 32_000_000
+WORKBOOK, SPACES = "workbook", "  "  # in place of a delimiter; two spaces stand for two or more
+
+_DELIMITERS = ("\t", ";", ",", "|", " ", SPACES)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+
+
+class File:
+    """`source` names it in messages. The `sheet` counts only if it is a workbook."""
+
+    def __init__(self, key: str, path: Path, sheet: str | int | None = None) -> None:
+        self.source, self._text = str(path), ""
+        self._rows: dict[str, list[Row]] = {}
+        if is_workbook(path):
+            name, self._rows[WORKBOOK] = workbook_rows(key, path, sheet)
+            self.source += f", sheet {name!r}"
+        else:
+            self._text = read_text(path, key, MOST_BYTES).translate(_INVISIBLE)
+
+    def readings(self) -> Iterator[tuple[str, list[Row]]]:
+        """Each delimiter that occurs, with the rows that it gives. Blank rows are left out."""
+        if WORKBOOK in self._rows:
+            yield WORKBOOK, self._rows[WORKBOOK]
+            return
+        for delimiter in [mark for mark in _DELIMITERS if mark in self._text] or ["\t"]:
+            if delimiter not in self._rows:
+                self._rows[delimiter] = self._split(delimiter)
+            yield delimiter, self._rows[delimiter]
+
+    def _split(self, delimiter: str) -> list[Row]:
+        text = self._text
+        if delimiter == SPACES:
+            text, delimiter = re.sub(r"  +", "\t", re.sub(r"(?m)^ +", "", text)), "\t"
+        reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+        rows, line = [], 1
+        try:
+            for cells in reader:
+                if reader.line_num > line and any(_swallows_a_row(cell, delimiter) for cell in cells):
+                    raise csv.Error
+                stripped = [" ".join(cell.split()) for cell in cells]
+                if any(stripped):
+                    rows.append((line, stripped))
+                line = reader.line_num + 1
+        except csv.Error:
+            raise InputError(
+                f"{self.source}, line {line}: a cell runs on and on. Close its quotation mark, or save it "
+                "as CSV."
+            ) from None
+        return rows
+
+
+def _swallows_a_row(cell: str, delimiter: str) -> bool:
+    starts = (line.split(delimiter) for line in cell.split("\n")[1:])
+    return any(len(parts) > 1 and is_number(parts[0].strip()) for parts in starts)

@@ -1,0 +1,146 @@
+"""Finding the table in a file by its shape: the delimiter, the headings, and the rows among notes."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from subdiffx.io.measurements.files import SPACES, File
+from subdiffx.io.measurements.moments import moment
+from subdiffx.io.measurements.numerals import is_gap, is_number, is_numeral
+from subdiffx.io.measurements.sheets import SPREADSHEET_ERROR, Sheet, is_comment, matches, width_of
+from subdiffx.io.measurements.workbooks import Row
+from subdiffx.runtime.errors import InputError
+
+_SAMPLE = 1200  # rows that decide the delimiter and the shape, titles among them
+
+
+def table_in(file: File, names: Sequence[str] = (), lines: tuple[int, int] | None = None) -> Sheet:
+    """The table on the `lines`, under the row that has the `names` if there is one."""
+    readings = {
+        delimiter: [row for row in rows if not lines or lines[0] <= row[0] <= lines[1]]
+        for delimiter, rows in file.readings()
+    }
+    named = {d: rows for d, rows in readings.items() if names and _naming(rows, d, names) is not None}
+    delimiter = _delimiter(named or readings)
+    rows = readings[delimiter]
+    top = _naming(rows, delimiter, names) if named else None
+    begin = 0 if top is None else top + 1
+    if not (shape := _shape(rows[begin:])):
+        raise InputError(f"{file.source}: there are no numbers. Check the file, its sheet and its lines.")
+    if top is None:
+        begin = next(index for index, (_, cells) in enumerate(rows) if _begins(cells, shape))
+        top = _heading_row(rows[:begin], delimiter, shape)
+    headings = [] if top is None else _headings(rows[top][1], delimiter)
+    if delimiter != "," or not headings:  # between commas, a cell too many may be half a number
+        widths = [width_of(cells) for _, cells in rows[begin:] if _begins(cells, shape)]
+        headings += [""] * (max(widths, default=0) - len(headings))
+    sheet = Sheet(file.source, delimiter, headings)
+    sheet.prose.extend(line for index, (line, _) in enumerate(rows[:begin]) if index != top)
+    _fill(sheet, rows[begin:], shape, [cells for _, cells in rows[:begin]])
+    return sheet
+
+
+def _is_value(cell: str) -> bool:
+    return (is_numeral(cell) and is_number(cell.rstrip("% "))) or moment(cell) is not None
+
+
+def _values(cells: list[str]) -> tuple[int, ...]:
+    """The columns in which a row has numbers or dates."""
+    return () if is_comment(cells) else tuple(index for index, cell in enumerate(cells) if _is_value(cell))
+
+
+def _headings(cells: list[str], delimiter: str) -> list[str]:
+    """Without the apostrophe that keeps a name from being a formula, or the # that NumPy writes."""
+    cells = cells[1:] if delimiter in (" ", SPACES) and cells[0] == "#" else cells
+    return [re.sub(r"^(?:' ?(?=[-=+@])|# (?=.))", "", cell) for cell in cells]
+
+
+def _naming(rows: list[Row], delimiter: str, names: Sequence[str]) -> int | None:
+    """The last row with all the names before the numbers begin. A comment only if there is no other."""
+    found = None
+    for index, (_, cells) in enumerate(rows[:_SAMPLE]):
+        headings = _headings(cells, delimiter)
+        if all(matches(name, headings) for name in names):
+            if found is None or not is_comment(cells) or is_comment(rows[found][1]):
+                found, columns = index, {matches(name, headings)[0] for name in names}
+        elif found is not None and len(values := _values(cells)) > 1 and columns & set(values):
+            break
+    return found
+
+
+def _delimiter(readings: dict[str, list[Row]]) -> str:
+    """The first that splits about as many rows into numbers as any other does."""
+    split = {
+        delimiter: [cells for _, cells in rows[:_SAMPLE] if len(_values(cells)) > 1]
+        for delimiter, rows in readings.items()
+    }
+    most = max(map(len, split.values()))
+    good = [delimiter for delimiter, rows in split.items() if 2 * len(rows) > most or not most]
+    spaced = [delimiter for delimiter in good if delimiter in (" ", SPACES)]
+    if not spaced or good[0] not in (",", *spaced):
+        return good[0]
+    cells = [cell for row in split[spaced[0]] for cell in row if cell]
+    if good[0] == "," and not all(is_number(cell) and cell == cell.strip(",") for cell in cells):
+        return ","
+    # Single spaces may stand within a heading or a date, if the columns are further apart.
+    widths = [{width_of(cells) for _, cells in readings[delimiter][:_SAMPLE]} for delimiter in spaced]
+    return spaced[-1] if len(widths[-1]) < len(widths[0]) else spaced[0]
+
+
+def _shape(rows: list[Row]) -> tuple[int, ...]:
+    """The columns in which the usual row has values."""
+    counts = Counter(_values(cells) for _, cells in rows[:_SAMPLE])
+    return max(counts, key=lambda shape: (counts[shape] * len(shape), len(shape)), default=())
+
+
+def _begins(cells: list[str], shape: tuple[int, ...]) -> bool:
+    """Whether a row is one of the table, and no title with a number in it."""
+    own = [cells[index] if index < len(cells) else "" for index in shape]
+    filled = sum(is_numeral(cell) or is_gap(cell) for cell in own[1:])
+    alone = len(shape) > 1 and len(cells) == 1
+    return not is_comment(cells) and not alone and _is_value(own[0]) and 2 * filled >= len(own) - 1
+
+
+def _heading_row(above: list[Row], delimiter: str, shape: tuple[int, ...]) -> int | None:
+    """The nearest row with text over the columns, or the one before it if this is their units."""
+    found = [
+        index
+        for index, (_, cells) in enumerate(above)
+        if 2 * sum(i < len(words := _headings(cells, delimiter)) and bool(words[i]) for i in shape)
+        > len(shape)
+        and (delimiter != " " or width_of(_headings(cells, delimiter)) == shape[-1] + 1)
+    ]
+    found = [index for index in found if not is_comment(above[index][1])] or found
+    if not found:
+        return None
+    units = all(re.fullmatch(r"[(\[].*[)\]]|.{0,3}|\S{1,4}/\S{1,3}", cell) for cell in above[found[-1]][1])
+    return (
+        found[-1] - 1
+        if units and found[-1] - 1 in found and not _values(above[found[-1] - 1][1])
+        else found[-1]
+    )
+
+
+def _fill(sheet: Sheet, rows: list[Row], shape: tuple[int, ...], above: list[list[str]]) -> None:
+    def lead(cells: list[str]) -> str:
+        return cells[shape[0]] if shape[0] < len(cells) else ""
+
+    def worded(cell: str) -> bool:
+        return not (is_gap(cell) or is_numeral(cell) or SPREADSHEET_ERROR.fullmatch(cell) or moment(cell))
+
+    end = len(rows)
+    while end and (worded(lead(rows[end - 1][1])) or not any(map(is_numeral, rows[end - 1][1]))):
+        end -= 1  # totals and signatures
+    for index, (line, cells) in enumerate(rows):
+        own = [cells[column] for column in shape if column < len(cells)]
+        if index >= end or is_comment(cells) or cells in above[-5:]:
+            sheet.prose.append(line)
+        elif any(map(_is_value, own)) or sum(map(is_numeral, own)) > 1:
+            sheet.add(line, cells)
+        elif sheet.rows and len(own) == len(shape) > 1 and all(map(worded, own)):
+            raise InputError(
+                f"{sheet.source}, line {line}: a second table starts here. Choose one by its lines, "
+                f"such as lines = [1, {line - 1}]."
+            )
+        else:
+            sheet.prose.append(line)
