@@ -118,6 +118,10 @@ class _Expander:
                 return self._choose(branch(node, self.variables), apply("neg", args[0]), args[0])
             case "min" | "max":
                 return self._choose(branch(node, self.variables), *(args if node.op == "min" else args[::-1]))
+            case "table":
+                knot, value, slope = node.value.line(evaluate(args[0], self.variables))
+                beyond = self._add(self.jet(args[0]), Jet({0.0: -knot}))
+                return self._add(_scaled(beyond, slope), Jet({0.0: value}))
             case "tan" | "tanh":
                 a, suffix = self.jet(args[0]), node.op[3:]
                 cosine = self._cyclic("cos" + suffix, a)

@@ -4,10 +4,11 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
+from subdiffx.expressions.tables import Table
 from subdiffx.expressions.tree import CONDITIONS, FUNCTIONS, UNKNOWN, ZERO, Node, apply, number, variable
 from subdiffx.runtime import limits
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
@@ -77,10 +78,14 @@ _CALLS: dict[str, tuple[int, Callable[..., Node]]] = {
 
 @dataclass(frozen=True)
 class Symbols:
-    """What names stand for. The `values` win over the `unknowns`, in any spelling."""
+    """What names stand for. The `values` win over the `unknowns`, in any spelling.
+
+    The `tables` are called like functions, and win over those of the same name.
+    """
 
     values: Mapping[str, float | Node]
     unknowns: Mapping[str, Node] = field(default_factory=dict)
+    tables: Mapping[str, Table] = field(default_factory=dict)
 
     def with_values(self, values: Mapping[str, float | Node]) -> "Symbols":
         return replace(self, values={**self.values, **values})
@@ -123,6 +128,7 @@ class _Parser:
             for name, value in symbols.values.items()
         }
         self._unknowns = {normalised(name): node for name, node in symbols.unknowns.items()}
+        self._tables = {normalised(name): table for name, table in symbols.tables.items()}
         self._tokens: list[str] = ["", *reversed(_TOKEN.findall(normalised(text)))]
         self._depth = 0
 
@@ -213,14 +219,12 @@ class _Parser:
         if not token[0].isidentifier():
             return number(float(token))
         is_value = token in self._parameters or token in self._unknowns or token in RESERVED
-        if self._next() == "(" and (token.casefold() in _CALLS or not is_value):
+        if self._next() == "(" and (token.casefold() in _CALLS or token in self._tables or not is_value):
             return self._call(token)
         return self._name(token)
 
     def _call(self, name: str) -> Node:
-        if name.casefold() not in _CALLS:
-            raise self._fault(f"{shown(name)} is not a known function. {suggestion(name, _CALLS)}")
-        count, build = _CALLS[name.casefold()]
+        count, build = self._function(name)
         args: list[Node] = []
         while not args or self._next() == ",":
             self._tokens.pop()
@@ -230,6 +234,16 @@ class _Parser:
             comma = " If one has a decimal comma, write a point: 0.5." if len(args) > max(count, 1) else ""
             raise self._fault(f"{name} takes {count or 'two or more'} argument(s), not {len(args)}.{comma}")
         return build(*args)
+
+    def _function(self, name: str) -> tuple[int, Callable[..., Node]]:
+        folded = name.casefold()
+        if name not in self._tables and folded in _CALLS:
+            return _CALLS[folded]
+        matches = [table for known, table in self._tables.items() if known.casefold() == folded]
+        if name in self._tables or len(matches) == 1:
+            return 1, partial(apply, "table", value=self._tables.get(name, matches[0]))
+        known = [*self._tables, *_CALLS]
+        raise self._fault(f"{shown(name)} is not a known function. {suggestion(name, known)}")
 
     def _name(self, name: str) -> Node:
         if name in self._parameters:
@@ -249,6 +263,8 @@ class _Parser:
         matches = [node for known, node in self._unknowns.items() if known.casefold() == folded]
         if name in self._unknowns or (len(matches) == 1 and (name != "U" or self._text.isupper())):
             return self._unknowns.get(name, matches[0])
+        if name in self._tables:
+            raise self._fault(f"{name} is a table. Say where to look it up: {name}(t) or {name}(x).")
         if folded in _CALLS:
             raise self._fault(f"{name} is a function. Give its argument in brackets: {name}(x).")
         known = [*self._parameters, *self._unknowns, *VARIABLES, *CONSTANTS]

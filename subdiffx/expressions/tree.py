@@ -18,7 +18,10 @@ UNKNOWN = "@"  # begins the variable of a species, whose name may be any word
 
 @dataclass(frozen=True)
 class Node:
-    """An operation on `args`. A leaf is a "number", a "variable" or a "python" object in `value`."""
+    """An operation on `args`. A leaf is a "number", a "variable" or a "python" object in `value`.
+
+    The operation "table" looks its argument up in the `Table` that is its `value`.
+    """
 
     op: str
     args: tuple["Node", ...] = ()
@@ -73,6 +76,7 @@ _OPERATIONS: dict[str, Callable[..., Values]] = {
     "inv": np.reciprocal,
     "pow": operator.pow,
     "atan2": np.arctan2,
+    "digamma": special.digamma,
     "min": np.minimum,
     "max": np.maximum,
     "where": _where,
@@ -86,7 +90,7 @@ _OPERATIONS: dict[str, Callable[..., Values]] = {
 CONDITIONS = ("<", "<=", "==", "and", "or", "not")
 # The operations that make an expression jump, and all that make it piecewise.
 JUMPS = ("<", "<=", "floor")
-SWITCHES = (*JUMPS, "abs", "min", "max")
+SWITCHES = (*JUMPS, "abs", "min", "max", "table")
 
 
 def number(value: float) -> Node:
@@ -104,7 +108,7 @@ def unknown(species: str) -> Node:
 ZERO, ONE = number(0), number(1)
 
 
-def apply(op: str, *args: Node) -> Node:
+def apply(op: str, *args: Node, value: Any = None) -> Node:
     """The node for an operation. Constants are folded, and neutral operands are dropped."""
     if op in ("add", "mul"):
         neutral = ZERO if op == "add" else ONE
@@ -117,9 +121,17 @@ def apply(op: str, *args: Node) -> Node:
         return ZERO
     names = frozenset().union(*(arg.names for arg in args))
     size, depth = sum(arg.size for arg in args), max(arg.depth for arg in args)
-    node = Node(op, args, names=names, size=size + 1, depth=depth + 1)
+    node = Node(op, args, value, names=names, size=size + 1, depth=depth + 1)
     # A divisor stays one, since x/10 is not x*0.1 to the last digit.
     return node if names or op == "inv" else number(evaluate(node, {}))
+
+
+def substituted(node: Node, replacement: Callable[[Node], Node | None]) -> Node:
+    """The expression with each part for which there is a `replacement` replaced, from the root down."""
+    if (other := replacement(node)) is not None:
+        return other
+    args = [substituted(arg, replacement) for arg in node.args]
+    return node if all(map(operator.is_, args, node.args)) else apply(node.op, *args, value=node.value)
 
 
 def evaluate(node: Node, variables: Variables) -> Values:
@@ -129,6 +141,11 @@ def evaluate(node: Node, variables: Variables) -> Values:
 
 
 def _evaluate(node: Node, variables: Variables) -> Values:
+    return operate(node, variables, lambda arg: _evaluate(arg, variables))
+
+
+def operate(node: Node, variables: Variables, values: Callable[[Node], Values]) -> Values:
+    """The values of one node, from the `values` of the nodes below it."""
     match node.op:
         case "number":
             return node.value
@@ -136,16 +153,18 @@ def _evaluate(node: Node, variables: Variables) -> Values:
             return np.asarray(variables[node.value], dtype=float)
         case "python":
             return node.value.evaluate(variables)
+        case "table":
+            return node.value(values(node.args[0]))
         case "add" | "mul":
             join, undo, inverse = _CHAINS[node.op]
 
             def extend(total: Values, arg: Node) -> Values:
                 if arg.op == inverse:
-                    return undo(total, _evaluate(arg.args[0], variables))
-                return join(total, _evaluate(arg, variables))
+                    return undo(total, values(arg.args[0]))
+                return join(total, values(arg))
 
-            return reduce(extend, node.args[1:], _evaluate(node.args[0], variables))
-    return _OPERATIONS[node.op](*(_evaluate(arg, variables) for arg in node.args))
+            return reduce(extend, node.args[1:], values(node.args[0]))
+    return _OPERATIONS[node.op](*map(values, node.args))
 
 
 _CHAINS = {"add": (operator.add, operator.sub, "neg"), "mul": (operator.mul, operator.truediv, "inv")}
@@ -153,6 +172,11 @@ _CHAINS = {"add": (operator.add, operator.sub, "neg"), "mul": (operator.mul, ope
 
 def branch(switch: Node, variables: Variables) -> Values:
     """A number that tells which piece of a switch applies, and changes nowhere else."""
-    if switch.op in ("abs", "min", "max"):
-        switch = apply("<", *(*switch.args, ZERO)[:2])
-    return np.nan_to_num(evaluate(switch, variables), nan=-0.5)
+    return np.nan_to_num(evaluate(selector(switch), variables), nan=-0.5)
+
+
+def selector(switch: Node) -> Node:
+    """The expression whose values are those of `branch`."""
+    if switch.op == "table":
+        return apply("table", *switch.args, value=switch.value.pieces)
+    return apply("<", *(*switch.args, ZERO)[:2]) if switch.op in ("abs", "min", "max") else switch
