@@ -2,7 +2,8 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, fields
 from functools import cached_property
 from pathlib import Path
@@ -12,18 +13,24 @@ from mpi4py import MPI
 
 import tomli_w
 
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.functionals import located
 from subdiffx.forms.problem import Problem
 from subdiffx.forms.statement import Statement
 from subdiffx.io.cases import schema
 from subdiffx.io.cases.constants import Constants
-from subdiffx.io.cases.geometry import domain_of, mesh_settings
+from subdiffx.io.cases.geometry import domain_of, is_small, mesh_settings
+from subdiffx.io.cases.mistakes import Mistakes
 from subdiffx.io.cases.model import Model
-from subdiffx.io.cases.output import observed_of, output_of
-from subdiffx.io.cases.syntax import Table, parsed
+from subdiffx.io.cases.output import check_labels, observed_of, output_of
+from subdiffx.io.cases.syntax import Table, parsed_leniently
 from subdiffx.io.text import read_text
+from subdiffx.meshes import Domain
 from subdiffx.runtime import limits
-from subdiffx.runtime.errors import refusal
+from subdiffx.runtime.errors import InputError, refusal
 from subdiffx.runtime.parallel import on_root
+from subdiffx.runtime.timings import Timings
+from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid, series_depth
 from subdiffx.solver.temporal.grid import TimeGrid, horizon
 
@@ -33,14 +40,37 @@ FORMAT = 1
 def read_case(path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD) -> "Case":
     """Read a case file and apply each `--set`. Collective."""
     text = on_root(comm, lambda: read_text(path, "the case file", limits.CASE_BYTES))
-    document = parsed(text if "\n" in text else text + "\n", str(path))
+    mistakes = Mistakes()
+    document = parsed_leniently(text if "\n" in text else text + "\n", str(path), mistakes.add)
+    if document is None:
+        raise mistakes.error()
     for key, version in document.items():  # first, since a later format may have keys that this one lacks
         if key.casefold() == "format" and version not in (FORMAT, str(FORMAT)):
             raise refusal("format", version, f"this release reads format {FORMAT}. Upgrade subdiffx.")
-    document = schema.canonical(document)
+    document = schema.canonical(document, mistakes.add)
     for assignment in overrides:
-        schema.override(document, assignment)
-    return Case(document, path, comm)
+        try:
+            schema.override(document, assignment)
+        except InputError as error:
+            mistakes.add(error)
+    if not mistakes.messages:
+        with suppress(InputError):
+            return Case(document, path, comm)
+    raise _with_the_others(mistakes, document, path, comm)
+
+
+def _with_the_others(mistakes: Mistakes, document: Table, path: Path, comm: MPI.Comm) -> InputError:
+    """One error for all that is wrong. A mesh that is sound and small is built, to check more."""
+    domains: list[Domain] = []
+
+    def check(document: Table) -> None:
+        case = Case(document, path, comm)
+        if not mistakes.touched("mesh") and on_root(comm, lambda: is_small(case.mesh)):
+            domains[:] = domains or [domain_of(case.mesh, case.method.degree, comm)]
+            case._check_on(domains[0])
+
+    mistakes.search(document, check)
+    return mistakes.error()
 
 
 class Case:
@@ -68,12 +98,32 @@ class Case:
             series_depth(self.method, number.alpha)
         self.observed = observed_of(output, number)
         self.output = output_of(output, number, path, horizon(self.time))
+        check_labels(self.output, self.observed, list(document.get("species", {})))
 
     @cached_property
     def problem(self) -> Problem:
         """Collective."""
         domain = domain_of(self.mesh, self.method.degree, self.comm)
         return Problem(domain, **self._model.arguments)
+
+    @contextmanager
+    def reporting_all_mistakes(self) -> Iterator[None]:
+        """Add the other mistakes to one that shows only on the mesh. Collective."""
+        try:
+            yield
+        except InputError as error:
+            mistakes = Mistakes()
+            together = _with_the_others(mistakes, self.document, self.path, self.comm)
+            if str(error) in mistakes.messages:
+                raise together from None
+            raise
+
+    def _check_on(self, domain: Domain) -> None:
+        discrete = Discrete(Problem(domain, **self._model.arguments), self.method.degree, self.observed)
+        engine_for(discrete, self.time, self.method, Timings(), None)
+        for name, line in self.output.profiles.items():
+            key = f"output.profiles.{name}"
+            located(discrete.space, [(f"{key}.from", line.start), (f"{key}.to", line.stop)], [])
 
     def understood(self) -> Table:
         """The case with its defaults filled in and its constants evaluated."""

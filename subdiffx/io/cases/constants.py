@@ -8,7 +8,7 @@ from subdiffx.expressions.parser import VARIABLES, constant, normalised
 from subdiffx.forms.statement import checked_order, checked_parameters
 from subdiffx.io.cases.syntax import Table
 from subdiffx.runtime import checks
-from subdiffx.runtime.errors import InputError, refusal
+from subdiffx.runtime.errors import refusal
 
 
 class Constants:
@@ -71,12 +71,17 @@ class Constants:
         count = len(self._pending)
         for name, value in list(self._pending.items()):
             if not any(used in self._pending for used in self._names(value)):
-                key = "model.alpha" if name == "alpha" else f"parameters.{name}"
-                self._values[name] = checks.real(key, self(key, value))
+                self._values[name] = checks.real(_key(name), self(_key(name), value))
                 del self._pending[name]
         if len(self._pending) == count:
             names = ", ".join(list(self._pending)[:10])
-            raise InputError(f"the parameters {names} are defined by one another. Give one of them a number.")
+            name, value = next(iter(self._pending.items()))
+            reason = f"the parameters {names} are defined by one another. Give one of them a number."
+            raise refusal(_key(name), value, reason)
+
+
+def _key(name: str) -> str:
+    return "model.alpha" if name == "alpha" else f"parameters.{name}"
 
 
 def _words(value: Any) -> list[str]:

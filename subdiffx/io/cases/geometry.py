@@ -1,10 +1,14 @@
 """The [mesh] section of a case file."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+
+import numpy as np
 
 from subdiffx import meshes
 from subdiffx.io.cases.constants import Constants
@@ -83,6 +87,18 @@ def domain_of(settings: Table, degree: int, comm: MPI.Comm) -> Domain:
     build, keys = _SHAPES[settings["shape"]]
     arguments = {key: settings[key] for key in keys if key in settings}
     return build(**arguments, **general, **({} if keys == _BLOCK else {"order": degree}), comm=comm)
+
+
+def is_small(settings: Table) -> bool:
+    """Whether the mesh is built, or refused, in a moment."""
+    with suppress(OSError, TypeError, ValueError, ArithmeticError):
+        if "file" in settings:
+            return Path(settings["file"]).stat().st_size < 5e6 and settings["file"].lower().endswith(".msh")
+        dimension = {"interval": 1, "box": 3, "ball": 3}.get(settings["shape"], 2)
+        radius = np.max(settings.get("radii", settings.get("radius", 1)))
+        across = 2 * float(radius) / settings["size"] if "size" in settings else settings.get("cells", 1)
+        return math.prod(np.broadcast_to(across, dimension).tolist()) < 1e5 / dimension
+    return True
 
 
 def located_path(key: str, value: Any, folder: Path) -> Path:

@@ -12,7 +12,7 @@ from subdiffx.io.cases.geometry import located_path
 from subdiffx.io.cases.syntax import Table, flag
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
-from subdiffx.runtime.errors import InputError, refusal
+from subdiffx.runtime.errors import InputError, refusal, suggestion
 from subdiffx.solver.temporal.grid import checked_times
 
 LINE_POINTS = 201
@@ -73,6 +73,17 @@ def observed_of(section: Table, number: Constants) -> Observed:
     probes = {name: number(f"output.probes.{name}", at) for name, at in section.get("probes", {}).items()}
     formulas = {key: section[key] for key in ("integrals", "series") if section.get(key)}
     return Observed(probes, _names(section.get("means", [])), _names(section.get("fluxes", [])), **formulas)
+
+
+def check_labels(output: Output, observed: Observed, species: list[str]) -> None:
+    """Refuse a label that names nothing."""
+    columns = [*observed.columns, *(f"{name}_{column}" for name in species for column in observed.columns)]
+    known = ["t", "x", "y", "z", "distance", *(species or ["u"]), *columns]
+    for name in output.labels:
+        if name not in known:
+            raise InputError(
+                f"output.labels.{name} names no axis, field or series. {suggestion(name, known)}"
+            )
 
 
 def _label(name: str, given: Table, number: Constants) -> Label:

@@ -1,11 +1,13 @@
 """The keys of a case file: which exist, how they may be spelt, and how `--set` changes them."""
 
+import difflib
+import json
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from subdiffx.io.cases.syntax import Table, parsed
+from subdiffx.io.cases.syntax import UNREADABLE, Table, parsed
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 NAME = "*"  # stands for a name of the user's choice
@@ -51,19 +53,43 @@ _RIVALS = {
 }
 
 
-def canonical(table: Any, schema: Schema = SCHEMA, path: tuple[str, ...] = ()) -> Any:
-    """The table with every fixed key in its one spelling. Users' names stay as they are."""
+def _raise(error: InputError, *_: tuple[str, ...]) -> None:
+    raise error
+
+
+def canonical(
+    table: Any, report: Callable[..., None] = _raise, schema: Schema = SCHEMA, path: tuple[str, ...] = ()
+) -> Any:
+    """The table with every fixed key in its one spelling. Users' names stay as they are.
+
+    `report` gets each fault, with the keys that may be missing because of it.
+    """
     if schema is None:
         return table
     if isinstance(table, str) and "text" in schema:  # a label may be its text alone
         table = {"text": table}
     if not isinstance(table, dict):
         keys = ", ".join(schema).replace(NAME, "names of your choice")
-        raise refusal(".".join(path), table, f"this must be a section: [{'.'.join(path)}], with {keys}.")
+        reason = f"this must be a section: [{'.'.join(path)}], with {keys}."
+        if table != UNREADABLE:
+            report(refusal(".".join(path), table, reason), path)
+        return {}
     result: Table = {}
     for given, value in table.items():
-        key = given if NAME in schema else _fixed(given, value, schema, path)
-        _merge(result, key, canonical(value, schema.get(NAME) or schema.get(key), (*path, key)), path)
+        key = given if NAME in schema else _fixed(given)
+        if not (NAME in schema or key in schema):
+            close = difflib.get_close_matches(key[:200], list(schema), n=1)
+            meant = _homes(key) or [(*path, name) for name in close]
+            report(_unknown(given, value, schema, path), (*path, key), *meant)
+            if not (close and isinstance(value, dict) and schema[close[0]]):
+                continue
+            key = close[0]  # so that what the section holds is checked too
+        try:
+            _merge(
+                result, key, canonical(value, report, schema.get(NAME) or schema.get(key), (*path, key)), path
+            )
+        except InputError as error:
+            report(error)
     return result
 
 
@@ -78,12 +104,7 @@ def override(document: Table, assignment: str) -> None:
     while isinstance(nest, dict) and nest:
         ((name, nest),) = nest.items()
         path.append(name)
-    try:
-        value = parsed(f"value = {text}", "--set")["value"]
-    except InputError:
-        if text.strip().startswith(("[", "{")) and [name.casefold() for name in path[:1]] != ["data"]:
-            raise
-        value = text.strip()
+    value = _value(text.strip(), is_column=bool(path) and _fixed(path[0]) == "data")
     for name in reversed(path):
         value = {name: value}
     change = canonical(value) if path else {}
@@ -98,6 +119,21 @@ def override(document: Table, assignment: str) -> None:
     ):
         raise refusal(".".join(path), change, f"the case has no such parameter. {suggestion(path[1], known)}")
     assign(document, path, change)
+
+
+def _value(text: str, is_column: bool = False) -> Any:
+    """TOML, or else text whose quotes the shell has taken away, alone or in lists."""
+    try:
+        return parsed(f"value = {text}", "--set")["value"]
+    except InputError:
+        if is_column or not text.startswith(("[", "{")):
+            return text
+        if "{" in text or '"' in text or not re.search(r"[^\W\d]", text):
+            raise
+    item = r"(?:[^][,()\s]|\((?:[^()]|\((?:[^()]|\([^()]*+\))*+\))*+\)|\s(?=\s*+[^][,\s]))++"
+    return parsed(f"value = {re.sub(item, lambda found: json.dumps(found[0].strip()), text)}", "--set")[
+        "value"
+    ]
 
 
 def assign(document: Table, path: Sequence[str], value: Any) -> None:
@@ -124,21 +160,30 @@ def _spelling(table: Table, name: str) -> str:
     return alike[0] if len(alike) == 1 else name
 
 
-def _fixed(given: str, value: Any, schema: Mapping[str, Schema], path: tuple[str, ...]) -> str:
-    key = re.sub(r"[-\s]+", "_", unicodedata.normalize("NFKC", given).strip().casefold()).replace(
-        "α", "alpha"
-    )
-    if key in schema:
-        return key
+def _fixed(given: str) -> str:
+    key = unicodedata.normalize("NFKC", given).strip().casefold()
+    return re.sub(r"[-\s]+", "_", key).replace("α", "alpha")
+
+
+def _homes(key: str) -> list[tuple[str, ...]]:
+    """The places in which a key is known, but for those under a species."""
     assert SCHEMA is not None
-    homes = [f"[{section}]" for section, keys in SCHEMA.items() if keys and key in keys]
-    homes += ["[boundary.NAME]"] * (key in ("value", "flux", "transfer", "ambient", "outflow"))
-    homes += ["[points.NAME]"] * (key in ("at", "rate", "amount"))
-    advice = f"It belongs under {' or '.join(homes)}." if homes else suggestion(key, schema)
+    homes: list[tuple[str, ...]] = []
+    for section, keys in SCHEMA.items():
+        if keys and key in keys:
+            homes.append((section, key))
+        elif keys and section != "species" and key in (keys.get(NAME) or ()):
+            homes.append((section, "NAME", key))
+    return homes
+
+
+def _unknown(given: str, value: Any, schema: Mapping[str, Schema], path: tuple[str, ...]) -> InputError:
+    homes = [f"[{'.'.join(home[:-1])}]" for home in _homes(_fixed(given))]
+    advice = f"It belongs under {' or '.join(homes)}." if homes else suggestion(_fixed(given), schema)
     name = shown(".".join((*path, given)))[1:-1]
     if isinstance(value, dict):
-        raise InputError(f"[{name}] is not a known section. {advice}")
-    raise refusal(name, value, f"this is not a known key. {advice}")
+        return InputError(f"[{name}] is not a known section. {advice}")
+    return refusal(name, value, f"this is not a known key. {advice}")
 
 
 def _merge(table: Table, key: str, value: Any, path: tuple[str, ...]) -> None:

@@ -3,11 +3,14 @@
 import re
 import tomllib
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 from subdiffx.runtime.errors import InputError, refusal, shown
 
 type Table = dict[str, Any]
+
+UNREADABLE = "_unreadable"  # stands for a value that is not TOML
 
 _PIECE = re.compile(
     r"""(?P<comment>\#[^\n]*)
@@ -18,7 +21,32 @@ _PIECE = re.compile(
 )
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff\xad", ""))
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])\d++,\d++(?![.\d])")
-_MOST_NESTING, _MOST_DOTS = 20, 20
+_MOST_NESTING, _MOST_DOTS, _MOST_BAD_LINES = 20, 20, 20
+
+
+class _LineError(InputError):
+    """A fault in one line, counted from 0."""
+
+    line = 0
+
+
+def parsed_leniently(text: str, where: str, report: Callable[[InputError], None]) -> Table | None:
+    """Like `parsed`, but reads on past lines that stand alone. None if the rest makes no sense."""
+    lines = text.split("\n")
+    for _ in range(_MOST_BAD_LINES):
+        try:
+            return parsed("\n".join(lines), where)
+        except _LineError as error:
+            if UNREADABLE in lines[error.line]:  # its key is given twice, too
+                lines[error.line] = ""
+                continue
+            report(InputError(str(error)))
+            key, equals, value = lines[error.line].partition("=")
+            opened = sum(map(value.count, "[{")) - sum(map(value.count, "]}"))
+            if not (equals and re.fullmatch(r"[\w. \t-]+", key)) or opened or '"""' in value:
+                break
+            lines[error.line] = f'{key}= "{UNREADABLE}"'
+    return None
 
 
 def parsed(text: str, where: str) -> Table:
@@ -105,4 +133,6 @@ def _remedy(cause: str, line: str) -> str:
 
 def _fault(text: str, where: str, line: int, reason: str) -> InputError:
     place = f"{where}, line {line}" if "\n" in text else where
-    return InputError(f"{place}: {shown(text.split('\n')[line - 1].strip())}: {reason}")
+    error = _LineError(f"{place}: {shown(text.split('\n')[line - 1].strip())}: {reason}")
+    error.line = line - 1
+    return error

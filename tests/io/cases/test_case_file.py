@@ -162,8 +162,9 @@ REFUSED = [
 @pytest.mark.parametrize(("old", "new", "message"), REFUSED, ids=[row[2] for row in REFUSED])
 def test_faults_are_named_and_leave_nothing_behind(tmp_path, old, new, message):
     assert old in LINE
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=message) as caught:
         run(written(tmp_path, LINE.replace(old, new, 1)))
+    assert "\n" not in str(caught.value)  # one mistake has no echoes
     assert [file.name for file in tmp_path.iterdir()] == ["case.toml"]
 
 
@@ -261,7 +262,10 @@ KEYS = st.sampled_from(
     boundary.top.flux boundary.left.transfer time.end time.steps time.grading time.points time.tolerance
     method.scheme method.degree method.modes method.petsc output.directory output.frames output.times
     output.means output.fluxes output.probes.p output.profiles.p output.profiles.p.from
-    output.checkpoint_seconds""".split()  # noqa: SIM905
+    output.checkpoint_seconds model.capacity model.velocity model.memory.a model.memory.a.alpha species.a
+    species.a.alpha species.a.boundary.left.outflow regions.a points.a.at points.a.rate tables.a mesh.periodic
+    mesh.coordinates mesh.tolerance output.integrals.a output.series.a output.labels.t output.labels.t.scale
+    output.title output.animation data data.t""".split()  # noqa: SIM905
 )
 ATOMS = st.sampled_from(
     '0 1 2 -1 0.5 1e-320 1e308 nan inf true 1979-05-27 07:32:00 "" "x" "t" "pi" "left" "omega" "1/0"'.split()  # noqa: SIM905
