@@ -6,7 +6,7 @@ WORKERS ?= 2
 # Packages from outside .venv would shadow the pinned ones.
 unexport PYTHONPATH PYTHONHOME
 
-.PHONY: demo test verify lint bench setup
+.PHONY: demo test verify lint docs pictures bench setup
 
 demo: setup
 	mkdir -p demo
@@ -21,11 +21,20 @@ test: setup
 verify: setup
 	SUBDIFFX_VERIFY=1 OMP_NUM_THREADS=1 $(PY) -m pytest -n $(WORKERS) -m statistical --timeout=7200 -rP $(TESTS)
 
-lint: setup
+# Building the site is part of the lint: it fails on a broken link.
+lint: docs
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 	.venv/bin/lint-imports --no-cache
+
+docs: setup
+	NO_MKDOCS_2_WARNING=1 $(PY) -m mkdocs build
+	@echo "Open build/site/index.html. For the search, serve it: $(PY) -m mkdocs serve"
+
+# Runs the examples and the tutorial, and rewrites their pictures and docs/tutorial.md.
+pictures: setup
+	$(PY) scripts/pictures.py
 
 bench: setup
 	$(PY) -m benchmarks

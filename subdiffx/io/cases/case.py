@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, fields
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -146,11 +147,11 @@ class Case:
             },
         }
 
-    def text(self, changes: Mapping[tuple[str, ...], float], directory: Path) -> str:
+    def text(self, changes: Mapping[tuple[str, ...], Any], directory: Path) -> str:
         """The case as TOML, with some values replaced, for a file in `directory`."""
         document = copy.deepcopy(self.document)
         for path, value in changes.items():
-            schema.assign(document, path, float(value))
+            schema.assign(document, path, float(value) if isinstance(value, Real) else value)
         document.get("output", {}).pop("directory", None)
         if "file" in self.mesh:
             document["mesh"]["file"] = _seen_from(directory, Path(self.mesh["file"]))

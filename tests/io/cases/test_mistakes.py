@@ -51,7 +51,7 @@ MISTAKES = [
     ("[time]", "[tiem]", r"\[tiem\]"),
     ("steps = 10", "steps = 10.5", "time.steps = "),
     ("degree = 2", "degree = 7", "method.degree = "),
-    ('["left"]', '["top"]', "output.fluxes = "),
+    ('["left"]', '["top"]', "output.fluxes"),
     ("p = [0.5]", "p = [5]", "output.probes.p = "),
 ]
 
