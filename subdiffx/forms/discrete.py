@@ -1,6 +1,9 @@
 """The discrete problem: what an engine is handed."""
 
-from subdiffx.forms.functionals import Functionals, Observed
+from subdiffx.forms.functionals import Functionals, Observed, Report
+from subdiffx.forms.functionals.integrals import Integrals
+from subdiffx.forms.functionals.rows import inner_boundaries
+from subdiffx.forms.geometry.coverage import check_regions
 from subdiffx.forms.problem import Problem, statement_of
 from subdiffx.forms.space import Space
 from subdiffx.meshes.domain import wall_notes
@@ -12,18 +15,36 @@ class Discrete:
 
     All spaces share one `V`, and differ in their fixed nodes. Problems that differ in numbers alone
     may share a `cache`.
+
+    Args:
+        end: The time up to which coefficients and integrands are searched for small features.
+        subdivide: False keeps the quadrature of release 0.1.0, with which its checkpoints go on.
     """
 
     def __init__(
-        self, problem: Problem, degree: int, observed: Observed | None = None, cache: Cache | None = None
+        self,
+        problem: Problem,
+        degree: int,
+        observed: Observed | None = None,
+        cache: Cache | None = None,
+        *,
+        end: float = 0.0,
+        subdivide: bool = True,
     ) -> None:
         self.cache = cache = cache or Cache()
         self.observed = watched = observed or Observed()
-        self.statement = statement_of(problem)
-        self.equations = self.statement.equations
+        self.statement = statement = statement_of(problem)
+        self.equations = statement.equations
         cache.notes += [*problem.domain.notes, *wall_notes(problem.domain, degree)]
-        self.spaces = cache.get("spaces", None, lambda: self._spaces(problem, degree))
-        self.space, self.comm = self.spaces[0], self.spaces[0].comm
+        self.spaces = cache.get("spaces", None, lambda: self._spaces(problem, degree, subdivide))
+        self.space, self.comm = (space := self.spaces[0]), space.comm
+
+        regions = statement.regions
+        space.check_coordinates(regions.values())
+        conditions = [found.node for found in regions.values()]
+        cache.notes += cache.get(
+            "regions", conditions, lambda: check_regions(space, regions, statement.divisions)
+        )
         for D in (D for equation in self.equations for D in equation.diffusivity.values()):
             if (
                 not D[0][0].node.unknowns
@@ -33,10 +54,22 @@ class Discrete:
                     f"{D[0][0].key} jumps inside cells, which makes the error in space first order. "
                     "A mesh with faces on the jump avoids that."
                 )
+
+        inner = cache.get("inner", None, lambda: inner_boundaries(self.spaces, self.equations, watched))
+        self.report = report = Report(statement, watched, inner)
+        integrands = [found.node for found in report.integrals.values()]
+        self.integrals = integrals = cache.get(
+            "integrals", (integrands, end), lambda: Integrals(space, report.integrals, statement.names, end)
+        )
         self.functionals = cache.get(
-            "functionals", None, lambda: [Functionals(space, watched, cache.notes) for space in self.spaces]
+            "functionals",
+            (integrals, conditions),
+            lambda: Functionals.of(self.spaces, watched, regions, integrals.rows, cache.notes),
         )
 
-    def _spaces(self, problem: Problem, degree: int) -> list[Space]:
-        first = Space(problem.domain, degree, self.equations[0])
-        return [first, *(Space(problem.domain, degree, other, first.V) for other in self.equations[1:])]
+    def _spaces(self, problem: Problem, degree: int, subdivide: bool) -> list[Space]:
+        spaces: list[Space] = []
+        for equation in self.equations:
+            V = spaces[0].V if spaces else None
+            spaces.append(Space(problem.domain, degree, equation, V, self.cache.notes, subdivide))
+        return spaces

@@ -113,7 +113,7 @@ def terms(space: Space, equation: Equation, fluxes: list[Indices]) -> list[Term]
             found.append(Term(part.data, node, space.on_nodes(facets), "value"))
         elif node != ZERO:
             node = apply("mul", part.transfer.node, node) if part.transfer else node
-            pieces = _pieces(space, facets, fluxes)
+            pieces = by_fluxes(space, facets, fluxes)
             found += [
                 Term(part.data, node, space.on_facets(some), "load", crosses) for crosses, some in pieces
             ]
@@ -124,7 +124,7 @@ def terms(space: Space, equation: Equation, fluxes: list[Indices]) -> list[Term]
     return [term for term in found if term.node != ZERO and term.rule.size]
 
 
-def _pieces(
+def by_fluxes(
     space: Space, facets: Indices, fluxes: list[Indices]
 ) -> Iterator[tuple[tuple[bool, ...], Indices]]:
     """The facets, grouped by the reported fluxes that they belong to."""

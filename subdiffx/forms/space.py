@@ -1,6 +1,6 @@
 """The finite element space, and where on the mesh each datum applies."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import basix.ufl
@@ -8,12 +8,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from subdiffx.expressions.tree import ZERO, Node
+from subdiffx.forms.data import Datum
 from subdiffx.forms.equation import DEFAULT, Equation, Name, Part
 from subdiffx.forms.geometry import CellMap, bounding_box
+from subdiffx.forms.geometry.periodic import joined
 from subdiffx.forms.geometry.points import claimed
 from subdiffx.forms.geometry.radial import POWERS, circumference
 from subdiffx.forms.quadrature import Rule
-from subdiffx.meshes import Domain
+from subdiffx.meshes.domain import Domain, side, touches_axis
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal
@@ -23,21 +26,40 @@ class Space:
     """Continuous Lagrange elements on a domain. Vectors hold this rank's own entries only.
 
     Nodes with a boundary value stay in every vector; `fixed` marks them. Collective.
+
+    Attributes:
+        facets: Those of each boundary condition. The `axis` of radial coordinates and the `seams`,
+            which are the periodic sides, have none.
     """
 
     def __init__(
-        self, domain: Domain, degree: int, equation: Equation, V: fem.FunctionSpace | None = None
+        self,
+        domain: Domain,
+        degree: int,
+        equation: Equation,
+        V: fem.FunctionSpace | None = None,
+        notes: list[str] | None = None,
+        subdivide: bool = True,
     ) -> None:
         self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
+        self.notes, self._subdivide = [] if notes is None else notes, subdivide
         self.tdim, self.gdim = self.mesh.topology.dim, self.mesh.geometry.dim
         if self.mesh.geometry.x.dtype != np.float64:
             raise refusal("domain", self.mesh.geometry.x.dtype, "create the mesh with float64 coordinates.")
-        self._check_coordinates(equation)
+        self.check_coordinates(equation.data())
         self.radial = POWERS[domain.coordinates]
         self.cells = np.arange(self.mesh.topology.index_map(self.tdim).size_local, dtype=np.int32)
+        none = self.cells[:0]
+        self.axis = side(domain, "x", 0) if touches_axis(domain) else none
+        self.seams = np.concatenate(
+            [none, *(side(domain, a, end) for a in domain.periodic for end in (0, 1))]
+        )
         self.facets = self._boundary_parts(equation.parts)
 
-        self.V = fem.functionspace(self.mesh, ("Lagrange", degree)) if V is None else V
+        if V is None:
+            V = fem.functionspace(self.mesh, ("Lagrange", degree))
+            V = joined(V, domain) if domain.periodic else V
+        self.V = V
         self.size: int = self.V.dofmap.index_map.size_local
         self.global_size: int = self.V.dofmap.index_map.size_global
         cell_map = CellMap(self.mesh)
@@ -67,6 +89,10 @@ class Space:
         _, cells, reference, distances = claimed(self.mesh, np.array([self.position(key, at)]))
         self.require_inside(key, at, distances[0])
         return Rule.on_point(self.V, cells, reference[0] if cells.size else np.zeros(self.tdim))
+
+    def resolved(self, datum: Datum, node: Node, rule: Rule, end: float = 0.0) -> Rule:
+        """The rule for `node`, which is part of `datum`, at all times up to `end`. Collective."""
+        return rule.resolving(node)
 
     def position(self, key: str, point: Any) -> list[float]:
         """Three coordinates. Zeros for those that the mesh lacks are allowed."""
@@ -119,12 +145,29 @@ class Space:
             )
         return ((value, groups.get(name, rest)) for name, value in given.items())
 
+    def lies_on(self, facets: Indices, others: Indices) -> bool:
+        """Whether there are `facets`, and all are among the `others`. Collective."""
+        inside, count = self.comm.allreduce(np.array([np.isin(facets, others).sum(), facets.size]))
+        return bool(inside == count > 0)
+
     def _boundary_parts(self, parts: tuple[Part, ...]) -> dict[Name, Indices]:
-        groups = {
-            part.name: self.domain.facets(part.name, part.key) for part in parts if part.name != DEFAULT
-        }
-        key = parts[0].key.removesuffix(f".{DEFAULT}")
-        return {**groups, DEFAULT: self._remainder(key, groups, self.domain.exterior_facets())}
+        groups, closed = {}, np.union1d(self.axis, self.seams)
+        for part in (part for part in parts if part.name != DEFAULT):
+            facets = self.domain.facets(part.name, part.key)
+            if self.lies_on(facets, self.seams):
+                raise InputError(f"{part.key} is a periodic side, which takes no condition. Remove it.")
+            sealed = not (part.fixed or part.transfer) and part.data.node == ZERO
+            if self.lies_on(facets, self.axis) and not sealed:
+                raise InputError(
+                    f"{part.key} lies at the radius 0, which takes no condition. Remove it, "
+                    "or start the mesh at a radius above 0."
+                )
+            groups[part.name] = np.setdiff1d(facets, closed)
+        key, outer = (
+            parts[0].key.removesuffix(f".{DEFAULT}"),
+            np.setdiff1d(self.domain.exterior_facets(), closed),
+        )
+        return {**groups, DEFAULT: self._remainder(key, groups, outer)}
 
     def _remainder(self, key: str, groups: Mapping[Name, Indices], everything: Indices) -> Indices:
         """What no group holds. Groups that overlap would give one place two values."""
@@ -137,8 +180,8 @@ class Space:
             raise InputError(f"{overlap[0]} and {overlap[1]} overlap on the mesh: remove one of them.")
         return everything[~np.isin(everything, members)]
 
-    def _check_coordinates(self, equation: Equation) -> None:
-        for datum in equation.data():
+    def check_coordinates(self, data: Iterable[Datum]) -> None:
+        for datum in data:
             if lacking := sorted(datum.node.names & set("xyz"[self.gdim :])):
                 present = ", ".join("xyz"[: self.gdim])
                 raise datum.fault(f"the mesh has no coordinate {lacking[0]}. Use only {present}.")

@@ -1,6 +1,7 @@
 """Reading a problem's arguments into equations, checked as far as is possible without a mesh."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import ufl
 
 from subdiffx.expressions.parser import RESERVED, Symbols, constant, normalised
+from subdiffx.expressions.tables import Table
 from subdiffx.expressions.tree import ZERO, unknown
 from subdiffx.forms.data import Data, Datum, datum, is_sum_of_products
 from subdiffx.forms.equation import (
@@ -22,6 +24,7 @@ from subdiffx.forms.equation import (
     Vector,
     group_name,
 )
+from subdiffx.forms.geometry.regions import Division, condition, folded
 from subdiffx.forms.ingredients import Condition, Flux, Memory, Outflow, PointSource, Species, Transfer, Value
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import InputError, refusal, suggestion
@@ -57,10 +60,17 @@ class Statement:
             if point.species not in self.names and (point.species is not None or len(self.names) > 1):
                 reason = f"say whose source it is. {suggestion(str(point.species), self.names)}"
                 raise refusal(f"points.{name}.species", point.species, reason)
-        self.equations = [
-            _Reader(self, name, own, model).equation(points)
-            for name, own in (species or {"u": Species()}).items()
-        ]
+        unknowns = {name: unknown(name) for name in self.names}
+        alone = {"u": unknown(self.names[0])} if len(self.names) == 1 else {}
+        # What formulas outside the equations may name.
+        self.symbols = Symbols(self.parameters, alone | unknowns, checked_tables(tables))
+        self.regions = _regions(regions, self.symbols)
+        self.divisions: list[Division] = []
+        readers = [_Reader(self, name, own, model) for name, own in (species or {"u": Species()}).items()]
+        self.equations = [reader.equation(points) for reader in readers]
+        first, *others = (reader.symbols.values for reader in readers)
+        if all(values == first for values in others):  # alpha has a meaning only if all share it
+            self.symbols = self.symbols.with_values(first)
 
     def data(self) -> Iterator[Datum]:
         """Every expression of the problem."""
@@ -77,24 +87,24 @@ class _Reader:
     def __init__(self, statement: Statement, name: str, own: Species, model: Mapping[str, Any]) -> None:
         self._name, self._own, self._model = name, own, model
         self._key = f"species.{name}" if statement.has_species else "model"
-        unknowns = {"u": unknown(name)} | {other: unknown(other) for other in statement.names}
-        self._symbols = Symbols(statement.parameters, unknowns)
+        self._statement = statement
+        self.symbols = replace(statement.symbols, unknowns={"u": unknown(name), **statement.symbols.unknowns})
 
     def equation(self, points: Mapping[str, PointSource]) -> Equation:
         key, alpha = self._given("alpha")
         if alpha is None:
             raise InputError(f"{self._key}.alpha is missing: give the order, such as alpha = 0.5.")
-        order = _by_region(key, alpha, self._order)
+        order = self._by_region(key, alpha, self._order, whole=True)
         if len(nodes := {item.node for item in order.values()}) == 1:
-            self._symbols = self._symbols.with_values({"alpha": nodes.pop()})
+            self.symbols = self.symbols.with_values({"alpha": nodes.pop()})
         storage = [self._storage(order, self._given("capacity"), self._given("tempering"))]
         key, memory = self._given("memory")
         for name, term in _named(key, memory, Memory).items():
-            order = _by_region(f"{key}.{name}.alpha", term.alpha, self._order)
+            order = self._by_region(f"{key}.{name}.alpha", term.alpha, self._order, whole=True)
             rest = ((f"{key}.{name}.{word}", getattr(term, word)) for word in ("capacity", "tempering"))
             storage.append(self._storage(order, *rest))
-        diffusivity = _by_region(*self._given("diffusivity"), self._matrix)
-        velocity = _by_region(*self._given("velocity"), self._vector)
+        diffusivity = self._by_region(*self._given("diffusivity"), self._matrix, whole=True)
+        velocity = self._by_region(*self._given("velocity"), self._vector)
         if all(entry.node == ZERO for vector in velocity.values() for entry in vector):
             velocity = {}
         still = all(entry.node == ZERO for D in diffusivity.values() for row in D for entry in row)
@@ -106,9 +116,9 @@ class _Reader:
             self._name,
             self._key,
             tuple(storage),
-            _by_region(*self._given("initial"), partial(self._known, steady=True)),
-            _by_region(*self._given("source"), self._any),
-            _by_region(*self._given("reaction"), self._any),
+            self._by_region(*self._given("initial"), partial(self._known, steady=True)),
+            self._by_region(*self._given("source"), self._any),
+            self._by_region(*self._given("reaction"), self._any),
             diffusivity,
             velocity,
             self._parts(immobile and not velocity),
@@ -124,11 +134,24 @@ class _Reader:
             word, getattr(_DEFAULTS, word)
         )
 
+    def _by_region[T](
+        self, key: str, given: Data, read: Callable[[str, Data], T], whole: bool = False
+    ) -> Regional[T]:
+        """With `whole`, every place needs a value. Otherwise it is 0 outside the regions."""
+        if not isinstance(given, Mapping):
+            return {DEFAULT: read(key, given)}
+        if not given:
+            raise refusal(key, given, "name at least one region, or remove this key.")
+        values = {group_name(name): read(f"{key}.{name}", value) for name, value in given.items()}
+        result, division = folded(key, given, values, self._statement.regions, whole)
+        self._statement.divisions += [division] if division else []
+        return result
+
     def _any(self, key: str, given: Data) -> Datum:
-        return datum(key, given, self._symbols)
+        return datum(key, given, self.symbols)
 
     def _known(self, key: str, given: Data, steady: bool = False) -> Datum:
-        found = datum(key, given, self._symbols, steady=steady)
+        found = datum(key, given, self.symbols, steady=steady)
         if found.node.unknowns:
             raise found.fault(f"this cannot depend on the solution. Remove {min(found.node.unknowns)}.")
         return found
@@ -142,7 +165,9 @@ class _Reader:
     def _storage(
         self, order: Regional[Datum], capacity: tuple[str, Data], tempering: tuple[str, Data]
     ) -> Storage:
-        return Storage(order, _by_region(*capacity, self._any), _by_region(*tempering, self._known))
+        return Storage(
+            order, self._by_region(*capacity, self._any, whole=True), self._by_region(*tempering, self._known)
+        )
 
     def _vector(self, key: str, given: Data) -> Vector:
         entries = given.tolist() if isinstance(given, np.ndarray) else given
@@ -191,7 +216,7 @@ class _Reader:
     def _spring(self, key: str, point: PointSource) -> Spring:
         amount = point.amount
         if isinstance(amount, str):
-            amount = constant(f"{key}.amount", amount, self._symbols)
+            amount = constant(f"{key}.amount", amount, self.symbols)
         return Spring(
             key, point.at, self._any(f"{key}.rate", point.rate), checks.real(f"{key}.amount", amount)
         )
@@ -212,6 +237,31 @@ def checked_parameters(parameters: Mapping[str, Any]) -> dict[str, float]:
     return {name: checks.real(f"parameters.{name}", value) for name, value in parameters.items()}
 
 
+def checked_tables(tables: Mapping[str, tuple[Any, Any]] | None) -> dict[str, Table]:
+    example = '{"level": (times, values)}'
+    if not isinstance(tables, Mapping | None):
+        raise refusal("tables", tables, f"give a dictionary, such as {example}.")
+    for name, pair in (tables or {}).items():
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise refusal("tables", name, "rename it. A name is letters, digits and _.")
+        if not isinstance(pair, Sequence | np.ndarray) or isinstance(pair, str) or len(pair) != 2:
+            raise refusal(f"tables.{name}", pair, f"give a pair of columns, as in {example}.")
+    return {name: Table(name, *pair) for name, pair in (tables or {}).items()}
+
+
+def _regions(given: Mapping[str, Data] | None, symbols: Symbols) -> dict[str, Datum]:
+    if not isinstance(given, Mapping | None):
+        raise refusal("regions", given, 'give a dictionary, such as {"core": "x < 1"}.')
+    regions = {}
+    for name, text in (given or {}).items():
+        if not isinstance(name, str) or not name.strip() or group_name(name) == DEFAULT:
+            raise refusal("regions", name, 'give each region a name, other than "default".')
+        regions[name] = found = condition(datum(f"regions.{name}", text, symbols, steady=True))
+        if found.node.unknowns:
+            raise found.fault(f"this cannot depend on the solution. Remove {min(found.node.unknowns)}.")
+    return regions
+
+
 def _named[T](key: str, given: Mapping[str, T] | None, kind: type[T]) -> dict[str, T]:
     if given is None:
         return {}
@@ -220,11 +270,3 @@ def _named[T](key: str, given: Mapping[str, T] | None, kind: type[T]) -> dict[st
     ):
         raise refusal(key, given, f'give a dictionary, such as {{"name": {kind.__name__}(...)}}.')
     return dict(given)
-
-
-def _by_region[T](key: str, given: Data, read: Callable[[str, Data], T]) -> dict[Name, T]:
-    if not isinstance(given, Mapping):
-        return {DEFAULT: read(key, given)}
-    if not given:
-        raise refusal(key, given, "name at least one region, or remove this key.")
-    return {group_name(name): read(f"{key}.{name}", value) for name, value in given.items()}

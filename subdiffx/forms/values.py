@@ -28,7 +28,7 @@ def finite_values(datum: Datum, node: Node, patch: Patch, t: float | None = None
 def require(datum: Datum, patch: Patch, holds: Mask, reason: str) -> None:
     """Refuse the datum unless `holds` at every point. `reason` may name the {place}."""
     if not holds.all():
-        raise datum.fault(reason.format(place=_place(patch.x[:, ~holds][:, 0], patch.mesh.geometry.dim)))
+        raise datum.fault(reason.format(place=place(patch.x[:, ~holds][:, 0], patch.mesh.geometry.dim)))
 
 
 def require_integrable(datum: Datum, node: Node, rule: Rule, t: float | None = None) -> None:
@@ -60,7 +60,7 @@ def require_integrable(datum: Datum, node: Node, rule: Rule, t: float | None = N
     if growth < 0.99 or point_matrix(rule.V, peak[None])[1][0] > 10 * INSIDE:
         return
     if growth > min(_directions(magnitude, peak, 1e-3 * reach * axes), rule.dimension) - 0.01:
-        where = _place(np.where(abs(peak) < 1e-6 * reach, 0, peak), mesh.geometry.dim)
+        where = place(np.where(abs(peak) < 1e-6 * reach, 0, peak), mesh.geometry.dim)
         raise datum.fault(f"it is not integrable near {where}. Remove the pole, or smooth it out.")
 
 
@@ -95,5 +95,5 @@ def _is_positive(node: Node) -> bool:
     return not node.names and bool(node.value > 0)
 
 
-def _place(x: Array, gdim: int) -> str:
+def place(x: Array, gdim: int) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip("xyz"[:gdim], x, strict=False))

@@ -5,14 +5,11 @@ part's flux off by O(h). So each part takes what the gradient of u says flows th
 and only what is left of the sum is shared.
 """
 
-import basix
 import numpy as np
 from dolfinx import la
 
 from subdiffx.expressions.tree import evaluate
 from subdiffx.forms.equation import Equation, Matrix, key_of
-from subdiffx.forms.geometry import CellMap
-from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import agreed
@@ -29,10 +26,12 @@ def corner_row(space: Space, equation: Equation, facets: Indices, share: Array) 
                 weights = (own - shares[patch.dofs] @ patch.basis.T) * patch.weights
                 if not (near := (abs(weights) > 1e-9 * patch.weights).any(axis=1)).any():
                     continue
-                D = _mean_diffusivity(space, regions, patch.cells[near])
-                gradients, normals = _gradients_and_normals(space, patch, patch.cells[near])
-                entries = np.einsum("cq,cqx,cxy,cqyi->ci", weights[near], normals, D, gradients)
-                np.add.at(row.array, patch.dofs[near], entries)
+                close = patch.rows(near)
+                D = _mean_diffusivity(space, regions, close.cells)
+                slopes = space.V.element.basix_element.tabulate(1, close.reference)[1:, ..., 0]
+                gradients = np.einsum("cqdx,dqi->cqxi", close.inverse_jacobians(), slopes)
+                entries = np.einsum("cq,xcq,cxy,cqyi->ci", weights[near], close.normals(), D, gradients)
+                np.add.at(row.array, close.dofs, entries)
     row.scatter_reverse(la.InsertMode.add)
     owned: Array = row.array[: space.size].copy()
     return owned
@@ -54,16 +53,3 @@ def _mean_diffusivity(space: Space, regions: list[tuple[Matrix, Indices]], cells
                 local * np.eye(3) if len(D) == 1 else np.pad(local, [(0, 0), *[(0, 3 - len(D))] * 2])
             )
     return means
-
-
-def _gradients_and_normals(space: Space, patch: Patch, cells: Indices) -> tuple[Array, Array]:
-    """At a facet's points in some cells: (cells, points, 3, functions) and (cells, points, 3)."""
-    shape, mesh = space.mesh.basix_cell(), space.mesh
-    outward = basix.cell.facet_outward_normals(shape)
-    heights = (basix.geometry(shape) @ outward.T).max(axis=0) - patch.reference @ outward.T
-    slopes = mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(1, patch.reference)[1:, ..., 0]
-    nodes = CellMap(mesh).nodes(cells)
-    inverse = np.linalg.pinv(np.einsum("dqn,xnc->cqxd", slopes, nodes - nodes[:, :1]))
-    normals = np.einsum("cqdx,d->cqx", inverse, outward[heights.max(axis=0).argmin()])
-    basis = space.V.element.basix_element.tabulate(1, patch.reference)[1:, ..., 0]
-    return np.einsum("cqdx,dqi->cqxi", inverse, basis), normals / np.linalg.norm(normals, axis=2)[..., None]

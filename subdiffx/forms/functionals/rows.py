@@ -1,47 +1,47 @@
 """The series that are linear in u, as rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from subdiffx.forms.equation import DEFAULT, Equation, group_name
+from subdiffx.forms.data import Datum
+from subdiffx.forms.equation import DEFAULT, Equation, Name, group_name
 from subdiffx.forms.functionals.corners import corner_row
 from subdiffx.forms.functionals.observed import Observed, Point
 from subdiffx.forms.geometry import INSIDE, point_matrix
+from subdiffx.forms.geometry.regions import named
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import refusal
 
 
 class Functionals:
-    """The rows that give the mass, the probes and the means, and the facets of each flux. Collective."""
+    """The `rows` that give the mass, the probes, the means and the integrals, and each flux's facets."""
 
-    def __init__(self, space: Space, observed: Observed, notes: list[str]) -> None:
-        self._space = space
-        points = {f"output.probes.{name}": point for name, point in observed.probes.items()}
-        probes = located(space, list(points.items()), notes)
-        regions = [space.domain.cells(name, "output.means") for name in observed.means]
-        self.flux_facets = [
-            space.facets[DEFAULT]
-            if group_name(name) == DEFAULT
-            else space.domain.facets(name, "output.fluxes")
-            for name in observed.fluxes
-        ]
-        for name, facets in zip(observed.fluxes, self.flux_facets, strict=True):
-            if space.comm.allreduce(not np.isin(facets, np.concatenate(list(space.facets.values()))).all()):
-                reason = "it lies inside the mesh, where no flux is reported. Name a part of the boundary."
-                raise refusal("output.fluxes", name, reason)
-        volume, *means = (
-            space.on_cells(cells).vector(lambda patch: 1.0) for cells in [space.cells, *regions]
-        )
-        means = [row / space.comm.allreduce(row.sum()) for row in means]
-        dense = np.reshape(means, (len(means), space.size))
-        self.rows = sparse.vstack(
-            [sparse.csr_array(volume[None]), probes, sparse.csr_array(dense)], format="csr"
-        )
+    def __init__(self, space: Space, rows: sparse.csr_array, fluxes: Sequence[Name]) -> None:
+        self._space, self.rows = space, rows
+        facets = [_facets(space, name) for name in fluxes]
+        self.flux_facets = [some[:0] if _is_inner(space, some) else some for some in facets]
+
+    @classmethod
+    def of(
+        cls,
+        spaces: Sequence[Space],
+        observed: Observed,
+        regions: Mapping[str, Datum],
+        integrals: Array,
+        notes: list[str],
+    ) -> list["Functionals"]:
+        """Those of each species, which all have the same rows. Collective."""
+        space = spaces[0]
+        points = [(f"output.probes.{name}", point) for name, point in observed.probes.items()]
+        volume, probes = space.on_cells().vector(lambda patch: 1.0), located(space, points, notes)
+        dense = np.vstack([*(_mean(space, name, regions) for name in observed.means), integrals])
+        rows = sparse.vstack([sparse.csr_array(volume[None]), probes, sparse.csr_array(dense)], format="csr")
+        return [cls(each, rows, observed.fluxes) for each in spaces]
 
     @cached_property
     def fixed_shares(self) -> list[Array]:
@@ -61,6 +61,47 @@ class Functionals:
                     rule = space.on_facets(np.intersect1d(facets, space.facets[part.name]))
                     row -= rule.vector(partial(finite_values, k, k.node))
         return rows
+
+
+def inner_boundaries(
+    spaces: Sequence[Space], equations: Sequence[Equation], observed: Observed
+) -> set[tuple[str, Name]]:
+    """The species with the boundaries through which they have no flux. One must have it. Collective."""
+    inner = set()
+    for name in observed.fluxes:
+        without = [e.name for e, s in zip(equations, spaces, strict=True) if _is_inner(s, _facets(s, name))]
+        if len(without) == len(spaces):
+            reason = "it lies inside the mesh, where no flux is reported. Name a part of the boundary."
+            raise refusal("output.fluxes", name, reason)
+        inner |= {(species, name) for species in without}
+    return inner
+
+
+def _facets(space: Space, name: Name) -> Indices:
+    if group_name(name) == DEFAULT:
+        return space.facets[DEFAULT]
+    facets = space.domain.facets(name, "output.fluxes")
+    if space.lies_on(facets, space.seams):
+        raise refusal("output.fluxes", name, "it is a periodic side, where no flux is reported. Remove it.")
+    return np.setdiff1d(facets, np.union1d(space.seams, space.axis))
+
+
+def _is_inner(space: Space, facets: Indices) -> bool:
+    return bool(
+        space.comm.allreduce(int(not np.isin(facets, np.concatenate([*space.facets.values()])).all()))
+    )
+
+
+def _mean(space: Space, name: Name, regions: Mapping[str, Datum]) -> Array:
+    if found := named(name, regions):
+        region = regions[found]
+        rule = space.resolved(region, region.node, space.on_cells())
+        row = rule.vector(partial(finite_values, region, region.node))
+    else:
+        row = space.on_cells(space.domain.cells(name, "output.means")).vector(lambda patch: 1.0)
+    if (size := space.comm.allreduce(row.sum())) == 0:
+        raise refusal("output.means", name, "this region holds nowhere on the mesh. Move it, or remove it.")
+    return np.asarray(row / size)
 
 
 def located(space: Space, points: Sequence[tuple[str, Point]], notes: list[str]) -> sparse.csr_array:

@@ -1,13 +1,15 @@
 """Quadrature points in many cells at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import basix
 import numpy as np
 
 from subdiffx.expressions.tree import Values, Variables
+from subdiffx.forms.geometry.cell_map import CellMap
 from subdiffx.forms.jit import compiled_expression
-from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.arrays import Array, Indices, Mask
 
 PATCH_POINTS = 30_000  # few enough for an expression's temporaries to stay in the processor's cache
 
@@ -51,3 +53,23 @@ class Patch:
     def blocks(self, f: Values) -> Array:
         """∫ f φᵢ φⱼ over each cell, as (cells, functions, functions)."""
         return ((f * self.weights)[:, None, :] * self.basis.swapaxes(-1, -2)) @ self.basis
+
+    def rows(self, chosen: Mask) -> "Patch":
+        """The same points in some of the cells."""
+        own = {name: getattr(self, name)[chosen] for name in ("reference", "basis") if self.basis.ndim == 3}
+        arrays = {name: getattr(self, name)[chosen] for name in ("cells", "weights", "dofs")}
+        return replace(self, x=self.x[:, chosen], **arrays, **own)
+
+    def inverse_jacobians(self) -> Array:
+        """The gradients of the reference coordinates, as (cells, points, tdim, 3). For whole cells only."""
+        element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        slopes, nodes = element.tabulate(1, self.reference)[1:, ..., 0], CellMap(self.mesh).nodes(self.cells)
+        return np.linalg.pinv(np.einsum("dqn,xnc->cqxd", slopes, nodes - nodes[:, :1]))
+
+    def normals(self) -> Array:
+        """The outward unit normals, shaped like `x`. For whole facets only."""
+        shape = self.mesh.basix_cell()
+        outward = basix.cell.facet_outward_normals(shape)
+        heights = (basix.geometry(shape) @ outward.T).max(axis=0) - self.reference @ outward.T
+        normals = np.einsum("cqdx,d->xcq", self.inverse_jacobians(), outward[heights.max(axis=0).argmin()])
+        return np.asarray(normals / np.linalg.norm(normals, axis=0))

@@ -1,0 +1,80 @@
+"""Regions that are given by a condition.
+
+Data by such regions become expressions, where(condition, inside, outside). So their edges are jumps
+like any other: a region smaller than a cell keeps its total, and a fit may move it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from subdiffx.expressions.tree import CONDITIONS, ZERO, Node, apply
+from subdiffx.forms.data import Data, Datum
+from subdiffx.forms.equation import DEFAULT, Name, Regional
+
+
+@dataclass(frozen=True)
+class Division:
+    """The regions by which one key is given. If it must be `whole`, they have to cover the domain."""
+
+    key: str
+    by_condition: tuple[str, ...]
+    of_mesh: tuple[Name, ...]
+    whole: bool
+
+
+def condition(found: Datum) -> Datum:
+    """The datum as one that is 1 inside its region and 0 outside."""
+    if found.node.op in CONDITIONS:
+        return found
+    if found.node.op != "python":
+        raise found.fault('give a condition in the coordinates, such as "x^2 + y^2 < 1".')
+    return Datum(found.key, found.given, apply("not", apply("==", found.node, ZERO)))
+
+
+def named(name: Name, regions: Mapping[str, Datum]) -> str | None:
+    """The region by condition that is meant, if any. Capitals matter only where they tell two apart."""
+    if str(name) in regions:
+        return str(name)
+    alike = [known for known in regions if known.casefold() == str(name).casefold()]
+    return alike[0] if len(alike) == 1 else None
+
+
+def folded[T](
+    key: str, given: Data, values: Regional[T], regions: Mapping[str, Datum], whole: bool
+) -> tuple[Regional[T], Division | None]:
+    """The values by the mesh's regions alone, with those by condition laid over each."""
+    inner = {found: value for name, value in values.items() if (found := named(name, regions))}
+    outer = {name: value for name, value in values.items() if not named(name, regions)}
+    if not inner:
+        return values, None
+    of_mesh = tuple(name for name in outer if name != DEFAULT)
+    division = Division(key, tuple(inner), of_mesh, whole and DEFAULT not in outer)
+    result: dict[Name, Any] = {DEFAULT: next(iter(inner.values())) if whole else None, **outer}
+    for name in result:
+        label = f"{key}.{name}" if of_mesh else key
+        for region, value in inner.items():
+            result[name] = _laid_over(label, given, regions[region].node, value, result[name])
+    return result, division
+
+
+def _laid_over(key: str, given: Data, where: Node, inside: Any, outside: Any) -> Any:
+    """Scalars, vectors or matrices, entry by entry. None stands for zero."""
+    if not isinstance(inside or outside, tuple):
+        a, b = (ZERO if value is None else value.node for value in (inside, outside))
+        return Datum(key, given, a if a == b else apply("where", where, a, b))
+    size = max(len(inside or ()), len(outside or ()))
+    pairs = zip(_widened(inside, size), _widened(outside, size), strict=True)
+    return tuple(_laid_over(key, given, where, *pair) for pair in pairs)
+
+
+def _widened(value: Any, size: int) -> Any:
+    """A scalar diffusivity as a matrix, and a velocity that is 0 as a vector."""
+    if value is None or len(value) == size:
+        return value or (None,) * size
+    if len(value) == 1 and isinstance(value[0], tuple):
+        return tuple(tuple(value[0][0] if i == j else None for j in range(size)) for i in range(size))
+    if len(value) == 1 and value[0].node == ZERO:
+        return (None,) * size
+    first = value[0][0] if isinstance(value[0], tuple) else value[0]
+    raise first.fault("give it as many entries as the other regions have.")
