@@ -1,7 +1,9 @@
 """Disks, ellipses, annuli and balls, centred at the origin.
 
 `size` is the typical length of an edge, and `order` the degree of the geometry: elements of degree p
-keep their order of convergence on a mesh with `order=p`.
+keep their order of convergence on a mesh with `order=p`. `tolerance` is that of `Domain`. With it, `size`
+may be left out, and the run raises the order to its degree. Radial `coordinates` are refused, with the
+reason: x is negative in half of each shape.
 """
 
 import math
@@ -16,6 +18,7 @@ from subdiffx.meshes.blueprint import Blueprint, distribute
 from subdiffx.meshes.cells import facets_within
 from subdiffx.meshes.domain import Domain
 from subdiffx.meshes.groups import Group
+from subdiffx.meshes.settings import checked
 from subdiffx.meshes.shapes import layouts
 from subdiffx.meshes.shapes.arguments import geometry_order, length, require_room, two_radii
 from subdiffx.meshes.shapes.curving import curved
@@ -26,10 +29,18 @@ _COARSEN = "Use a larger size."
 _ARC = math.pi / 8  # The widest angle that an edge of an annulus spans.
 
 
-def disk(radius: float, size: float, order: int = 1, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def disk(
+    radius: float,
+    size: float | None = None,
+    order: int = 1,
+    *,
+    coordinates: str = "cartesian",
+    tolerance: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
     """A disk of triangles with the boundary outer and a vertex at the centre. Collective."""
     radius, order = length("mesh.radius", radius), geometry_order(order)
-    layers = _divisions(radius, length("mesh.size", size))
+    layers = _divisions(radius, _size(size, tolerance, radius / 6))
     require_room(comm, 6 * layers**2, 2, "mesh.size", size, _COARSEN)
 
     def draw() -> Blueprint:
@@ -38,16 +49,22 @@ def disk(radius: float, size: float, order: int = 1, *, comm: MPI.Comm = MPI.COM
         outer = np.arange(len(points)) >= len(points) - counts[-1]
         return _finished(points, cells, order, radius, {"outer": (outer, 1)})
 
-    return distribute(comm, draw)
+    return distribute(comm, draw, checked(coordinates, (), tolerance))
 
 
 def ellipse(
-    radii: Sequence[float], size: float, order: int = 1, *, comm: MPI.Comm = MPI.COMM_WORLD
+    radii: Sequence[float],
+    size: float | None = None,
+    order: int = 1,
+    *,
+    coordinates: str = "cartesian",
+    tolerance: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """An ellipse of triangles with `radii` along x and y, and the boundary outer. Collective."""
     (a, b), order = two_radii(radii, "along x and y, such as [2, 1]"), geometry_order(order)
     minor, aspect = min(a, b), max(a, b) / min(a, b)
-    step = min(length("mesh.size", size) / minor, 0.6)
+    step = min(_size(size, tolerance, minor / 4) / minor, 0.6)
     if aspect > 1000:
         raise refusal("mesh.radii", radii, "one radius is over 1000 times the other. Use a mesh file.")
     require_room(comm, 7.3 * aspect / step / step, 2, "mesh.size", size, _COARSEN)
@@ -57,11 +74,17 @@ def ellipse(
         points = (points / (aspect, 1))[:, :: 1 if a >= b else -1]
         return _finished(points, cells, order, (a, b), {"outer": (np.arange(len(points)) < on_rim, 1)})
 
-    return distribute(comm, draw)
+    return distribute(comm, draw, checked(coordinates, (), tolerance))
 
 
 def annulus(
-    radii: Sequence[float], size: float, order: int = 1, *, comm: MPI.Comm = MPI.COMM_WORLD
+    radii: Sequence[float],
+    size: float | None = None,
+    order: int = 1,
+    *,
+    coordinates: str = "cartesian",
+    tolerance: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """A ring of triangles between two `radii`, with the boundaries inner and outer. Collective."""
     (inner, outer), order = two_radii(radii, "inner and outer, such as [0.5, 1]"), geometry_order(order)
@@ -70,7 +93,7 @@ def annulus(
         raise refusal("mesh.radii", radii, "give the inner radius and then a larger outer one.")
     if hole < 1e-12:
         raise refusal("mesh.radii", radii, "the hole is below 1e-12 of the whole. Use a disk.")
-    wanted = length("mesh.size", size) / outer
+    wanted = _size(size, tolerance, outer / 6) / outer
     step = min(wanted, 1.5 * (1 - hole), _ARC)
     cells = 7.3 * (1 - hole**2) / step / step
     if step < wanted:
@@ -86,20 +109,33 @@ def annulus(
         rims = {"inner": (circle == circles[0], hole), "outer": (circle == circles[-1], 1)}
         return _finished(points, cells, order, outer, rims)
 
-    return distribute(comm, draw)
+    return distribute(comm, draw, checked(coordinates, (), tolerance))
 
 
-def ball(radius: float, size: float, order: int = 1, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def ball(
+    radius: float,
+    size: float | None = None,
+    order: int = 1,
+    *,
+    coordinates: str = "cartesian",
+    tolerance: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
     """A ball of tetrahedra with the boundary outer and a vertex at the centre. Collective."""
     radius, order = length("mesh.radius", radius), geometry_order(order)
-    layers = _divisions(radius, length("mesh.size", size))
+    layers = _divisions(radius, _size(size, tolerance, radius / 3))
     require_room(comm, 20 * layers**3, 3, "mesh.size", size, _COARSEN)
 
     def draw() -> Blueprint:
         points, cells, sphere = layouts.shells(layers)
         return _finished(points, cells, order, radius, {"outer": (sphere == layers, 1)})
 
-    return distribute(comm, draw)
+    return distribute(comm, draw, checked(coordinates, (), tolerance))
+
+
+def _size(size: float | None, tolerance: float | None, first: float) -> float:
+    """`first` is the size of a mesh that is going to be refined."""
+    return first if size is None and tolerance is not None else length("mesh.size", size)
 
 
 def _divisions(span: float, size: float) -> int:
@@ -134,4 +170,6 @@ def _finished(
     boundaries = [Group(name, None, facets_within(shape, cells, on)) for name, (on, _) in rims.items()]
     plan = Blueprint(shape, 1, points, cells, boundaries=boundaries)
     plan = curved(plan, order, [onto(radius) for _, radius in rims.values()])
-    return replace(plan, points=plan.points * scale)
+    axes = np.broadcast_to(scale, points.shape[1])
+    walls = {name: tuple((radius * axes).tolist()) for name, (_, radius) in rims.items()}
+    return replace(plan, points=plan.points * scale, walls=walls)
