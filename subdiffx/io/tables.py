@@ -28,4 +28,4 @@ def csv_rows(rows: Iterable[Iterable[object]]) -> str:
 
 
 def number_rows(values: Array) -> str:
-    return "".join(",".join(map(repr, row)) + "\n" for row in values.tolist())
+    return (",".join(["%r"] * values.shape[1]) + "\n") * len(values) % tuple(values.ravel().tolist())

@@ -7,8 +7,8 @@ import numpy as np
 from subdiffx.forms.discrete import Discrete
 from subdiffx.io.cases.case import Case
 from subdiffx.io.results.folder import Folder
-from subdiffx.io.results.numbering import Numbering
-from subdiffx.io.results.xdmf import Fields
+from subdiffx.io.results.view import View
+from subdiffx.io.results.xdmf import FieldFiles
 from subdiffx.io.tables import csv_rows
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.cache import Cache
@@ -23,7 +23,7 @@ def write_modes(case: Case, count: int, folder: Folder, console: Console) -> Non
     """A mode's number is its time in ParaView. Collective."""
     count = checks.whole("--count", count, 1, limits.MODES)
     cache = Cache()
-    operators = Operators(Discrete(case.problem, case.method.degree, cache=cache), case.method)
+    operators = Operators(discrete := Discrete(case.problem, case.method.degree, cache=cache), case.method)
     console.warn(*cache.notes)
     basis = lowest_modes(operators.pencil, count)
     eigenvalues = operators.system.eigenvalues(basis.eigenvalues)
@@ -33,11 +33,11 @@ def write_modes(case: Case, count: int, folder: Folder, console: Console) -> Non
     folder.write("modes.csv", lambda: csv_rows([("mode", "eigenvalue", "time_scale"), *rows]))
     if rows:
         space = operators.space
-        fields = Fields(folder, "modes", space, Numbering(space), np.arange(1.0, len(rows) + 1))
+        fields = FieldFiles(folder, "modes", view := View(discrete), np.arange(1.0, len(rows) + 1))
         fields.create()
         for vector in basis.vectors:
             top, bottom = (space.comm.allreduce(v.max(initial=0), MPI.MAX) for v in (vector, -vector))
-            fields.add(vector if top >= bottom else -vector)
+            fields.add({"u": view.function(vector if top >= bottom else -vector)})
         fields.publish()
 
     console.say(f"{'mode':>5} {'eigenvalue λ':>18} {'time scale λ^(−1/α)':>22}")

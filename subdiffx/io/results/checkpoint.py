@@ -1,6 +1,8 @@
 """Checkpoints: a ZIP archive of one JSON file and arrays in NumPy's format, without pickles.
 
-Arrays named "state/field/..." run over the mesh on their last axis, in the files' numbering of nodes.
+On their last axis, arrays named "state/field/..." run over the nodes and "state/cells/..." over the cells,
+in the files' numbering. Those named "mesh/..." say how the run refined its mesh. Format 1 has neither
+of the last two, and its scheme is the one in its problem.
 """
 
 import json
@@ -9,55 +11,86 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import IO
 
 import numpy as np
+from dolfinx import fem
 from numpy.lib import format as npy
 
 from subdiffx import __version__
 from subdiffx.io.cases.syntax import Table
 from subdiffx.io.results.folder import Folder
-from subdiffx.io.results.numbering import Numbering
+from subdiffx.io.results.numbering import NodeNumbering, Numbering, cell_keys
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.parallel import on_root
+from subdiffx.solver.seam import Plan
 
-NAME, FORMAT = "checkpoint.zip", 1
-_HEADER, _ON_MESH = "checkpoint.json", "field/"
-_ARRAYS = "times", "rows", "profiles"
+NAME, FORMAT = "checkpoint.zip", 2
+_HEADER = "checkpoint.json"
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A run after `step` steps, but for the stepper's state."""
+    """A run after `step` steps, but for the engine's state."""
 
     problem: Table
     step: int
-    time_error: float | None
-    times: Array
+    plan: Plan
     rows: Array  # of series.csv
     profiles: Array  # a row for each frame so far
+    mesh: dict[str, Array]  # empty if the mesh is as it was given
 
 
-def save(folder: Folder, checkpoint: Checkpoint, state: dict[str, Array], numbering: Numbering) -> None:
+class Layout:
+    """Over what each array of an engine's state runs."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._V = V
+
+    def of(self, name: str) -> Numbering | None:
+        """None for an array that is the same on all ranks. Collective."""
+        return (
+            self._nodes if name.startswith("field/") else self._cells if name.startswith("cells/") else None
+        )
+
+    @cached_property
+    def _nodes(self) -> Numbering:
+        return NodeNumbering(self._V)
+
+    @cached_property
+    def _cells(self) -> Numbering:
+        return Numbering(self._V.mesh.comm, cell_keys(self._V.mesh))
+
+
+def save(folder: Folder, checkpoint: Checkpoint, state: dict[str, Array], layout: Layout) -> None:
     """Replace the earlier checkpoint, once this one is whole. Collective."""
-    header = {"format": FORMAT, "subdiffx": __version__}
-    header |= {name: getattr(checkpoint, name) for name in ("step", "time_error", "problem")}
-    vectors = (a[row] for name, a in state.items() if name.startswith(_ON_MESH) for row in _rows(a))
-    feed = (piece for vector in vectors for piece in numbering.ordered(vector))
+    plan = checkpoint.plan
+    header = {"format": FORMAT, "subdiffx": __version__, "step": checkpoint.step, "scheme": plan.scheme}
+    header |= {"time_error": plan.error, "problem": checkpoint.problem}
+    spread = {name: numbering for name in sorted(state) if (numbering := layout.of(name))}
+    whole = {"times": plan.times, "rows": checkpoint.rows, "profiles": checkpoint.profiles}
+    whole |= {f"mesh/{name}": array for name, array in checkpoint.mesh.items()}
+    whole |= {f"state/{name}": array for name, array in state.items() if name not in spread}
+    vectors = ((name, state[name][row]) for name in spread for row in _rows(state[name]))
+    feed = (piece for name, vector in vectors for piece in spread[name].ordered(vector))
 
     def fill(path: Path) -> None:
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr(_HEADER, json.dumps(header, indent=1))
-            for name in _ARRAYS:
-                _put(archive, name, getattr(checkpoint, name).shape, [getattr(checkpoint, name)])
-            for name, array in state.items():
-                slabs = islice(feed, math.prod(array.shape[:-1]) * folder.comm.size)
-                pieces = slabs if name.startswith(_ON_MESH) else [array]
-                _put(archive, f"state/{name}", _stored_shape(name, array, numbering), pieces)
+            for name, array in whole.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    npy.write_array(member, np.asarray(array), allow_pickle=False)
+            for name, numbering in spread.items():
+                rows = state[name].shape[:-1]
+                described = {"descr": "<f8", "fortran_order": False, "shape": (*rows, numbering.size)}
+                with archive.open(f"state/{name}.npy", "w", force_zip64=True) as member:
+                    npy.write_array_header_1_0(member, described)
+                    for piece in islice(feed, math.prod(rows) * folder.comm.size):
+                        member.write(piece.astype("<f8", copy=False).tobytes())
 
     folder.build(NAME, fill, feed)
 
@@ -68,63 +101,75 @@ def load(folder: Folder) -> Checkpoint:
     def read() -> Checkpoint:
         with _opened(folder) as archive:
             header = json.loads(archive.read(_HEADER))
-            if header["format"] != FORMAT:
+            if header["format"] not in range(1, FORMAT + 1):
                 raise InputError(
-                    f"{folder.path / NAME} has format {header['format']}, and this release reads format "
-                    f"{FORMAT}. Upgrade subdiffx."
+                    f"{folder.path / NAME} has format {header['format']}, and this release reads formats "
+                    f"up to {FORMAT}. Upgrade subdiffx."
                 )
-            if damaged := archive.testzip():
-                raise ValueError(f"{damaged} fails its checksum")
-            arrays = [npy.read_array(archive.open(f"{name}.npy"), allow_pickle=False) for name in _ARRAYS]
-            return Checkpoint(header["problem"], header["step"], header["time_error"], *arrays)
+            if faulty := archive.testzip():
+                raise ValueError(f"{faulty} fails its checksum")
+            problem = header["problem"]
+            scheme = header["scheme"] if header["format"] > 1 else problem["settings"]["method.scheme"]
+            times, rows, profiles = (_array(archive, name) for name in ("times", "rows", "profiles"))
+            mesh = {name: _array(archive, f"mesh/{name}") for name in _names(archive, "mesh/")}
+            plan = Plan(times, header["time_error"], scheme)
+            return Checkpoint(problem, header["step"], plan, rows, profiles, mesh)
 
     return on_root(folder.comm, read)
 
 
-def load_state(folder: Folder, numbering: Numbering, expected: dict[str, Array]) -> dict[str, Array]:
-    """The stepper's state, with the names and shapes of `expected`. Collective."""
+def load_state(folder: Folder, layout: Layout) -> dict[str, Array]:
+    """The engine's state, whatever it holds. Collective."""
 
-    def small_arrays() -> dict[str, Array]:
+    def listed() -> list[str]:
         with _opened(folder) as archive:
-            members = {name: _member(archive, name, like, numbering) for name, like in expected.items()}
-            return {
-                name: _numbers(members[name], like.size).reshape(like.shape)
-                for name, like in expected.items()
-                if not name.startswith(_ON_MESH)
-            }
+            return _names(archive, "state/")
 
-    state = on_root(folder.comm, small_arrays)
+    def surveyed() -> tuple[dict[str, Array], dict[str, tuple[int, ...]]]:
+        with _opened(folder) as archive:
+            whole = {name: _array(archive, f"state/{name}") for name in names if name not in spread}
+            return whole, {name: _member(archive, name, spread[name])[1] for name in spread}
+
+    names = on_root(folder.comm, listed)
+    spread = {name: numbering for name in names if (numbering := layout.of(name))}
+    state, rows = on_root(folder.comm, surveyed)
     with zipfile.ZipFile(folder.path / NAME) if folder.comm.rank == 0 else nullcontext() as archive:
-        for name in [name for name in expected if name not in state]:
-            member = _member(archive, name, expected[name], numbering) if archive else None
-            state[name] = np.empty_like(expected[name])
+        for name, numbering in spread.items():
+            member = _member(archive, name, numbering)[0] if archive else None
+            state[name] = np.empty((*rows[name], numbering.owned))
             for row in _rows(state[name]):
                 state[name][row] = numbering.scattered(partial(_numbers, member))
     return state
+
+
+def damaged(folder: Folder, error: Exception) -> InputError:
+    return InputError(
+        f"{folder.path / NAME} is damaged ({error}). Restore it, or remove it to start from t = 0."
+    )
 
 
 def _rows(array: Array) -> Iterable[tuple[int, ...]]:
     return np.ndindex(array.shape[:-1])
 
 
-def _stored_shape(name: str, array: Array, numbering: Numbering) -> tuple[int, ...]:
-    return (*array.shape[:-1], numbering.size) if name.startswith(_ON_MESH) else array.shape
+def _names(archive: zipfile.ZipFile, prefix: str) -> list[str]:
+    return [name[len(prefix) : -len(".npy")] for name in archive.namelist() if name.startswith(prefix)]
 
 
-def _put(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], pieces: Iterable[Array]) -> None:
-    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-        npy.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": shape})
-        for piece in pieces:
-            member.write(piece.astype("<f8", copy=False).tobytes())
+def _array(archive: zipfile.ZipFile, name: str) -> Array:
+    array: Array = npy.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
+    return array
 
 
-def _member(archive: zipfile.ZipFile, name: str, like: Array, numbering: Numbering) -> IO[bytes]:
-    """An array of the state, opened at its first number."""
+def _member(archive: zipfile.ZipFile, name: str, numbering: Numbering) -> tuple[IO[bytes], tuple[int, ...]]:
+    """An array over the mesh, opened at its first number, and its shape without the last axis."""
     member = archive.open(f"state/{name}.npy")
     npy.read_magic(member)
-    if npy.read_array_header_1_0(member) != (_stored_shape(name, like, numbering), False, np.dtype("<f8")):
+    shape, *form = npy.read_array_header_1_0(member)
+    length = archive.getinfo(f"state/{name}.npy").file_size - member.tell()
+    if (shape[-1:], *form, length) != ((numbering.size,), False, np.dtype("<f8"), 8 * math.prod(shape)):
         raise ValueError(f"state/{name} has the wrong shape or type")
-    return member
+    return member, shape[:-1]
 
 
 def _numbers(member: IO[bytes] | None, count: int) -> Array:
@@ -140,6 +185,4 @@ def _opened(folder: Folder) -> Iterator[zipfile.ZipFile]:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # damage can surface as almost any error, and all have one remedy
-        raise InputError(
-            f"{folder.path / NAME} is damaged ({error}). Restore it, or remove it to start from t = 0."
-        ) from None
+        raise damaged(folder, error) from None

@@ -26,7 +26,8 @@ class Folder:
     """A folder in which one command writes some of the files `names`. Rank 0 does all the writing.
 
     Entering locks it, and refuses earlier results unless they may be `replaced`. They stay until the
-    first write, so a command that is refused or fails before that loses nothing.
+    first write, so a command that is refused or fails before that loses nothing. Where the command
+    is `resumable`, the first of the names marks its results as complete.
     """
 
     def __init__(
@@ -64,6 +65,15 @@ class Folder:
     def keep(self) -> None:
         """Build on the earlier results, instead of removing them."""
         self._cleared = True
+
+    @contextmanager
+    def alone(self) -> Iterator[None]:
+        """Let rank 0 write without the others, which a failure may have left anywhere."""
+        comm, self.comm = self.comm, MPI.COMM_SELF
+        try:
+            yield
+        finally:
+            self.comm = comm
 
     def write(self, name: str, produce: Callable[[], bytes | str]) -> None:
         """Write a file whole, or not at all. Collective; only rank 0 calls `produce`."""
@@ -124,7 +134,8 @@ class Folder:
                 "Move that file, or choose another folder with --output."
             )
         if present and not self._replace:
-            resume = "--resume to continue them, " if self._resumable else ""
+            unfinished = self._resumable and self._names[0] not in present
+            resume = "--resume to continue them, " if unfinished else ""
             raise self._fault(
                 f"holds earlier results ({present[0]}). Use {resume}--overwrite to replace them, "
                 "or choose another folder with --output."

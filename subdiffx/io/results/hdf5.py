@@ -2,16 +2,19 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 
-def lay_out(path: Path, shapes: dict[str, tuple[tuple[int, ...], str]], frames: int) -> None:
+def lay_out(
+    path: Path, shapes: dict[str, tuple[tuple[int, ...], str]], frames: int, about: dict[str, Any]
+) -> None:
     """Create the arrays with their room, unwritten: on most file systems it takes no space yet."""
     sparse = _Sparse()
     with h5py.File(sparse, "w") as file:
-        file.attrs["format"] = 1
+        file.attrs.update({"format": 1, **about})
         file["time"] = np.full(frames, np.nan, dtype="<f8")
         for name, (shape, kind) in shapes.items():
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)

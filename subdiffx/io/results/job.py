@@ -2,6 +2,8 @@
 
 import json
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 
 from mpi4py import MPI
 
@@ -20,7 +22,7 @@ from subdiffx.runtime.console import Console
 from subdiffx.runtime.environment import versions
 from subdiffx.runtime.errors import InputError, SolveError
 from subdiffx.solver.run import Run
-from subdiffx.solver.seam import Plan
+from subdiffx.solver.seam import Batch
 
 SUMMARY, FORMAT = "summary.json", 1
 # The summary is written last and removed first: it marks a run as complete.
@@ -68,52 +70,59 @@ class _Job:
         self, case: Case, folder: Folder, console: Console, notes: list[str], earlier: Checkpoint | None
     ) -> None:
         self._case, self._folder, self._console, self._notes = case, folder, console, notes
-        plan = Plan(earlier.times, earlier.time_error) if earlier else None
+        plan = earlier.plan if earlier else None
         self.run = Run(case.problem, case.time, case.method, case.observed, case.output.frames, plan=plan)
         self._recording = Recording(folder, self.run, case.output, notes)
-        self._saves = self.run.engine.saves
+        self._layout = checkpoint.Layout(self.run.space.V)
         self._first = 0
 
     def start(self, earlier: Checkpoint | None) -> None:
         run, folder, recording = self.run, self._folder, self._recording
+        unknowns = run.space.global_size * len(run.discrete.equations)
         ranks = f"{folder.comm.size} rank" + "s" * (folder.comm.size > 1)
-        self._console.say(f"{self._case.path.name}: {run.space.global_size:,} unknowns on {ranks}")
+        self._console.say(f"{self._case.path.name}: {unknowns:,} unknowns on {ranks}")
         run.start()
         if earlier:
-            run.engine.restore(
-                earlier.step, checkpoint.load_state(folder, recording.numbering, run.engine.state())
-            )
-            self._first = earlier.step
-            self._console.say(
-                f"Resuming from step {earlier.step:,}, at t = {earlier.times[earlier.step]:.6g}"
-            )
+            state, self._first = checkpoint.load_state(folder, self._layout), earlier.step
+            try:
+                reached = earlier.plan.times[earlier.step]
+                run.engine.restore(earlier.step, state)
+            except InputError:
+                raise
+            except (LookupError, ValueError) as error:  # it does not hold what this engine needs
+                raise checkpoint.damaged(folder, error) from None
+            self._console.say(f"Resuming from step {earlier.step:,}, at t = {reached:.6g}")
             folder.keep()
         self._console.warn(*self._notes, *run.notes())
         with run.timings.timed("output"):
             recording.begin(earlier)
 
     def step(self) -> None:
-        run, recording, steps = self.run, self._recording, self.run.engine.plan.times.size - 1
+        run, recording, saves = self.run, self._recording, self.run.engine.saves
         saved = time.monotonic()
-        with signals.deferred() as asked, self._console.progress(self._first, steps) as report:
-            for batch in run.batches():
+        with (
+            signals.deferred() as asked,
+            self._console.progress(self._first, run.engine.steps, run.end) as report,
+        ):
+            for batch in self._batches():
+                unfinished = batch.reached < run.end
                 with run.timings.timed("output"):
                     for _ in recording.add(batch):
-                        publish, stop = self._any(recording.due, asked.stop and not self._saves)
+                        publish, stop = self._any(recording.due, asked.stop and not saves)
                         if publish or stop:
                             recording.publish()
                         if stop:
                             raise self._stopped(batch.step)
                     late = time.monotonic() - saved >= self._case.output.checkpoint_seconds
                     publish, late, wanted, stop = self._any(recording.due, late, asked.save, asked.stop)
-                    save = (late or wanted) and self._saves and 0 < batch.step < steps
+                    save = (late or wanted) and saves and batch.step > 0 and unfinished
                     if publish or save or stop:
                         recording.publish()
                     if save:
                         asked.save &= not wanted
                         self._save(batch.step, announce=wanted and not stop)
                         saved = time.monotonic()
-                    if stop and batch.step < steps:
+                    if stop and unfinished:
                         raise self._stopped(batch.step)
                 report(batch.step, batch.reached)
 
@@ -126,7 +135,7 @@ class _Job:
         run.timings["total"] = time.perf_counter() - begun
         summary = {"format": FORMAT, **run.summary(), "frames": run.extra.size}
         summary |= {"resumed_from_step": self._first, "warnings": notes, "versions": versions()}
-        summary["case"] = case.understood()
+        summary |= {"case": case.understood(), "presentation": recording.presentation.stored()}
         folder.write(SUMMARY, lambda: json.dumps(summary, indent=1, ensure_ascii=False) + "\n")
         folder.remove(checkpoint.NAME)
         self._console.warn(*notes)
@@ -139,6 +148,19 @@ class _Job:
             f"{summary['steps']:,} steps in {run.timings['total']:.1f} s. Results: {folder.path}"
         )
 
+    def _batches(self) -> Iterator[Batch]:
+        """If the engine fails, what it gave until then is written first."""
+        try:
+            yield from self.run.batches()
+        except Exception as error:
+            if self._folder.comm.rank == 0:
+                with self._folder.alone(), suppress(SolveError):
+                    self._recording.publish()
+            if type(error) is SolveError and self.run.last and self.run.last.step:
+                kept = f"The results up to t = {self._recording.rows[-1, 0]:.6g} are in {self._folder.path}."
+                raise SolveError(f"{error} {kept}") from None
+            raise
+
     def _any(self, *flags: bool) -> list[bool]:
         """Signals and clocks differ between ranks, and decisions must not."""
         votes = np.array(flags, dtype=np.int8)
@@ -147,29 +169,25 @@ class _Job:
 
     def _save(self, step: int, announce: bool) -> None:
         run, recording = self.run, self._recording
-        made = Checkpoint(
-            self._folder.problem,
-            step,
-            run.engine.plan.error,
-            run.engine.plan.times,
-            recording.rows,
-            recording.samples,
-        )
-        checkpoint.save(self._folder, made, run.engine.state(), recording.numbering)
+        made = Checkpoint(self._folder.problem, step, run.engine.plan, recording.rows, recording.samples, {})
+        checkpoint.save(self._folder, made, run.engine.state(), self._layout)
         if announce:
             self._console.say(f"Wrote a checkpoint at step {step:,}")
 
     def _stopped(self, step: int) -> SolveError:
-        where = f"stopped by a signal at step {step:,} of {self.run.engine.plan.times.size - 1:,}."
-        if self._saves and step:
+        steps = self.run.engine.steps
+        where = f"stopped by a signal at step {step:,}" + ("." if steps is None else f" of {steps:,}.")
+        if self.run.engine.saves and step:
             return SolveError(f"{where} A checkpoint was written: continue with --resume.")
         return SolveError(f"{where} This run needs no checkpoint: --resume starts it again.")
 
     def _draw(self) -> None:
         run, recording, lines = self.run, self._recording, self._recording.profiles
         field = snapshot(run.space, run.final_fields()[0])
+        if run.discrete.statement.has_species:
+            return
         observed, alpha = self._case.observed, run.discrete.equations[0].order or 1.0
         self._folder.write("overview.png", lambda: plots.overview(field, recording.rows, observed, alpha))
         if lines.width and run.extra.size:
-            samples = lines.split(recording.samples)
+            samples = {name: values[:, 0] for name, values in lines.split(recording.samples).items()}
             self._folder.write("profiles.png", lambda: plots.profiles(lines.points, run.extra, samples))

@@ -1,35 +1,30 @@
-"""A numbering of the nodes that is the same on any number of ranks, for files.
+"""Numberings of the nodes and of the cells that are the same on any number of ranks, for files.
 
-Each node takes as its key the last place at which it appears in the original list of cells. Sorted
-by key, the nodes fall into one slab for each rank. Slabs pass through rank 0 one at a time.
+A cell's key is its place in the original list of cells, and a node's key the last place at which it
+appears in that list. Sorted by key, they fall into one slab for each rank. Slabs pass through rank 0
+one at a time.
 """
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
 
-from subdiffx.forms.space import Space
+from subdiffx.io.results.subcells import owned_cells
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import funnelled
 
 
 class Numbering:
-    """Moves the entries that ranks own into the files' order, and back. All collective."""
+    """Moves the entries that ranks own into the order of their `keys`, and back. All collective."""
 
-    def __init__(self, space: Space) -> None:
-        self._space, self.comm, self.size = space, space.comm, space.global_size
-        topology, comm = space.mesh.topology, space.comm
-        dofs = space.V.dofmap.list[: space.cells.size]
-        cells = np.asarray(topology.original_cell_index[: len(dofs)], dtype=float)
-        keys = np.zeros(space.size + space.V.dofmap.index_map.num_ghosts)
-        for place, column in enumerate(dofs.T):
-            np.maximum.at(keys, column, cells * dofs.shape[1] + place)
-        keys = self._shared(keys, PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)[: space.size]
-
+    def __init__(self, comm: MPI.Comm, keys: Array) -> None:
+        self.comm, self.owned, self.size = comm, keys.size, comm.allreduce(keys.size)
         # Samples of the sorted keys give slabs of nearly equal size.
         self._sent = np.argsort(keys)
         keys = keys[self._sent]
@@ -37,15 +32,8 @@ class Numbering:
         cuts = np.searchsorted(keys, samples[samples.size * np.arange(1, comm.size) // comm.size])
         self._sends = np.diff(cuts, prepend=0, append=keys.size)
         self._receives = np.array(comm.alltoall(self._sends.tolist()))
-        self._sorted = np.argsort(self._exchanged(keys, self._sends, self._receives))
+        self._sorted = np.argsort(self._exchanged(keys, self._sends, self._receives), kind="stable")
         self._offsets = np.cumsum([0, *comm.allgather(self._sorted.size)])
-
-    @cached_property
-    def numbers(self) -> Indices:
-        """The number of each of this rank's nodes, ghosts included."""
-        first, stop = self._offsets[self.comm.rank : self.comm.rank + 2]
-        numbers = np.pad(self._owned(np.arange(first, stop, dtype=float)), (0, self._ghosts.size))
-        return self._shared(numbers, PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD).astype(np.int64)
 
     def ordered(self, values: Array) -> Iterator[Array]:
         """A feed of one piece for each rank: the owned `values`, or rows of them, in the files' order."""
@@ -63,11 +51,6 @@ class Numbering:
             self.comm.send(read(count), rank)
         return self._owned(slab)
 
-    @property
-    def _ghosts(self) -> Indices:
-        ghosts: Indices = self._space.V.dofmap.index_map.ghosts.astype(PETSc.IntType)
-        return ghosts
-
     def _owned(self, slab: Array) -> Array:
         received, values = np.empty_like(slab), np.empty(self._sent.size)
         received[self._sorted] = slab
@@ -76,13 +59,39 @@ class Numbering:
 
     def _exchanged(self, values: Array, sends: Indices, receives: Indices) -> Array:
         received = np.empty(receives.sum())
-        self.comm.Alltoallv([np.ascontiguousarray(values), sends], [received, receives])
+        self.comm.Alltoallv([np.ascontiguousarray(values, dtype=float), sends], [received, receives])
         return received
+
+
+class NodeNumbering(Numbering):
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.comm, self._map, dofs = V.mesh.comm, V.dofmap.index_map, owned_cells(V)
+        cells = cell_keys(V.mesh)
+        keys = np.zeros(self._map.size_local + self._map.num_ghosts)
+        for place, column in enumerate(dofs.T):
+            np.maximum.at(keys, column, cells * dofs.shape[1] + place)
+        keys = self._shared(keys, PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
+        super().__init__(self.comm, keys[: self._map.size_local])
+
+    @cached_property
+    def numbers(self) -> Indices:
+        """The number of each of this rank's nodes, ghosts included."""
+        first, stop = self._offsets[self.comm.rank : self.comm.rank + 2]
+        numbers = np.pad(self._owned(np.arange(first, stop, dtype=float)), (0, self._map.num_ghosts))
+        return self._shared(numbers, PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD).astype(np.int64)
 
     def _shared(self, values: Array, mode: PETSc.InsertMode, direction: PETSc.ScatterMode) -> Array:
         """Update owners from ghosts, or ghosts from owners, in place."""
-        sizes = self._space.size, self.size
-        vector = PETSc.Vec().createGhostWithArray(self._ghosts, values, sizes, comm=self.comm)
+        ghosts, sizes = self._map.ghosts.astype(PETSc.IntType), (self._map.size_local, self._map.size_global)
+        vector = PETSc.Vec().createGhostWithArray(ghosts, values, sizes, comm=self.comm)
         vector.ghostUpdate(mode, direction)
         vector.destroy()
         return values
+
+
+def cell_keys(mesh: Any) -> Array:
+    """For this rank's own cells."""
+    topology = mesh.topology
+    return np.asarray(
+        topology.original_cell_index[: topology.index_map(topology.dim).size_local], dtype=float
+    )

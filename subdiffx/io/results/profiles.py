@@ -1,67 +1,57 @@
-"""The field along lines, at the frame times: profiles.csv and profiles.png."""
+"""Fields along lines, at the frame times: profiles.csv."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from dolfinx import fem
 
-from subdiffx.forms.functionals import located, position
-from subdiffx.forms.geometry import bounding_box, point_matrix
-from subdiffx.forms.space import Space
+from subdiffx.forms.geometry import point_matrix
 from subdiffx.io.cases.output import Line
-from subdiffx.io.tables import csv_rows
+from subdiffx.io.results.view import Fields
+from subdiffx.io.tables import csv_rows, number_rows
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
 
-HEADER = "profile,t,distance,x,y,z,u\n"
-
 
 class Profiles:
-    """Samples fields along `lines`. An interval without any gets one, named x. Collective.
+    """Samples the fields `names` along `lines`, whose ends have three coordinates. Collective.
 
     Where a line crosses a hole, the value is not a number.
     """
 
-    def __init__(self, space: Space, lines: Mapping[str, Line], notes: list[str]) -> None:
-        self._comm = space.comm
-        self.points: dict[str, Array] = {}
-        for name, line in lines.items():
-            ends = [(f"output.profiles.{name}.from", line.start), (f"output.profiles.{name}.to", line.stop)]
-            located(space, ends, notes)
-            start, stop = (position(space, *end) for end in ends)
-            self.points[name] = np.linspace(start, stop, line.points)
-        if not lines and space.gdim == 1:
-            self.points["x"] = np.linspace(*bounding_box(space.mesh), Line.points)
-        self.width = sum(map(len, self.points.values()))
+    def __init__(self, V: fem.FunctionSpace, names: Sequence[str], lines: Mapping[str, Line]) -> None:
+        self._comm, self.names = V.mesh.comm, list(names)
+        self.points = {name: np.linspace(line.start, line.stop, line.points) for name, line in lines.items()}
+        self.width = len(names) * sum(map(len, self.points.values()))
         if self.points:
-            self._rows, distances = point_matrix(space.V, np.vstack(list(self.points.values())))
+            self._rows, distances = point_matrix(V, np.vstack(list(self.points.values())))
             self._holes = np.isinf(distances)
 
-    def sample(self, field: Array) -> Array:
-        """The values along all lines, one after the other. Collective."""
-        return (
-            np.where(self._holes, np.nan, summed(self._comm, self._rows @ field))
-            if self.points
-            else field[:0]
-        )
+    def sample(self, fields: Fields) -> Array:
+        """For one field after the other, the values along all lines. Collective."""
+        if not self.points:
+            return np.zeros(0)
+        shares = [self._rows @ fields[name].x.array[: self._rows.shape[1]] for name in self.names]
+        return np.where(self._holes, np.nan, summed(self._comm, np.array(shares))).ravel()
 
     def split(self, samples: Array) -> dict[str, Array]:
-        """Each line's columns of the samples."""
+        """For each line, an array over frames, fields and points. `samples` has a row for each frame."""
         stops = np.cumsum([len(points) for points in self.points.values()])
-        return dict(zip(self.points, np.split(samples, stops[:-1], axis=-1), strict=True))
+        stacked = samples.reshape(len(samples), len(self.names), stops[-1])
+        return dict(zip(self.points, np.split(stacked, stops[:-1], axis=-1), strict=True))
+
+    @property
+    def header(self) -> str:
+        return csv_rows([["profile", "t", "distance", "x", "y", "z", *self.names]])
 
     def rows(self, times: Array, samples: Array) -> str:
         """The lines of profiles.csv for some frames."""
-        places = {
-            name: [",".join(map(repr, row)) for row in np.column_stack([distance(points), points]).tolist()]
-            for name, points in self.points.items()
-        }
-        lines = []
-        for t, sample in zip(times.tolist(), samples, strict=True):
-            for name, values in self.split(sample).items():
-                start = csv_rows([[name, t]])[:-1]
-                lines += [
-                    f"{start},{at},{u!r}\n" for at, u in zip(places[name], values.tolist(), strict=True)
-                ]
+        places = {n: number_rows(np.column_stack([distance(p), p])).split() for n, p in self.points.items()}
+        split, lines = self.split(samples), []
+        for frame, t in enumerate(times.tolist()):
+            for name, values in split.items():
+                start, ends = csv_rows([[name, t]])[:-1], number_rows(values[frame].T).split()
+                lines += [f"{start},{at},{end}\n" for at, end in zip(places[name], ends, strict=True)]
         return "".join(lines)
 
 

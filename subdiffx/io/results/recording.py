@@ -2,16 +2,16 @@
 
 import time
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from subdiffx.io.cases.output import Output
-from subdiffx.io.results import profiles
 from subdiffx.io.results.checkpoint import Checkpoint
 from subdiffx.io.results.folder import Folder
-from subdiffx.io.results.numbering import Numbering
-from subdiffx.io.results.xdmf import Fields
+from subdiffx.io.results.presentation import presentation_of
+from subdiffx.io.results.profiles import Profiles
+from subdiffx.io.results.view import View
+from subdiffx.io.results.xdmf import FieldFiles
 from subdiffx.io.tables import csv_rows, number_rows
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.run import Run
@@ -29,17 +29,14 @@ class Recording:
     """
 
     def __init__(self, folder: Folder, run: Run, output: Output, notes: list[str]) -> None:
-        self._folder, self._run, self._space = folder, run, run.space
-        self.profiles = profiles.Profiles(self._space, output.profiles, notes)
+        self._folder, self._run, self.view = folder, run, View(run.discrete)
+        self.presentation = presentation_of(run.discrete, output.profiles, output.labels, output.title, notes)
+        self.profiles = Profiles(self.view.V, self.view.names, self.presentation.lines)
         self._rows: list[Array] = [np.zeros((0, 1 + len(run.columns)))]
         self._samples: list[Array] = []
-        self._fields: Fields | None = None
+        self.files: FieldFiles | None = None
         self._published = 0, 0  # how many of the rows and of the samples
         self._next = 0.0
-
-    @cached_property
-    def numbering(self) -> Numbering:
-        return Numbering(self._space)
 
     @property
     def rows(self) -> Array:
@@ -57,24 +54,24 @@ class Recording:
         if earlier:
             self._rows, self._samples = [earlier.rows], list(earlier.profiles)
         if frames.size:
-            self._fields = Fields(self._folder, "solution", self._space, self.numbering, frames)
+            self.files = FieldFiles(self._folder, "solution", self.view, frames)
             if self._samples:
-                self._fields.reopen(len(self._samples))
+                self.files.reopen(len(self._samples))
             else:
-                self._fields.create()
+                self.files.create()
         self._folder.write(SERIES, lambda: csv_rows([["t", *self._run.columns]]) + number_rows(self.rows))
         if frames.size and self.profiles.width:
-            self._folder.write(PROFILES, lambda: profiles.HEADER + self._profile_rows(0))
+            self._folder.write(PROFILES, lambda: self.profiles.header + self._profile_rows(0))
         self._published = len(self._rows), len(self._samples)
 
     def add(self, batch: Batch) -> Iterator[None]:
         """Record a batch, pausing after each frame."""
         rows, taken = np.column_stack([batch.times, batch.series]), 0
-        for index in np.flatnonzero(np.isin(batch.times, self._run.extra)).tolist():
-            assert self._fields is not None
-            field = batch.fields(batch.times[index])[0]
-            self._fields.add(field)
-            self._samples.append(self.profiles.sample(field))
+        for index in frames_in(batch, self._run.extra):
+            assert self.files is not None
+            fields = self.view.fields(batch.fields(batch.times[index]))
+            self.files.add(fields)
+            self._samples.append(self.profiles.sample(fields))
             self._rows.append(rows[taken : index + 1])
             taken = index + 1
             yield
@@ -90,8 +87,8 @@ class Recording:
         begun, (rows, samples) = time.monotonic(), self._published
         if len(self._rows) > rows:
             self._folder.append(SERIES, lambda: number_rows(np.vstack(self._rows[rows:])))
-        if self._fields:
-            self._fields.publish()
+        if self.files:
+            self.files.publish()
         if len(self._samples) > samples and self.profiles.width:
             self._folder.append(PROFILES, lambda: self._profile_rows(samples))
         self._published = len(self._rows), len(self._samples)
@@ -99,3 +96,10 @@ class Recording:
 
     def _profile_rows(self, first: int) -> str:
         return self.profiles.rows(self._run.extra[first : len(self._samples)], self.samples[first:])
+
+
+def frames_in(batch: Batch, frames: Array) -> list[int]:
+    """Which of a batch's rows are at one of the sorted times `frames`."""
+    before, after = (np.searchsorted(frames, batch.times, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    rows: list[int] = np.flatnonzero(after > before).tolist()
+    return rows

@@ -15,7 +15,7 @@ from subdiffx.io.results.folder import MANIFEST, Folder
 def test_earlier_results_need_overwrite(tmp_path):
     case = written(tmp_path)
     before = contents(run(case))
-    with pytest.raises(InputError, match=r"earlier results.*--resume.*--overwrite"):
+    with pytest.raises(InputError, match=r"earlier results \(summary.json\). Use --overwrite"):
         run(case, "model.alpha=0.3")
     assert contents(tmp_path / "case-results") == before
 

@@ -22,7 +22,7 @@ from launch import finish, start
 import subdiffx as sd
 from subdiffx.io.results import checkpoint, job, recording
 from subdiffx.io.results.folder import MANIFEST
-from subdiffx.io.results.xdmf import Fields
+from subdiffx.io.results.xdmf import FieldFiles
 
 # Everything that has a state: a stepper on the mesh, one in the basis, fluxes and profiles.
 MOVING = """\
@@ -185,7 +185,7 @@ def test_a_kill_between_any_two_writes(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(recording.Recording, "due", True)
-        for owner, name in ((Path, "replace"), (Path, "unlink"), (Fields, "_store")):
+        for owner, name in ((Path, "replace"), (Path, "unlink"), (FieldFiles, "_store")):
             patch.setattr(owner, name, watched(getattr(owner, name)))
         run(case, "output.frames=2", "time.steps=130", output=folder)
     assert len(moments) > 40
@@ -240,9 +240,9 @@ def test_every_kind_of_run_resumes(tmp_path, settings):
 
 def test_a_cheap_run_starts_again(tmp_path, monkeypatch):
     case, cheap = written(tmp_path, MOVING), "model.source=x*cos(3*t)"
-    add = Fields.add
+    add = FieldFiles.add
     with monkeypatch.context() as patch:
-        patch.setattr(Fields, "add", lambda *frame: (add(*frame), os.kill(os.getpid(), signal.SIGTERM)))
+        patch.setattr(FieldFiles, "add", lambda *frame: (add(*frame), os.kill(os.getpid(), signal.SIGTERM)))
         with pytest.raises(sd.SolveError, match="--resume starts it again"):
             run(case, cheap, output=tmp_path / "out")
     assert saved_step(tmp_path / "out") == 0
@@ -314,7 +314,7 @@ def test_a_state_is_never_added_to_another_known_part(copy, monkeypatch):
 def test_a_checkpoint_is_json_and_plain_arrays(copy):
     with zipfile.ZipFile(copy[1] / "checkpoint.zip") as archive:
         header, *arrays = archive.namelist()
-        assert json.loads(archive.read(header))["format"] == 1
+        assert json.loads(archive.read(header))["format"] == 2
         kinds = {np.load(io.BytesIO(archive.read(name)), allow_pickle=False).dtype for name in arrays}
     assert kinds == {np.dtype("<f8")}
 
@@ -346,8 +346,8 @@ DAMAGE = {
     "pickle": (lambda path: rewritten(path, "rows.npy", lambda _: as_npy(np.array([{}]))), "damaged"),
     "shape": (lambda path: rewritten(path, "state/field/sums.npy", lambda _: as_npy(np.ones(3))), "damaged"),
     "newer": (
-        lambda path: rewritten(path, "checkpoint.json", lambda text: text.replace(b'at": 1', b'at": 2', 1)),
-        "format 2.*Upgrade",
+        lambda path: rewritten(path, "checkpoint.json", lambda text: text.replace(b'at": 2', b'at": 3', 1)),
+        "format 3.*Upgrade",
     ),
     "no frames": (lambda path: path.with_name("solution.h5").unlink(), r"solution\.h5 is missing"),
     "cut frames": (lambda path: os.truncate(path.with_name("solution.h5"), 9000), r"solution\.h5 is missing"),

@@ -1,0 +1,82 @@
+"""What pictures need besides the numbers. summary.json keeps it, so that a folder can be drawn again."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.functionals import located, position
+from subdiffx.forms.geometry import bounding_box
+from subdiffx.io.cases.output import Label, Line
+from subdiffx.io.cases.syntax import Table
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """Points have three coordinates.
+
+    Attributes:
+        orders: The order of each field, or None where it varies or is not known.
+        formulas: The series that the user defined.
+        regions: The number of each region.
+    """
+
+    orders: dict[str, float | None] = field(default_factory=dict)
+    probes: dict[str, list[float]] = field(default_factory=dict)
+    lines: dict[str, Line] = field(default_factory=dict)
+    formulas: list[str] = field(default_factory=list)
+    regions: dict[str, int] = field(default_factory=dict)
+    coordinates: str = "cartesian"
+    labels: dict[str, Label] = field(default_factory=dict)
+    title: str = ""
+
+    def stored(self) -> Table:
+        return asdict(self)
+
+
+def presentation_of(
+    discrete: Discrete, lines: Mapping[str, Line], labels: Mapping[str, Label], title: str, notes: list[str]
+) -> Presentation:
+    """This checks the ends of the lines. Collective."""
+    space, observed, checked = discrete.space, discrete.observed, {}
+    for name, line in lines.items():
+        ends = [(f"output.profiles.{name}.from", line.start), (f"output.profiles.{name}.to", line.stop)]
+        located(space, ends, notes)
+        checked[name] = Line(position(space, *ends[0]), position(space, *ends[1]), line.points)
+    return Presentation(
+        {equation.name: equation.order for equation in discrete.equations},
+        {name: position(space, name, point) for name, point in observed.probes.items()},
+        checked or whole_interval(space.mesh),
+        [*observed.integrals, *observed.series],
+        {},
+        space.domain.coordinates,
+        dict(labels),
+        title,
+    )
+
+
+def whole_interval(mesh: Any) -> dict[str, Line]:
+    """The profile that an interval gets unasked. Collective."""
+    return {"x": Line(*(end.tolist() for end in bounding_box(mesh)))} if mesh.geometry.dim == 1 else {}
+
+
+def stored_presentation(summary: Table) -> Presentation:
+    """Release 0.1.0 stored only the case."""
+    if stored := summary.get("presentation"):
+        lines = {name: Line(**line) for name, line in stored["lines"].items()}
+        labels = {name: Label(**label) for name, label in stored["labels"].items()}
+        return Presentation(**stored | {"lines": lines, "labels": labels})
+    if "case" not in summary:
+        return Presentation()
+    output = summary["case"]["output"]
+    return Presentation(
+        {"u": summary["case"]["model"]["alpha"]},
+        {name: padded(point) for name, point in output["probes"].items()},
+        {n: Line(padded(at["from"]), padded(at["to"]), at["points"]) for n, at in output["profiles"].items()},
+    )
+
+
+def padded(point: Any) -> list[float]:
+    return [*np.ravel(point).astype(float).tolist(), 0.0, 0.0][:3]

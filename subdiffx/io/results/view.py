@@ -1,0 +1,84 @@
+"""A run's fields as users see them: with a node on each side of a periodic seam, and what goes with them."""
+
+import numpy as np
+from dolfinx import fem, la
+
+from subdiffx.expressions.tree import evaluate
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.equation import Equation
+from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.quadrature import Patch
+from subdiffx.io.results.subcells import owned_cells
+from subdiffx.runtime.arrays import Array, Indices
+
+type Fields = dict[str, fem.Function]  # by species
+
+_CHUNK = 20_000  # cells
+
+
+class View:
+    """All collective.
+
+    Attributes:
+        V: An ordinary Lagrange space, even where the run's own merges the nodes of periodic sides.
+        regions: The number of each owned cell's region, or 0. None if the domain has no regions.
+        velocities: The name of each velocity in the files, and whether it changes from frame to frame.
+    """
+
+    def __init__(self, discrete: Discrete) -> None:
+        self._space = space = discrete.space
+        domain, self.names = space.domain, [equation.name for equation in discrete.equations]
+        self.V = fem.functionspace(space.mesh, space.V.ufl_element()) if domain.periodic else space.V
+        self.numbers = {name: k for k, name in enumerate(domain.region_names, 1)}
+        self.regions: Indices | None = None
+        if domain.region_names:
+            self.regions = np.zeros(space.cells.size, dtype=np.int32)
+            # Where regions overlap the smaller one shows, since the larger would hide it.
+            sizes = {name: space.comm.allreduce(domain.cells(name).size) for name in domain.region_names}
+            for name in sorted(sizes, key=lambda name: -sizes[name]):
+                self.regions[domain.cells(name)] = self.numbers[name]
+
+        prefixed = discrete.statement.has_species
+        self._flows = {f"{e.name}_" * prefixed + "velocity": e for e in discrete.equations if e.velocity}
+        self.velocities = {
+            name: any(d.node.in_time or d.node.unknowns for v in equation.velocity.values() for d in v)
+            for name, equation in self._flows.items()
+        }
+
+    def fields(self, rows: Array) -> Fields:
+        """From the owned entries of each species."""
+        return {name: self.function(row, name) for name, row in zip(self.names, rows, strict=True)}
+
+    def function(self, values: Array, name: str = "u") -> fem.Function:
+        u = self._space.function(values)
+        if self.V is not self._space.V:
+            merged, u = u, fem.Function(self.V)
+            u.x.array[self.V.dofmap.list] = merged.x.array[self._space.V.dofmap.list]
+            u.x.scatter_forward()
+        u.name = name
+        return u
+
+    def velocity(self, name: str, t: float, fields: Fields) -> Array:
+        """Three components at each owned node. Where regions meet, it is the mean over the cells."""
+        index_map = self.V.dofmap.index_map
+        sums = la.vector(index_map, 4, dtype=np.float64)
+        table = sums.array.reshape(-1, 4)
+        self._add_velocity(self._flows[name], t, fields, table[:, :3])
+        np.add.at(table[:, 3], owned_cells(self.V), 1)
+        sums.scatter_reverse(la.InsertMode.add)
+        mean: Array = table[: index_map.size_local, :3] / table[: index_map.size_local, 3:]
+        return np.where(np.isfinite(mean), mean, np.nan)
+
+    def _add_velocity(self, equation: Equation, t: float, fields: Fields, sums: Array) -> None:
+        space, reference = self._space, self.V.element.basix_element.points
+        cell_map = CellMap(space.mesh)
+        for vector, region in space.regions(f"{equation.key}.velocity", equation.velocity):
+            for first in range(0, region.size, _CHUNK):
+                cells = region[first : first + _CHUNK]
+                dofs = self.V.dofmap.list[cells]
+                x = cell_map.positions(cell_map.nodes(cells), reference).transpose(0, 2, 1)
+                patch = Patch(space.mesh, cells, reference, x, np.ones(dofs.shape), np.eye(len(x.T)), dofs)
+                variables = patch.variables(t=t, **{f"@{n}": u.x.array[dofs] for n, u in fields.items()})
+                for column, datum in zip(sums.T, vector, strict=False):
+                    with np.errstate(all="ignore"):
+                        np.add.at(column, dofs, evaluate(datum.node, variables))
