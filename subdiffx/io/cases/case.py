@@ -15,7 +15,7 @@ from mpi4py import MPI
 import tomli_w
 
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.functionals import located
+from subdiffx.forms.functionals import Report, located
 from subdiffx.forms.problem import Problem
 from subdiffx.forms.statement import Statement
 from subdiffx.io.cases import schema
@@ -75,7 +75,14 @@ def _with_the_others(mistakes: Mistakes, document: Table, path: Path, comm: MPI.
 
 
 class Case:
-    """Creating a case checks all that needs no mesh. The first use of `problem` builds the mesh."""
+    """A case file, from `read_case`. All that needs no mesh has been checked.
+
+    Attributes:
+        path: The file.
+        time: Its `TimeGrid`.
+        method: Its `Method`.
+        data: Its [data] section, or None.
+    """
 
     def __init__(self, document: Table, path: Path, comm: MPI.Comm) -> None:
         self.document, self.path, self.comm = document, path, comm
@@ -84,7 +91,7 @@ class Case:
         varying = [*document.get("species", {}), *document.get("tables", {})]
         self.constants = number = Constants(document.get("parameters", {}), model.get("alpha"), varying)
         self._model = Model(document, number, path.parent, comm)
-        Statement(**self._model.arguments)
+        statement = Statement(**self._model.arguments)
 
         self.mesh = mesh_settings(document.get("mesh", {}), number, path.parent)
         self.time = TimeGrid(**{key: number(f"time.{key}", v) for key, v in document.get("time", {}).items()})
@@ -99,11 +106,11 @@ class Case:
             series_depth(self.method, number.alpha)
         self.observed = observed_of(output, number)
         self.output = output_of(output, number, path, horizon(self.time))
-        check_labels(self.output, self.observed, list(document.get("species", {})))
+        check_labels(self.output, [*statement.names, *Report(statement, self.observed).columns])
 
     @cached_property
     def problem(self) -> Problem:
-        """Collective."""
+        """Its `Problem`. The first use builds the mesh, and is collective."""
         domain = domain_of(self.mesh, self.method.degree, self.comm)
         return Problem(domain, **self._model.arguments)
 

@@ -45,7 +45,7 @@ class Mistakes:
         """Add all that `check` has against the document."""
         document = copy.deepcopy(document)
         if self.messages:
-            for name in [UNREADABLE, *(key[-1] for key in self._lost if _is_named(key))]:
+            for name in [UNREADABLE, *(name for key in self._lost for name in _names(key))]:
                 self._set_users_aside(document, name)
         for _ in range(5 * _MOST):
             try:
@@ -78,8 +78,9 @@ class Mistakes:
             table = table.setdefault(name, {})
         if stand_in is not None:
             table[key[-1]] = copy.copy(stand_in)
-        elif table.pop(key[-1], None) is not None and _is_named(key):
-            self._set_users_aside(document, key[-1])
+        elif table.pop(key[-1], None) is not None:
+            for name in _names(key):
+                self._set_users_aside(document, name)
 
     def _set_users_aside(self, document: Table, name: str) -> None:
         word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)  # also in mean_NAME
@@ -89,8 +90,11 @@ class Mistakes:
                 self._set_aside(document, key[:3] if label else key)
 
 
-def _is_named(key: Key) -> bool:
-    return key == ("model", "alpha") or ".".join(key[:-1]) in _NAMED
+def _names(key: Key) -> list[str]:
+    """The words by which other entries use this one."""
+    if key == ("model", "alpha") or ".".join(key[:-1]) in _NAMED:
+        return [key[-1]]
+    return {("output", "means"): ["mean"], ("output", "fluxes"): ["flux", "inflow"]}.get(key, [])
 
 
 def _entries(table: Table, schema: Any = SCHEMA, path: Key = ()) -> Iterator[tuple[Key, Any, bool]]:

@@ -75,10 +75,9 @@ def observed_of(section: Table, number: Constants) -> Observed:
     return Observed(probes, _names(section.get("means", [])), _names(section.get("fluxes", [])), **formulas)
 
 
-def check_labels(output: Output, observed: Observed, species: list[str]) -> None:
+def check_labels(output: Output, quantities: list[str]) -> None:
     """Refuse a label that names nothing."""
-    columns = [*observed.columns, *(f"{name}_{column}" for name in species for column in observed.columns)]
-    known = ["t", "x", "y", "z", "distance", *(species or ["u"]), *columns]
+    known = ["t", "x", "y", "z", "distance", *quantities]
     for name in output.labels:
         if name not in known:
             raise InputError(

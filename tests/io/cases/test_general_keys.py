@@ -41,7 +41,7 @@ amount = "L"
 species = "a"
 [mesh]
 shape = "rectangle"
-bounds = [[0, "L"], [0, 1]]
+bounds = [[0.25, "L"], [0, 1]]
 cells = 4
 coordinates = "cylindrical"
 periodic = ["y"]
@@ -135,7 +135,7 @@ def test_set_needs_no_quotes_and_removes_rivals(file):
     ]
     document = read_case(file, changes).document
     assert document["model"]["velocity"] == ["max(-y, sin(2*(x + 1)))", "2 * x"]
-    assert document["species"]["b"]["diffusivity"] == {"default": 0, "core": [["L", 0], [0, "L/2"]]}
+    assert document["species"]["b"]["diffusivity"] == {"default": 0, "core": [["L", "0"], ["0", "L/2"]]}
     assert document["species"]["a"]["boundary"] == {"left": {"outflow": True}, "right": {"transfer": 2}}
     assert document["output"]["labels"]["total"] == {"text": "All of it"}
     assert document["data"] == {"t": "{Time (s)}", "rows": "{2} > 0"}

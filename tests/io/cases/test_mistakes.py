@@ -37,6 +37,8 @@ times = [1, 5]
 fluxes = ["left"]
 [output.probes]
 p = [0.5]
+[output.series]
+taken = "inflow_left + p"
 [output.labels]
 p = "Middle"
 """
@@ -51,7 +53,7 @@ MISTAKES = [
     ("[time]", "[tiem]", r"\[tiem\]"),
     ("steps = 10", "steps = 10.5", "time.steps = "),
     ("degree = 2", "degree = 7", "method.degree = "),
-    ('["left"]', '["top"]', "output.fluxes"),
+    ('["left"]', '["left", "top"]', "output.fluxes"),
     ("p = [0.5]", "p = [5]", "output.probes.p = "),
 ]
 
