@@ -50,6 +50,8 @@ def derivative(node: Node, name: str) -> Node:
     """The derivative by the variable `name`, such as "@u". Jumps add nothing to it."""
     if name not in node.names or node.op in (*CONDITIONS, "floor"):
         return ZERO
+    if node.op == "table" and not node.value.continuous:
+        return ZERO
     if node.op == "variable":
         return ONE
     if node.op == "python":

@@ -1,0 +1,5 @@
+"""What both engines need to know about how data change in time, before they step through them."""
+
+from subdiffx.solver.survey.survey import Survey
+
+__all__ = ["Survey"]
