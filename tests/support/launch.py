@@ -12,11 +12,15 @@ from subdiffx.runtime.process import YIELDING
 
 ROOT = Path(__file__).parents[2]
 MPIRUN = environment.launcher()
+# The code that is launched may import any test file.
+_FOLDERS = sorted(
+    {str(file.parent) for file in (ROOT / "tests").rglob("test_*.py")} | {str(Path(__file__).parent)}
+)
 
 
 def start(arguments, ranks=1, env=None, within=(), **options):
     launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
-    paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [*_FOLDERS, *filter(None, [os.environ.get("PYTHONPATH")])]
     return subprocess.Popen(
         [*within, *launcher, sys.executable, *map(str, arguments)],
         stdin=subprocess.DEVNULL,
