@@ -11,6 +11,7 @@ from subdiffx.meshes.groups import Group
 from subdiffx.meshes.readers import msh_sections as sections
 from subdiffx.meshes.readers.contents import Block, Contents, Unreadable, damaged, from_gmsh_order
 from subdiffx.meshes.readers.cursors import Numbers, PackedNumbers, parse
+from subdiffx.meshes.readers.msh_gaps import gaps
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import shown
 
@@ -32,6 +33,7 @@ class _Reader:
         self.packing: tuple[str, int] | None = None
         self.names: dict[tuple[int, int], str] = {}
         self.entities: sections.Entities = {}
+        self.partitions = 0
         self.nodes: list[tuple[Indices, Array]] = []
         self.elements: list[sections.Elements] = []
         self.notes: list[str] = []
@@ -47,7 +49,9 @@ class _Reader:
         tags, points = (np.concatenate(parts) for parts in zip(*self.nodes, strict=True))
         rows = _row_finder(tags)
         blocks = [self.block(elements, rows) for elements in self.elements if len(elements.nodes)]
-        return Contents(points, blocks, self.notes + self.omissions(blocks))
+        return Contents(
+            points, blocks, self.notes + gaps(self.elements, self.entities, self.partitions, self.names)
+        )
 
     def section(self, name: str) -> None:
         if name == "MeshFormat":
@@ -62,7 +66,8 @@ class _Reader:
             self.physical_names()
         elif name in ("Entities", "PartitionedEntities") and self.version == 4:
             with self.numbers(name, np.float64) as numbers:
-                self.entities |= sections.entities_4(numbers, partitioned=name != "Entities")
+                entities, self.partitions = sections.entities_4(numbers, partitioned=name != "Entities")
+                self.entities |= entities
         elif name == "Nodes":
             count = self.count(name) if self.version == 2 else None
             with self.numbers(name, np.float64) as numbers:
@@ -145,21 +150,6 @@ class _Reader:
         dim = DIMENSION[elements.shape]
         groups = [Group(self.names.get((dim, k)) or None, k, found) for k, found in elements.physical.items()]
         return Block(elements.shape, from_gmsh_order(elements.shape, rows(elements.nodes)), groups)
-
-    def omissions(self, blocks: list[Block]) -> list[str]:
-        """Notes on what Gmsh's options for saving have left out of the file."""
-        notes = []
-        tdim = max(block.dim for block in blocks)
-        if (highest := max((dim for dim, _ in self.entities), default=0)) > tdim:
-            parts = ("curves", "surfaces", "volumes")[highest - 1]
-            notes.append(
-                f"The file has {parts} but no cells in them, so the mesh has dimension {tdim}; "
-                f"to save their cells, put the {parts} in a physical group."
-            )
-        filled = {(block.dim, group.number) for block in blocks for group in block.groups}
-        if empty := [name for key, name in self.names.items() if key not in filled and key[0] >= tdim - 1]:
-            notes.append(f"Groups without elements in the file are left out: {shown(empty, 200)}.")
-        return notes
 
 
 def _row_finder(tags: Indices) -> Callable[[Indices], Indices]:

@@ -11,9 +11,6 @@ from subdiffx.meshes.readers.contents import NODES, SUPPORTED, Unreadable, damag
 from subdiffx.meshes.readers.cursors import Numbers, PackedNumbers, integers
 from subdiffx.runtime.arrays import Array, Indices
 
-# The physical groups of each geometric entity, by its dimension and number.
-type Entities = dict[tuple[int, int], list[int]]
-
 _CODES = {
     "point": (15,),
     "interval": (1, 8, 26),
@@ -33,12 +30,27 @@ _REFUSED = {
 
 
 @dataclass(frozen=True)
+class Entity:
+    """A point, curve, surface or volume, or the piece of the one numbered `origin` in some `partitions`."""
+
+    groups: list[int]
+    origin: int
+    partitions: list[int]
+    outline: tuple[float, ...] = ()  # its bounding box, and the entities that bound it
+
+
+type Entities = dict[tuple[int, int], Entity]  # by dimension and number
+
+
+@dataclass(frozen=True)
 class Elements:
     """Elements of one kind, as the file lists them, and the rows that lie in each physical group."""
 
     shape: str
     nodes: Indices
     physical: dict[int, Indices]
+    partitions: list[int]
+    entity: int | None = None
 
 
 def _kind(code: int) -> tuple[str, int]:
@@ -84,28 +96,30 @@ def elements_2(numbers: Numbers, count: int) -> list[Elements]:
         rows = np.array(places, dtype=np.int64)
         physical = by_value(np.abs(values[rows])) if tags else {}
         physical.pop(0, None)
-        found.append(Elements(shape, values[rows[:, None] + (tags + np.arange(width))], physical))
+        partitions = np.unique(values[rows + 3]).tolist() if tags > 3 else []
+        nodes = values[rows[:, None] + (tags + np.arange(width))]
+        found.append(Elements(shape, nodes, physical, [k for k in partitions if k > 0]))
     return found
 
 
-def entities_4(numbers: Numbers, partitioned: bool) -> Entities:
+def entities_4(numbers: Numbers, partitioned: bool) -> tuple[Entities, int]:
+    """The entities, and the number of partitions."""
+    total = numbers.one("size") if partitioned else 0
     if partitioned:
-        numbers.one("size")
         numbers.take("int", 2 * numbers.one("size"))
     entities = {}
     for dim, count in enumerate(numbers.take("size", 4).tolist()):
         for _ in range(count):
-            tag, parent_dim = numbers.one("int"), dim
-            if partitioned:
-                parent_dim = int(numbers.take("int", 2)[0])
-                numbers.counted()
-            numbers.take("real", 6 if dim else 3)
+            tag = numbers.one("int")
+            parent_dim, parent = numbers.take("int", 2).tolist() if partitioned else (dim, tag)
+            partitions = numbers.counted() if partitioned else []
+            box = numbers.take("real", 6 if dim else 3).tolist()
             physical = numbers.counted()
-            if dim:
-                numbers.counted()
+            rim = sorted(map(abs, numbers.counted())) if dim else []
             # The sign of a group is an orientation. A cut between partitions belongs to no group.
-            entities[dim, tag] = [abs(group) for group in physical if parent_dim == dim]
-    return entities
+            groups = [abs(group) for group in physical if parent_dim == dim]
+            entities[dim, tag] = Entity(groups, parent, partitions, (*box, *rim))
+    return entities, total
 
 
 def nodes_4(numbers: Numbers) -> tuple[Indices, Array]:
@@ -127,10 +141,12 @@ def elements_4(numbers: Numbers, entities: Entities) -> list[Elements]:
     blocks, total = numbers.take("size", 4).tolist()[:2]
     found = []
     for _ in range(blocks):
-        dim, entity, code = numbers.take("int", 3).tolist()
+        dim, tag, code = numbers.take("int", 3).tolist()
         (shape, width), count = _kind(code), numbers.one("size")
         nodes = numbers.take("size", count * (1 + width)).reshape(count, 1 + width)[:, 1:]
-        found.append(Elements(shape, nodes, dict.fromkeys(entities.get((dim, entity), ()), np.arange(count))))
+        entity = entities.get((dim, tag), Entity([], tag, []))
+        physical = dict.fromkeys(entity.groups, np.arange(count))
+        found.append(Elements(shape, nodes, physical, entity.partitions, tag))
     if sum(len(elements.nodes) for elements in found) != total:
         raise damaged(f"{numbers.where} does not hold as many elements as it announces")
     return found

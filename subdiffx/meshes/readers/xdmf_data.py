@@ -57,6 +57,18 @@ def array_of(parent: Element, folder: Path) -> NDArray[Any]:
     return values.reshape(shape if values.size else 0)
 
 
+def _opened(path: Path) -> Any:
+    """The HDF5 file, unlocked if possible: many file systems have no locks, and others may hold one."""
+    import h5py
+
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+    return h5py.File(path, "r")  # this process has it open already, and HDF5 wants the same settings
+
+
 def _dataset(address: str, folder: Path) -> NDArray[Any]:
     import h5py
 
@@ -68,7 +80,7 @@ def _dataset(address: str, folder: Path) -> NDArray[Any]:
         raise Unreadable(f"its data file {shown(name)} is missing. Put it in the folder of the XDMF file.")
     elsewhere = Unreadable(f"the data at {shown(address)} are a link to other data. {_SELF_CONTAINED}")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _opened(path) as file:
             node = file
             for part in filter(None, inner.split("/")):
                 link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
@@ -85,4 +97,7 @@ def _dataset(address: str, folder: Path) -> NDArray[Any]:
                 raise damaged(f"{shown(address)} holds less than it announces")
             return np.asarray(node[()])
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        if "already open for write" in str(error):
+            remedy = "Close it in the program that writes it. If that crashed, run h5clear -s on it."
+            raise Unreadable(f"its data file {shown(name)} is open for writing. {remedy}") from None
         raise damaged(f"HDF5 cannot read {shown(name)}: {shown(str(error), 160)}") from None
