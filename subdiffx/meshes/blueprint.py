@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from subdiffx.meshes.domain import Domain, connect_facets
-from subdiffx.meshes.groups import Group
+from subdiffx.meshes.groups import Group, by_value
 from subdiffx.meshes.settings import Settings
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import agreed
@@ -42,7 +42,7 @@ class Blueprint:
 
 def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint], settings: Settings | None = None) -> Domain:
     """Run `draw` on rank 0 and share out its mesh, or its error. Collective."""
-    outline = None
+    shares = None
     owners: Indices = np.empty(0, np.int32)
     with agreed(comm):
         if comm.rank == 0:
@@ -50,8 +50,8 @@ def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint], settings: Settings
             points, cells = plan.points, plan.cells
             if comm.size > 1:
                 owners = _bisection(points[cells[:, 0]] + points[cells[:, 1]], comm.size)
-            outline = replace(plan, points=points[:0], cells=cells[:0])
-    outline = comm.bcast(outline)
+            shares = _shares(plan, owners, comm.size)
+    outline = comm.scatter(shares)
     if comm.rank != 0:
         points, cells = outline.points, outline.cells
 
@@ -71,23 +71,40 @@ def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint], settings: Settings
     connect_facets(mesh)
 
     topology, tdim = mesh.topology, mesh.topology.dim
-    local = np.full(topology.index_map(tdim).size_global, -1, np.int32)
-    local[topology.original_cell_index] = np.arange(topology.index_map(tdim).size_local)
-    links = topology.connectivity(tdim, tdim - 1)
+    original, links = topology.original_cell_index, topology.connectivity(tdim, tdim - 1)
+    order = np.argsort(original).astype(np.int32)
+
+    def local(numbers: Indices) -> Indices:
+        return order[np.searchsorted(original, numbers, sorter=order)]
 
     def own_cells(group: Group) -> Group:
-        here = local[group.members]
-        return Group(group.name, group.number, here[here >= 0])
+        return replace(group, members=local(group.members))
 
     def own_facets(group: Group) -> Group:
-        here, side = local[group.members[:, 0]], group.members[:, 1]
-        facets = links.array[links.offsets[here[here >= 0]] + side[here >= 0]]
-        return Group(group.name, group.number, facets[facets < topology.index_map(tdim - 1).size_local])
+        facets = links.array[links.offsets[local(group.members[:, 0])] + group.members[:, 1]]
+        return replace(group, members=facets[facets < topology.index_map(tdim - 1).size_local])
 
     regions, boundaries = map(own_cells, outline.regions), map(own_facets, outline.boundaries)
     domain = Domain._of_groups(mesh, list(regions), list(boundaries), outline.notes)
     domain._walls = outline.walls
     return domain._with(settings or Settings())
+
+
+def _shares(plan: Blueprint, owners: Indices, ranks: int) -> list[Blueprint]:
+    """For each rank, the plan without points and cells, and with only its own cells in the groups."""
+
+    def cut(group: Group) -> list[Group]:
+        if ranks == 1:
+            return [group]
+        places = by_value(owners[group.members[:, 0] if group.members.ndim > 1 else group.members])
+        return [replace(group, members=group.members[places.get(rank, slice(0))]) for rank in range(ranks)]
+
+    regions, boundaries = list(map(cut, plan.regions)), list(map(cut, plan.boundaries))
+    outline = replace(plan, points=plan.points[:0], cells=plan.cells[:0])
+    return [
+        replace(outline, regions=[g[rank] for g in regions], boundaries=[g[rank] for g in boundaries])
+        for rank in range(ranks)
+    ]
 
 
 def _bisection(centres: Array, ranks: int) -> Indices:

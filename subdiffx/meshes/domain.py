@@ -12,7 +12,8 @@ import dolfinx.mesh
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from subdiffx.meshes.groups import Group, by_value, labels, members
+from subdiffx.meshes.foreign import adopted
+from subdiffx.meshes.groups import Group, by_value, labels, members, numbers
 from subdiffx.meshes.settings import AXES, Axes, Settings, axis_width, checked
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import refusal, suggestion
@@ -48,8 +49,7 @@ class Domain:
         periodic: Axes = (),
         tolerance: float | None = None,
     ) -> None:
-        if not isinstance(mesh, Mesh):
-            raise refusal("mesh", mesh, "give a dolfinx.mesh.Mesh, or use a shape or read_mesh.")
+        mesh = adopted(mesh)
         tdim = mesh.topology.dim
         connect_facets(mesh)
         self.mesh = mesh
@@ -120,6 +120,11 @@ class Domain:
     def region_names(self) -> tuple[str, ...]:
         """The name of each region, or its number if it has none. The same on every rank."""
         return labels(self._regions)
+
+    @property
+    def region_numbers(self) -> dict[str, int]:
+        """For each of `region_names`, the mesh's own number, or else the next unused positive one."""
+        return numbers(self._regions)
 
     @property
     def boundary_names(self) -> tuple[str, ...]:
@@ -218,14 +223,14 @@ def _tagged(
 
     owned = tags.indices < mesh.topology.index_map(dim).size_local
     entities, places = tags.indices[owned], by_value(tags.values[owned])
-    numbers = sorted(set().union(*mesh.comm.allgather(set(places))))
+    values = sorted(set().union(*mesh.comm.allgather(set(places))))
     for name, number in (names or {}).items():
-        if not isinstance(name, str) or not isinstance(number, Integral) or number not in numbers:
-            known = suggestion("", map(str, numbers))
+        if not isinstance(name, str) or not isinstance(number, Integral) or number not in values:
+            known = suggestion("", map(str, values))
             raise refusal(f"{names_key}.{name}", number, f"map a name to a value of {key}. {known}")
 
     groups = []
-    for number in numbers:
+    for number in values:
         own = entities[places[number]] if number in places else np.empty(0, np.int32)
         aliases: list[str | None] = [name for name, value in (names or {}).items() if value == number]
         groups += [Group(name, number, own) for name in aliases or [None]]

@@ -1,5 +1,6 @@
 """Groups of cells or facets, and finding one by its name or number."""
 
+import itertools
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,6 +27,14 @@ class Group:
 
 def labels(groups: Sequence[Group]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(group.label for group in groups))
+
+
+def numbers(groups: Sequence[Group]) -> dict[str, int]:
+    """The number of each label. Groups without one get those that are left, in turn."""
+    own = {group.label: group.number for group in reversed(groups) if group.number is not None}
+    taken = {group.number for group in groups}
+    unused = (number for number in itertools.count(1) if number not in taken)
+    return {label: own[label] if label in own else next(unused) for label in labels(groups)}
 
 
 def members(groups: Sequence[Group], name: str | int, key: str, kind: str) -> Indices:
