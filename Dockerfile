@@ -1,6 +1,10 @@
 # docker build -t subdiffx .
-# docker run --rm --user "$(id -u):$(id -g)" -v "$PWD:/data" subdiffx subdiffx run case.toml
+# docker run --rm --shm-size=1g --user "$(id -u):$(id -g)" -v "$PWD:/data" subdiffx subdiffx run case.toml
 FROM dolfinx/dolfinx:v0.11.0
+
+# The image's PYTHONPATH ends in a colon. Python takes that empty entry for the working folder, where a
+# user's numpy.py or subdiffx/ would then shadow the real one. So fill the entry in.
+ENV PYTHONPATH=${PYTHONPATH}/nonexistent
 
 WORKDIR /opt/subdiffx
 COPY pyproject.toml README.md LICENSE ./

@@ -4,14 +4,20 @@ import os
 import sys
 import traceback
 
-from subdiffx.runtime import process
+from subdiffx.runtime import environment, imports, process
 from subdiffx.runtime.errors import InputError, SolveError
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 
 def main() -> int:
+    imports.working_folder_last()
     process.own_signals()
+    if mismatch := environment.launcher_mismatch():
+        if os.environ["PMIX_RANK"] != "0":
+            return DONE  # on a failure, the launcher would end rank 0 before it has spoken
+        print(f"error: {mismatch}", file=sys.stderr)
+        return BAD_INPUT
     process.share_cores()
     if process.rank():
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115

@@ -185,7 +185,10 @@ def test_without_dolfinx_the_command_says_how_to_get_it(wheel, new):
 
 def test_the_dockerfile_installs_beside_an_existing_dolfinx(new, tmp_path):
     (step,) = re.findall(r"^RUN (.*pip install.*)", DOCKERFILE, re.M)
-    new.env["PYTHONPATH"] = str(new.fenics)  # as in the official image
+    (path,) = re.findall(r"^ENV PYTHONPATH=(.*)", DOCKERFILE, re.M)
+    new.env["PYTHONPATH"] = path.replace("${PYTHONPATH}", f"{new.fenics}:")  # as in the official image
+    (new.work / "subdiffx").mkdir()
+    (new.work / "subdiffx" / "__init__.py").write_text("raise SystemExit('a clone of the user')")
     sources = copy_sources(tmp_path / "context")
     call("sh", "-c", f"umask 077; {step}", env=new.env, cwd=sources)
     shutil.rmtree(sources)

@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from types import TracebackType
 from typing import Any
 
@@ -14,10 +15,12 @@ from subdiffx.runtime.errors import InputError
 # Launchers tell their processes how many they are.
 _LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _PACKAGES = ("mumps", "superlu_dist", "suitesparse", "mkl_pardiso", "hypre")
+_DOLFINX = "0.11"  # no newer one either: its interface changes with every release
 _HOW_TO_GET = (
-    "subdiffx needs DOLFINx 0.11 with real scalars, petsc4py and slepc4py. On Linux x86-64, "
+    f"subdiffx needs DOLFINx {_DOLFINX} with real scalars, petsc4py and slepc4py. On Linux x86-64, "
     'install subdiffx with its extra "binary": pip install ".[binary]" in a clone. Elsewhere, use conda '
-    "(fenics-dolfinx=0.11 and slepc4py, from conda-forge), Spack, or the image dolfinx/dolfinx:v0.11.0."
+    f"(fenics-dolfinx={_DOLFINX} and slepc4py, from conda-forge), Spack, or the image "
+    f"dolfinx/dolfinx:v{_DOLFINX}.0."
 )
 
 
@@ -33,7 +36,7 @@ def load_dolfinx() -> None:
         import_module("slepc4py.SLEPc")
     except ImportError as error:
         raise ImportError(f"{error}. {_HOW_TO_GET}") from None
-    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11) or scalar.__name__ != "float64":
+    if dolfinx.__version__.split(".")[:2] != _DOLFINX.split(".") or scalar.__name__ != "float64":
         raise ImportError(f"found DOLFINx {dolfinx.__version__} with {scalar.__name__}. {_HOW_TO_GET}")
     if mpi.COMM_WORLD.size > 1:
         report = sys.excepthook
@@ -44,6 +47,13 @@ def load_dolfinx() -> None:
             mpi.COMM_WORLD.Abort(1)
 
         sys.excepthook = abort
+
+
+def launcher_mismatch() -> str | None:
+    """Why MPI cannot even start, if that is known: the wheel's MPICH aborts under Open MPI's launcher."""
+    if {"OMPI_COMM_WORLD_SIZE", "PMIX_RANK"} <= os.environ.keys() and find_spec("dolfinx_solver"):
+        return f"Open MPI's launcher started this, but the DOLFINx wheel needs MPICH's. Use {launcher()}."
+    return None
 
 
 def require_matching_launcher(ranks: int) -> None:

@@ -33,8 +33,16 @@ def share_cores() -> None:
     if not any(name in os.environ for name in threads.VARIABLES):
         os.environ.update(dict.fromkeys(threads.VARIABLES, "1"))
     ranks = os.environ.get("MPI_LOCALNRANKS", "")
-    if ranks.isdecimal() and int(ranks) > (os.cpu_count() or 1):
+    if ranks.isdecimal() and int(ranks) > cores():
         os.environ.update({name: value for name, value in YIELDING.items() if name not in os.environ})
+
+
+def cores() -> int:
+    """The cores that the job may use here. A launcher may bind each rank to just one of its own."""
+    try:
+        return len(os.sched_getaffinity(0) | os.sched_getaffinity(os.getppid()))
+    except (AttributeError, OSError):
+        return os.cpu_count() or 1
 
 
 def own_signals() -> None:

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from types import FrameType
 
-STOPS = (signal.SIGTERM, signal.SIGINT)
+# Open MPI's launcher kills its ranks a moment after SIGTERM or SIGINT, but simply passes SIGUSR2 on.
+STOPS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR2)
 
 
 @dataclass

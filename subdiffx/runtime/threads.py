@@ -3,8 +3,7 @@
 import functools
 import os
 from contextlib import AbstractContextManager, nullcontext
-
-from threadpoolctl import ThreadpoolController
+from typing import Any
 
 VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
@@ -15,5 +14,7 @@ def one_thread() -> AbstractContextManager[object]:
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController  # a command sets the variables, and never needs it
+
     return ThreadpoolController()
