@@ -1,13 +1,18 @@
 """The discrete problem: what an engine is handed."""
 
+import numpy as np
+
+from subdiffx.forms.equation import key_of
 from subdiffx.forms.functionals import Functionals, Observed, Report
 from subdiffx.forms.functionals.integrals import Integrals
 from subdiffx.forms.functionals.rows import inner_boundaries
 from subdiffx.forms.geometry.coverage import check_regions
 from subdiffx.forms.problem import Problem, statement_of
 from subdiffx.forms.space import Space
+from subdiffx.forms.values import finite_values, place
 from subdiffx.meshes.domain import wall_notes
 from subdiffx.runtime.cache import Cache
+from subdiffx.runtime.parallel import agreed
 
 
 class Discrete:
@@ -66,6 +71,28 @@ class Discrete:
             (integrals, conditions),
             lambda: Functionals.of(self.spaces, watched, regions, integrals.rows, cache.notes),
         )
+
+    def departure(self) -> str | None:
+        """Why this is not the paper's model, if it is not, with what shows only on the mesh. Collective."""
+        reaction = self.equations[0].reaction
+        nodes = [datum.node for datum in reaction.values()]
+        return self.statement.departure() or self.cache.get("departure", nodes, self._negative_reaction)
+
+    def _negative_reaction(self) -> str | None:
+        space, reaction = self.space, self.equations[0].reaction
+        for datum, cells in space.regions(key_of(reaction), reaction):
+            if not datum.node.in_space:
+                continue
+            lowest = [(0.0, 0.0, 0.0, 0.0)]
+            with agreed(self.comm):
+                for patch in space.on_cells(cells).patches():
+                    values = finite_values(datum, datum.node, patch)
+                    cell, point = np.unravel_index(values.argmin(), values.shape)
+                    lowest.append((values[cell, point], *patch.x[:, cell, point]))
+            value, *where = min(self.comm.allgather(min(lowest)))
+            if value < 0:
+                return f"{datum.key} is negative at {place(np.array(where), space.gdim)}"
+        return None
 
     def _spaces(self, problem: Problem, degree: int, subdivide: bool) -> list[Space]:
         spaces: list[Space] = []

@@ -13,6 +13,6 @@ def engine_for(
     discrete: Discrete, grid: TimeGrid, method: Method, timings: Timings, scheme: str | None = None
 ) -> Engine:
     """`scheme` is that of an earlier run, whose steps this one is to take. Collective."""
-    if departure := discrete.statement.departure():
+    if departure := discrete.departure():
         raise refusal("method.scheme", scheme or method.scheme, f"it cannot solve this model: {departure}.")
     return Decomposed(discrete, grid, method, timings)
