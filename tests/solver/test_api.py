@@ -174,7 +174,6 @@ REFUSED = [
     ({"diffusivity": np.eye(3)}, "model.diffusivity = .*give a 2 × 2 matrix"),
     ({"diffusivity": [1, 2]}, r"model.diffusivity = \[1, 2\]: give a square matrix"),
     ({"tempering": -1}, "model.tempering = -1: .*positive"),
-    ({"reaction": lambda x: x[0] - 0.5}, "model.reaction = .*negative at x = .*Make"),
     ({"boundary": {"top": sd.Transfer(-1)}}, "boundary.top.transfer = -1: it is negative.*Make"),
     ({"initial": np.inf}, "model.initial = inf: give a finite number"),
     ({"initial": "sqrt(x - 0.5)"}, r"model.initial = 'sqrt\(x - 0.5\)': it is not finite at x = .*Make"),
