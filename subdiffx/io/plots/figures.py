@@ -3,27 +3,82 @@
 import io
 import logging
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home
 
+import numpy as np  # noqa: E402
 from matplotlib.backends.backend_agg import FigureCanvasAgg  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
+from PIL import Image, PngImagePlugin  # noqa: E402
+
+from subdiffx.io.plots.labels import text as label  # noqa: E402
+
+__all__ = ["Figure", "Panel", "figure", "label", "laid_out", "png", "rendered"]
+
+_DPI = 110
+_WIDTH, _LEFT, _RIGHT, _BAR, _BELOW, _ABOVE, _HEADING = 5.2, 0.9, 0.25, 0.9, 0.6, 0.4, 0.4  # inches
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Room for one axes. `shape` is its height over its width, if that is fixed."""
+
+    shape: float | None = None
+    bar: bool = False  # whether a colour bar stands beside it
+    three_dimensional: bool = False
+
+    @property
+    def wide(self) -> bool:
+        return self.shape is not None and self.shape < 0.45
 
 
 def figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+    return Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
+
+
+def laid_out(
+    panels: Sequence[Panel], title: str = "", columns: int = 2, on: Any = None
+) -> tuple[Any, list[Any]]:
+    """A figure with axes in rows, `on` an empty one if that is given. A wide panel gets a row of its own.
+
+    The margins are fixed: a layout engine draws everything twice more to measure it.
+    """
+    rows: list[list[Panel]] = []
+    for panel in panels:
+        if not rows or len(rows[-1]) == columns or panel.wide or rows[-1][0].wide:
+            rows.append([])
+        rows[-1].append(panel)
+    width = _WIDTH * max(2 if row[0].wide else len(row) for row in rows)
+    boxes, top = [], _HEADING * bool(title)
+    for row in rows:
+        each = width / len(row) if row[0].wide or len(row) > 1 or columns == 2 else _WIDTH
+        rooms = [each - _LEFT - _RIGHT - _BAR * panel.bar for panel in row]
+        heights = [2.6 if p.shape is None else min(p.shape * w, 3.3) for p, w in zip(row, rooms, strict=True)]
+        top += _ABOVE + max(heights)
+        boxes += [(k * each + _LEFT, top, room, max(heights)) for k, room in enumerate(rooms)]
+        top += _BELOW
+    drawn = Figure(dpi=_DPI) if on is None else on
+    drawn.set_size_inches(width, top)
+    if title:
+        drawn.suptitle(label(title, 90), y=1 - 0.15 / top, fontweight="bold")
+    places = [(x / width, 1 - y / top, w / width, h / top) for x, y, w, h in boxes]
+    kinds = ["3d" if panel.three_dimensional else None for panel in panels]
+    return drawn, [drawn.add_axes(place, projection=kind) for place, kind in zip(places, kinds, strict=True)]
+
+
+def rendered(drawn: Figure) -> Image.Image:
+    canvas = FigureCanvasAgg(drawn)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a glyph that the font lacks is no reason to alarm
+        canvas.draw()  # type: ignore[no-untyped-call]
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]
 
 
 def png(drawn: Figure) -> bytes:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a glyph that the font lacks is no reason to alarm
-        FigureCanvasAgg(drawn).print_png(buffer, metadata={"Software": "subdiffx"})
+    buffer, about = io.BytesIO(), PngImagePlugin.PngInfo()
+    about.add_text("Software", "subdiffx")
+    rendered(drawn).save(buffer, "png", compress_level=2, pnginfo=about, dpi=(_DPI, _DPI))
     return buffer.getvalue()
-
-
-def label(name: str) -> str:
-    """A user's name as plain text: Matplotlib reads $…$ as mathematics, and hides a leading _."""
-    text = " ".join("".join(c if c.isprintable() else " " for c in name).split())
-    text = text if len(text) <= 40 else text[:39] + "…"
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")

@@ -1,94 +1,114 @@
-"""The pictures of a run."""
+"""Whole pictures: the overview of a run, its profiles, its animation, and modes."""
 
-from collections.abc import Mapping
+import io
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
-from subdiffx.forms.functionals import Observed
-from subdiffx.io.plots.figures import figure, label, png
+from subdiffx.io.plots import scales
+from subdiffx.io.plots.fields import colours, cut, draw_field, panel_for, title
+from subdiffx.io.plots.figures import Figure, Panel, laid_out, rendered
+from subdiffx.io.plots.labels import number, text
+from subdiffx.io.plots.profiles import FEWEST_FRAMES, draw_history, draw_profiles, telling_frames
+from subdiffx.io.plots.series import draw_series, overview_panels
 from subdiffx.io.plots.snapshot import Snapshot
-from subdiffx.io.results.profiles import distance
+from subdiffx.io.results.presentation import Presentation
 from subdiffx.runtime.arrays import Array
 
-_COLOURS = "viridis"
-_MOST_LABELS, _MOST_CURVES, _MOST_PROFILES = 10, 8, 6
+type Shot = Mapping[str, Sequence[Snapshot]]  # of each field
+
+_MOST_PANELS, _MOST_ROWS = 12, 8  # of series, and of profiles
+_SECONDS = 5  # that an animation lasts
 
 
-def overview(field: Snapshot, rows: Array, observed: Observed, alpha: float) -> bytes:
-    """The final field beside the series. `rows` has the time in its first column."""
-    names, times = observed.columns, rows[:, 0]
-    ends = np.cumsum([0, 1, len(observed.probes) + len(observed.means), *2 * [len(observed.fluxes)]])
-    titles = "mass", "u", "inward flux", "inflow"
-    panels = [(title, range(a, b)) for title, a, b in zip(titles, ends, ends[1:], strict=False) if a < b]
-    drawn = figure(10.5, max(4.2, 1.7 * len(panels)))
-    halves = drawn.add_gridspec(1, 2)
-    left, right = drawn.add_subfigure(halves[0]), drawn.add_subfigure(halves[1])
-    _field(left, field).set_title(f"u at t = {times[-1]:.6g}{field.caption}   (α = {alpha:.4g})")
-    stack = right.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-    for axes, (title, columns) in zip(stack, panels, strict=True):
-        for column in columns:
-            axes.plot(times, _levelled(rows[:, column + 1]), label=label(names[column]))
-        axes.set_ylabel(title)
-        axes.grid(alpha=0.3)
-        if title != "mass" and len(columns) <= _MOST_LABELS:
-            axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    stack[-1].set_xlabel("t")
-    return png(drawn)
+def overview(
+    shown: Presentation, t: float, shot: Shot, series: Mapping[str, Array], on: Any = None
+) -> Figure:
+    """The fields at the time `t`, and the series."""
+    groups, remarks = overview_panels(shown, series)
+    groups, views = groups[:_MOST_PANELS], _views(shot)
+    panels = [*(panel_for(snapshot) for _, snapshot in views), *[Panel()] * len(groups)] or [Panel()]
+    drawn, axes = laid_out(panels, shown.title, _columns(panels, shot), on)
+    _draw_fields(axes, shown, t, [shot])
+    start = scales.logarithmic_start(series["t"], [curve.values for group in groups for curve in group])
+    for one, group in zip(axes[len(views) :], groups, strict=False):
+        draw_series(one, shown, series["t"], group, start)
+    if remarks:
+        drawn.text(0.995, 0.008, "; ".join(remarks), ha="right", va="bottom", color="0.35", size="small")
+    return drawn  # type: ignore[no-any-return]
 
 
-def profiles(points: Mapping[str, Array], times: Array, samples: Mapping[str, Array]) -> bytes:
-    """For each line: its profile at some of the times, and the picture over distance and time."""
-    names = list(points)[:_MOST_PROFILES]
-    drawn = figure(10.5, 3.6 * len(names))
-    for name, row in zip(names, drawn.subplots(len(names), 1 + (times.size > 1), squeeze=False), strict=True):
-        on_axis = not points[name][:, 1:].any()
-        along = points[name][:, 0] if on_axis else distance(points[name])
-        values = _levelled(samples[name])
-        for frame in np.unique(np.linspace(0, times.size - 1, _MOST_CURVES).round().astype(int)):
-            row[0].plot(along, values[frame], label=f"t = {times[frame]:.4g}")
-        row[0].set(ylabel="u", title=f"along {label(name)}")
-        row[0].legend(fontsize="small")
-        row[0].grid(alpha=0.3)
-        if times.size > 1:
-            colours = row[1].pcolormesh(along, times, values, shading="nearest", cmap=_COLOURS)
-            drawn.colorbar(colours, label="u")
-            row[1].set(ylabel="t", ylim=(times[0], times[-1]))
-        for axes in row:
-            axes.set_xlabel("x" if on_axis else "distance")
-    return png(drawn)
+def profiles(
+    shown: Presentation, points: Mapping[str, Array], times: Array, samples: Mapping[str, Array]
+) -> Figure:
+    """A row for each line and field. `samples` are arrays over frames, fields and points."""
+    rows = [(line, index, name) for line in points for index, name in enumerate(shown.orders)][:_MOST_ROWS]
+    history = times.size >= FEWEST_FRAMES
+    drawn, axes = laid_out([Panel(), Panel(bar=True)][: 1 + history] * len(rows), shown.title)
+    for row, (line, index, name) in enumerate(rows):
+        values, curves = samples[line][:, index], axes[row * (1 + history)]
+        frames = telling_frames(values)
+        draw_profiles(curves, shown, name, points[line], times[frames], values[frames])
+        curves.set_title(f"along {text(line)}" if line != "x" else "", size="medium", y=1)
+        if history:
+            draw_history(axes[2 * row + 1], shown, name, points[line], times, values)
+    return drawn  # type: ignore[no-any-return]
 
 
-def _field(panel: Any, field: Snapshot) -> Any:
-    points, values = field.points, _levelled(field.values)
-    in_space = not field.raster and points.shape[1] == 3
-    axes = panel.add_subplot(projection="3d" if in_space else None)
-    axes.set(xlabel="x", ylabel="y")
-    if (field.raster and values.ndim == 1) or points.shape[-1] == 1:
-        axes.plot(points[:, 0], values, "-" if field.raster else ".")
-        axes.set_ylabel("u")
-        axes.grid(alpha=0.3)
-        return axes
-    spans = np.ptp(points.reshape(-1, points.shape[-1]), axis=0)[: 2 + in_space]
-    if field.raster:
-        colours = axes.pcolormesh(points[:, 0, 0], points[0, :, 1], values.T, cmap=_COLOURS)
-    else:
-        size = np.clip(20_000 / values.size, 2, 40)
-        shading = {"depthshade": False} if in_space else {}
-        colours = axes.scatter(*points.T, c=values, s=size, linewidths=0, cmap=_COLOURS, **shading)
-    if spans.max() < 8 * spans.min():
-        axes.set_aspect("equal")
-    axes.locator_params(nbins=5)
-    if in_space:
-        panel.colorbar(colours, label="u", shrink=0.85, pad=0.12)
-    else:  # an inset is as tall as the field, whatever its shape
-        panel.colorbar(colours, label="u", cax=axes.inset_axes((1.04, 0, 0.04, 1)))
-    return axes
+def animation(shown: Presentation, times: Array, shots: Sequence[Shot]) -> bytes:
+    """A GIF of the fields, on scales that hold for all frames."""
+    views = _views(shots[-1])
+    panels = [panel_for(snapshot) for _, snapshot in views]
+    drawn, axes = laid_out(panels, shown.title, _columns(panels, shots[-1]))
+    artists, images = _draw_fields(axes, shown, times[-1], shots), []
+    for t, shot in zip(times, shots, strict=True):
+        for one, artist, (name, snapshot) in zip(axes, artists, _views(shot), strict=True):
+            update = artist.set_ydata if len(snapshot.axes) == 1 else artist.set_array
+            update(shown.names.scaled(name, snapshot.values).T)
+            one.title.set_text(title(shown, name, t, snapshot))
+        images.append(rendered(drawn).quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE))
+    pause, buffer = int(np.clip(1000 * _SECONDS / len(images), 50, 700)), io.BytesIO()
+    pauses = [*[pause] * (len(images) - 1), 1500]
+    images[0].save(buffer, "gif", save_all=True, append_images=images[1:], duration=pauses, loop=0)
+    return buffer.getvalue()
 
 
-def _levelled(values: Array) -> Array:
-    """What is constant but for rounding is drawn as a constant."""
-    finite = values[np.isfinite(values)]
-    if finite.size and np.ptp(finite) <= 1e-10 * abs(finite).max():
-        return np.where(np.isfinite(values), finite[0], np.nan)
-    return values
+def modes(shown: Presentation, eigenvalues: Array, snapshots: Sequence[Snapshot]) -> Figure:
+    """The first modes, and all eigenvalues."""
+    panels = [*map(panel_for, snapshots), Panel()]
+    drawn, axes = laid_out(panels, shown.title, 3)
+    for mode, (one, snapshot) in enumerate(zip(axes, snapshots, strict=False), 1):
+        size = np.nanmax(abs(snapshot.values))
+        draw_field(one, shown, "mode", snapshot, {"cmap": "RdBu_r", "vmin": -size, "vmax": size})
+        one.set_title(
+            f"mode {mode}: λ = {number(eigenvalues[mode - 1])}{cut(shown, snapshot)}", size="medium", y=1
+        )
+    axes[-1].plot(np.arange(1, eigenvalues.size + 1), eigenvalues, "o", markersize=4)
+    axes[-1].set(xlabel="mode", ylabel="eigenvalue λ")
+    axes[-1].locator_params(axis="x", integer=True)
+    axes[-1].grid(alpha=0.3)
+    return drawn  # type: ignore[no-any-return]
+
+
+def _views(shot: Shot) -> list[tuple[str, Snapshot]]:
+    return [(name, snapshot) for name, snapshots in shot.items() for snapshot in snapshots]
+
+
+def _columns(panels: Sequence[Panel], shot: Shot) -> int:
+    narrow = sum(not panel.wide for panel in panels)
+    return 3 if narrow in (3, 5) or narrow > 5 or any(len(views) == 3 for views in shot.values()) else 2
+
+
+def _draw_fields(axes: Sequence[Any], shown: Presentation, t: float, shots: Sequence[Shot]) -> list[Any]:
+    """The last of the shots, on scales that suit them all."""
+    artists = []
+    for one, (name, snapshot) in zip(axes, _views(shots[-1]), strict=False):
+        scale = colours([other.values for shot in shots for other in shot[name]])
+        artists.append(draw_field(one, shown, name, snapshot, scale))
+        one.set_title(title(shown, name, t, snapshot), size="medium", y=1)
+        if len(snapshot.axes) == 1 and len(shots) > 1:
+            one.update_datalim([(0, scale[end] / shown.names[name].scale) for end in ("vmin", "vmax")], False)
+            one.autoscale_view()
+    return artists

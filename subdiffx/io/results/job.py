@@ -11,10 +11,9 @@ import numpy as np
 
 from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.identity import identity, require_same
-from subdiffx.io.plots import pictures as plots
-from subdiffx.io.plots.snapshot import snapshot
 from subdiffx.io.results import checkpoint
 from subdiffx.io.results.checkpoint import Checkpoint
+from subdiffx.io.results.drawing import ANIMATION, PICTURES, Drawing
 from subdiffx.io.results.folder import Folder
 from subdiffx.io.results.recording import PROFILES, SERIES, Recording
 from subdiffx.runtime import signals
@@ -26,22 +25,16 @@ from subdiffx.solver.seam import Batch
 
 SUMMARY, FORMAT = "summary.json", 1
 # The summary is written last and removed first: it marks a run as complete.
-FILES = (
-    SUMMARY,
-    checkpoint.NAME,
-    SERIES,
-    "solution.xdmf",
-    "solution.h5",
-    "overview.png",
-    PROFILES,
-    "profiles.png",
-)
+FILES = (SUMMARY, checkpoint.NAME, SERIES, "solution.xdmf", "solution.h5", PROFILES, *PICTURES)
 
 
 def run_case(case: Case, folder: Folder, console: Console, resume: bool) -> None:
     """Collective."""
     begun = time.perf_counter()
-    notes = [*folder.notes, *case.problem.domain.notes]  # this builds the mesh
+    if case.output.animation and case.output.frames.size < 2:
+        raise InputError("an animation needs two frames or more. Give output.frames or output.times.")
+    with case.reporting_all_mistakes():
+        notes = [*folder.notes, *case.problem.domain.notes]  # this builds the mesh
     meshing = time.perf_counter() - begun
     console.warn(*notes)
     problem, earlier = identity(case), None
@@ -56,7 +49,8 @@ def run_case(case: Case, folder: Folder, console: Console, resume: bool) -> None
             console.say(f"Nothing to resume: the run in {folder.path} is complete.")
             return
     folder.problem = problem
-    job = _Job(case, folder, console, notes, earlier)
+    with case.reporting_all_mistakes():
+        job = _Job(case, folder, console, notes, earlier)
     job.run.timings["mesh"] = meshing
     job.start(earlier)
     job.step()
@@ -135,6 +129,7 @@ class _Job:
         run.timings["total"] = time.perf_counter() - begun
         summary = {"format": FORMAT, **run.summary(), "frames": run.extra.size}
         summary |= {"resumed_from_step": self._first, "warnings": notes, "versions": versions()}
+        summary |= {"regions": regions.numbers} if (regions := recording.view.regions) else {}
         summary |= {"case": case.understood(), "presentation": recording.presentation.stored()}
         folder.write(SUMMARY, lambda: json.dumps(summary, indent=1, ensure_ascii=False) + "\n")
         folder.remove(checkpoint.NAME)
@@ -182,12 +177,11 @@ class _Job:
         return SolveError(f"{where} This run needs no checkpoint: --resume starts it again.")
 
     def _draw(self) -> None:
-        run, recording, lines = self.run, self._recording, self._recording.profiles
-        field = snapshot(run.space, run.final_fields()[0])
-        if run.discrete.statement.has_species:
-            return
-        observed, alpha = self._case.observed, run.discrete.equations[0].order or 1.0
-        self._folder.write("overview.png", lambda: plots.overview(field, recording.rows, observed, alpha))
-        if lines.width and run.extra.size:
-            samples = {name: values[:, 0] for name, values in lines.split(recording.samples).items()}
-            self._folder.write("profiles.png", lambda: plots.profiles(lines.points, run.extra, samples))
+        run, recording, folder = self.run, self._recording, self._folder
+        view, series = recording.view, dict(zip(["t", *run.columns], recording.rows.T, strict=True))
+        drawing = Drawing(recording.presentation, view.fields(run.final_fields()), view.regions)
+        drawing.write_overview(folder, run.end, series)
+        drawing.write_profiles(folder, recording.profiles, run.extra, recording.samples)
+        if self._case.output.animation and recording.files:
+            gif = drawing.animation(run.extra, recording.files.read)
+            folder.write(ANIMATION, lambda: gif)

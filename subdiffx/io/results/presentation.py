@@ -11,6 +11,7 @@ from subdiffx.forms.functionals import located, position
 from subdiffx.forms.geometry import bounding_box
 from subdiffx.io.cases.output import Label, Line
 from subdiffx.io.cases.syntax import Table
+from subdiffx.io.plots.labels import Labels
 
 
 @dataclass(frozen=True)
@@ -20,17 +21,21 @@ class Presentation:
     Attributes:
         orders: The order of each field, or None where it varies or is not known.
         formulas: The series that the user defined.
-        regions: The number of each region.
+        prefixed: Whether columns begin with the name of their species.
     """
 
-    orders: dict[str, float | None] = field(default_factory=dict)
+    orders: dict[str, float | None] = field(default_factory=lambda: {"u": None})
     probes: dict[str, list[float]] = field(default_factory=dict)
     lines: dict[str, Line] = field(default_factory=dict)
     formulas: list[str] = field(default_factory=list)
-    regions: dict[str, int] = field(default_factory=dict)
+    prefixed: bool = False
     coordinates: str = "cartesian"
     labels: dict[str, Label] = field(default_factory=dict)
     title: str = ""
+
+    @property
+    def names(self) -> Labels:
+        return Labels(self.labels, self.coordinates)
 
     def stored(self) -> Table:
         return asdict(self)
@@ -50,7 +55,7 @@ def presentation_of(
         {name: position(space, name, point) for name, point in observed.probes.items()},
         checked or whole_interval(space.mesh),
         [*observed.integrals, *observed.series],
-        {},
+        discrete.statement.has_species,
         space.domain.coordinates,
         dict(labels),
         title,

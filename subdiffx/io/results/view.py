@@ -8,8 +8,9 @@ from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.equation import Equation
 from subdiffx.forms.geometry import CellMap
 from subdiffx.forms.quadrature import Patch
+from subdiffx.io.results.regions import regions_of
 from subdiffx.io.results.subcells import owned_cells
-from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.arrays import Array
 
 type Fields = dict[str, fem.Function]  # by species
 
@@ -21,7 +22,7 @@ class View:
 
     Attributes:
         V: An ordinary Lagrange space, even where the run's own merges the nodes of periodic sides.
-        regions: The number of each owned cell's region, or 0. None if the domain has no regions.
+        regions: None if there are none.
         velocities: The name of each velocity in the files, and whether it changes from frame to frame.
     """
 
@@ -29,15 +30,7 @@ class View:
         self._space = space = discrete.space
         domain, self.names = space.domain, [equation.name for equation in discrete.equations]
         self.V = fem.functionspace(space.mesh, space.V.ufl_element()) if domain.periodic else space.V
-        self.numbers = {name: k for k, name in enumerate(domain.region_names, 1)}
-        self.regions: Indices | None = None
-        if domain.region_names:
-            self.regions = np.zeros(space.cells.size, dtype=np.int32)
-            # Where regions overlap the smaller one shows, since the larger would hide it.
-            sizes = {name: space.comm.allreduce(domain.cells(name).size) for name in domain.region_names}
-            for name in sorted(sizes, key=lambda name: -sizes[name]):
-                self.regions[domain.cells(name)] = self.numbers[name]
-
+        self.regions = regions_of(discrete)
         prefixed = discrete.statement.has_species
         self._flows = {f"{e.name}_" * prefixed + "velocity": e for e in discrete.equations if e.velocity}
         self.velocities = {

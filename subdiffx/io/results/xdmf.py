@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from subdiffx.io.results.folder import Folder
 from subdiffx.io.results.hdf5 import lay_out
 from subdiffx.io.results.numbering import NodeNumbering
+from subdiffx.io.results.regions import Regions
 from subdiffx.io.results.subcells import owned_cells, subcells
 from subdiffx.io.results.view import Fields
-from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.parallel import funnelled, on_root
 
@@ -66,7 +67,7 @@ class Source(Protocol):
     @property
     def names(self) -> Sequence[str]: ...
     @property
-    def regions(self) -> Indices | None: ...
+    def regions(self) -> Regions | None: ...
     @property
     def velocities(self) -> Mapping[str, bool]: ...
     def velocity(self, name: str, t: float, fields: Fields) -> Array: ...
@@ -107,7 +108,7 @@ class FieldFiles:
         self._store("cells", funnelled(self._comm, cells))
         if source.regions is not None:
             each = len(cells) // max(len(owned_cells(V)), 1)
-            self._store("region", funnelled(self._comm, np.repeat(source.regions, each).astype("<i4")))
+            self._store("region", funnelled(self._comm, np.repeat(source.regions.cells, each).astype("<i4")))
 
     def reopen(self, count: int) -> None:
         """Keep the first `count` frames of an earlier run."""

@@ -129,9 +129,9 @@ def test_summary_and_pictures(two_ranks):
     assert report["solves"] > report["factorizations"] >= 1
     assert report["case"]["boundary"] == {"default": {"value": 0}}
     assert report["versions"]["dolfinx"].startswith("0.11")
-    for name in ("overview.png", "profiles.png"):
-        yellow = np.linalg.norm(imread(two_ranks / name)[:, :, :3] - [0.99, 0.91, 0.14], axis=2) < 0.15
-        assert yellow.sum() > 300  # the top of the colour map, on more than its bar
+    for name, colour in (("overview.png", [0.99, 0.91, 0.14]), ("profiles.png", [0.27, 0, 0.33])):
+        found = np.linalg.norm(imread(two_ranks / name)[:, :, :3] - colour, axis=2) < 0.15
+        assert found.sum() > 300  # the field's peak, on more than its bar, and the last profile
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

@@ -37,7 +37,14 @@ def exact(A, b):
 
 @pytest.mark.parametrize(
     ("n", "flow", "kind"),
-    [(4, 0, "cholesky"), (4, 2, "lu"), (13, 0, "cholesky"), (13, 2, "lu"), (25, 0, "gamg"), (25, 1.2, "gamg")],
+    [
+        (4, 0, "cholesky"),
+        (4, 2, "lu"),
+        (13, 0, "cholesky"),
+        (13, 2, "lu"),
+        (25, 0, "gamg"),
+        (25, 1.2, "gamg"),
+    ],
 )
 def test_each_default_solves_and_takes_a_new_matrix(n, flow, kind):
     A = cube(n, flow)

@@ -1,0 +1,154 @@
+"""Drawing a field, with its regions, probes and profile lines."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.patheffects import withStroke
+
+from subdiffx.io.plots.figures import Panel
+from subdiffx.io.plots.labels import number, text
+from subdiffx.io.plots.scales import is_constant, levelled
+from subdiffx.io.plots.snapshot import MOST_STRETCH, Snapshot
+from subdiffx.io.results.presentation import Presentation
+from subdiffx.runtime.arrays import Array, Mask
+
+_MOST_NAMES, _MOST_OUTLINES = 12, 40
+_HALO = {"path_effects": [withStroke(linewidth=2, foreground="0.15")]}
+
+
+def panel_for(snapshot: Snapshot) -> Panel:
+    if len(snapshot.axes) != 2:
+        return Panel(1.0, True, True) if len(snapshot.axes) == 3 else Panel()
+    width, height = np.ptp(snapshot.box, axis=0)[list(snapshot.axes)]
+    to_scale = width < MOST_STRETCH * height and height < MOST_STRETCH * width
+    return Panel(height / width if to_scale else None, bar=True)
+
+
+def colours(samples: Sequence[Array]) -> dict[str, Any]:
+    """One scale for several samples of a field. Where its sign matters, white stands for 0."""
+    finite = np.concatenate([[np.nanmin(a), np.nanmax(a)] for a in samples if np.isfinite(a).any()] or [[0]])
+    low, high = finite.min(), finite.max()
+    if is_constant(finite):
+        low, high = low - (abs(low) or 1) / 10, high + (abs(high) or 1) / 10
+    elif min(high, -low) > 0.2 * max(high, -low):
+        return {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def title(shown: Presentation, name: str, t: float, snapshot: Snapshot) -> str:
+    words = f"{text(shown.names[name].text)} at t = {shown.names.value('t', t)}"
+    if snapshot.plane or (order := shown.orders.get(name)) is None:
+        return words + cut(shown, snapshot)
+    return f"{words}, α = {number(order)}"
+
+
+def cut(shown: Presentation, snapshot: Snapshot) -> str:
+    """The end of a title, which says where a slice lies."""
+    if not snapshot.plane:
+        return ""
+    axis = "xyz"[snapshot.plane[0]]
+    return f", {axis} = {shown.names.value(axis, snapshot.plane[1])}"
+
+
+def draw_field(axes: Any, shown: Presentation, name: str, snapshot: Snapshot, scale: dict[str, Any]) -> Any:
+    """`scale` is from `colours`, in the field's own unit. Returns the artist that holds the values."""
+    labels, names = shown.names, ["xyz"[axis] for axis in snapshot.axes]
+    units = np.array([labels[axis].scale for axis in names])
+    values = labels.scaled(name, snapshot.values)
+    axes.set(**{f"{place}label": labels.axis(axis) for place, axis in zip("xyz", names, strict=False)})
+    if len(names) == 1:
+        assert snapshot.points is not None
+        (artist,) = axes.plot(snapshot.points[:, 0] / units[0], levelled(values))
+        axes.set(ylabel=labels.axis(name), xmargin=0)
+        axes.grid(alpha=0.3)
+        _mark_depths(axes, shown, units[0])
+        return artist
+
+    scale = scale | {end: scale[end] / labels[name].scale for end in ("vmin", "vmax")}
+    extent = (snapshot.box[:, snapshot.axes] / units).T.ravel()
+    if snapshot.points is None:
+        artist = axes.imshow(values.T, origin="lower", extent=extent, interpolation="nearest", **scale)
+        inside = np.isfinite(values)
+        for mask in snapshot.regions if 1 < len(snapshot.regions) <= _MOST_OUTLINES else ():
+            _outline(axes, mask & inside, extent, "white")
+        _outline(axes, inside, extent, "0.2")
+    else:
+        size, flat = np.clip(40_000 / values.size, 2, 40), {"depthshade": False} if len(names) == 3 else {}
+        artist = axes.scatter(*(snapshot.points / units).T, c=values, s=size, linewidths=0, **scale, **flat)
+    if len(names) == 3:
+        axes.set_box_aspect(np.ptp(snapshot.box, axis=0).clip(np.ptp(snapshot.box) / MOST_STRETCH))
+    else:
+        axes.set_aspect("auto" if panel_for(snapshot).shape is None else units[1] / units[0])
+        _mark_places(axes, shown, snapshot, units)
+    axes.locator_params(nbins=5)
+    colour_bar(axes, artist, labels.axis(name), 0.15 if len(names) == 3 else 0)
+    return artist
+
+
+def colour_bar(axes: Any, artist: Any, label: str, gap: float = 0) -> None:
+    """An inset is as tall as the axes, whatever their shape."""
+    inches = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
+    bar = axes.figure.colorbar(
+        artist, label=label, cax=axes.inset_axes((1 + gap + 0.1 / inches, 0, 0.14 / inches, 1))
+    )
+    bar.formatter.set_powerlimits((-3, 4))
+    bar.ax.yaxis.set_offset_position("left")
+    bar.ax.locator_params(nbins=5)
+
+
+def _outline(axes: Any, mask: Mask, extent: Array, colour: str) -> None:
+    """A little blur takes the pixels' steps out of it."""
+    if mask.any() and not mask.all():
+        from contourpy import contour_generator
+
+        blurred = np.pad(mask.astype(np.float32), 1, mode="edge")
+        blurred = blurred[2:] + blurred[1:-1] + blurred[:-2]
+        blurred = blurred[:, 2:] + blurred[:, 1:-1] + blurred[:, :-2]
+        lines: Any = contour_generator(z=blurred.T).lines(4.4)
+        pixels = np.vstack([np.zeros((0, 2)), *(np.vstack([line, [np.nan, np.nan]]) for line in lines)])
+        places = extent[::2] + (pixels + 0.5) / mask.shape * (extent[1::2] - extent[::2])
+        axes.plot(*places.T, color=colour, linewidth=0.9, scalex=False, scaley=False)
+
+
+def _mark_depths(axes: Any, shown: Presentation, unit: float) -> None:
+    for name, point in shown.probes.items() if len(shown.probes) <= _MOST_NAMES else ():
+        axes.axvline(point[0] / unit, color="0.5", linewidth=0.8, linestyle=":")
+        words = {"rotation": 90, "ha": "left" if point[0] / unit < np.mean(axes.get_xlim()) else "right"}
+        place = {"transform": axes.get_xaxis_transform(), "va": "top"}
+        axes.text(point[0] / unit, 0.97, _name(shown, name), color="0.35", size="small", **words, **place)
+
+
+def _mark_places(axes: Any, shown: Presentation, snapshot: Snapshot, units: Array) -> None:
+    """A slice shows what lies in its plane."""
+
+    def seen(*points: Any) -> Array | None:
+        places = np.array(points, dtype=float)
+        if (plane := snapshot.plane) and abs(places[:, plane[0]] - plane[1]).max() > 0.03 * np.ptp(
+            snapshot.box[:, plane[0]]
+        ):
+            return None
+        scaled: Array = places[:, snapshot.axes] / units
+        return scaled
+
+    style = {"color": "white", "scalex": False, "scaley": False}
+    names = []
+    for name, line in shown.lines.items():
+        if (ends := seen(line.start, line.stop)) is not None:
+            axes.plot(*ends.T, linestyle=(0, (4, 3)), linewidth=0.9, **style, **_HALO)
+            names.append((text(name), 0.12 * ends[0] + 0.88 * ends[1], "italic"))
+    for name, point in shown.probes.items():
+        if (place := seen(point)) is not None:
+            axes.plot(*place.T, "o", markersize=5, markeredgecolor="0.15", clip_on=False, **style)
+            names.append((_name(shown, name), place[0], "normal"))
+    shares = (snapshot.box[0] + [[0.75], [0.85]] * np.ptp(snapshot.box, axis=0))[:, snapshot.axes] / units
+    for name, place, font in names if len(names) <= _MOST_NAMES else ():
+        left, below = place[0] > shares[0, 0], place[1] > shares[1, 1]
+        words = {"ha": "right" if left else "left", "va": "top" if below else "bottom", "style": font}
+        shift = {"xytext": (-4 if left else 4, -4 if below else 4), "textcoords": "offset points"}
+        axes.annotate(name, place, color="white", size="small", **words, **shift, **_HALO)
+
+
+def _name(shown: Presentation, probe: str) -> str:
+    label = shown.names[probe]
+    return text(probe if label.unit else label.text, 24)

@@ -1,0 +1,84 @@
+"""Drawing a field along a line: as curves at some times, and as a picture over distance and time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from subdiffx.io.plots import scales
+from subdiffx.io.plots.fields import colour_bar, colours
+from subdiffx.io.results.presentation import Presentation
+from subdiffx.io.results.profiles import distance
+from subdiffx.runtime.arrays import Array, Indices
+
+FEWEST_FRAMES = 4  # for a picture over time
+_MOST_CURVES, _ROWS = 7, 300
+
+
+def telling_frames(values: Array) -> Indices:
+    """A few frames, the first and the last among them, between which the profile changes about equally."""
+    if len(values) <= _MOST_CURVES:
+        return np.arange(len(values))
+    path = np.cumsum([0, *np.linalg.norm(np.nan_to_num(np.diff(values, axis=0)), axis=1)])
+    chosen = [0, len(values) - 1]
+    while len(chosen) < _MOST_CURVES and (gaps := abs(path[:, None] - path[chosen]).min(axis=1)).any():
+        chosen.append(int(gaps.argmax()))
+    return np.sort(chosen)
+
+
+def draw_profiles(
+    axes: Any, shown: Presentation, name: str, points: Array, times: Array, values: Array
+) -> None:
+    """`values` has a row for each of the times."""
+    labels, (axis, along) = shown.names, _along(shown, points)
+    shades = colormaps["viridis"](np.linspace(0.85, 0, times.size)) if times.size > 1 else [None]
+    for t, row, shade in zip(times, scales.levelled(labels.scaled(name, values)), shades, strict=True):
+        axes.plot(along, row, color=shade, label=f"t = {labels.value('t', t)}")
+    axes.set(xlabel=labels.axis(axis), ylabel=labels.axis(name), xmargin=0)
+    axes.grid(alpha=0.3)
+    if times.size <= 2 * _MOST_CURVES:
+        axes.legend(fontsize="small", frameon=False, loc="best")
+
+
+def draw_history(
+    axes: Any, shown: Presentation, name: str, points: Array, times: Array, values: Array
+) -> None:
+    """Values are interpolated between the frames, which ticks on the right mark.
+
+    Time is logarithmic if the frames lie more evenly on that scale.
+    """
+    labels, (axis, along) = shown.names, _along(shown, points)
+    times, values = labels.scaled("t", times), labels.scaled(name, values)
+    later = times > 0
+    logarithms = np.log10(times[later])
+    if logarithmic := np.ptp(logarithms) > 1.5 and _largest_gap(logarithms) < _largest_gap(times):
+        times, values = logarithms, values[later]
+    rows = np.interp(
+        times[0] + np.ptp(times) * (np.arange(_ROWS) + 0.5) / _ROWS, times, np.arange(times.size)
+    )
+    before, share = rows.astype(int), (rows % 1)[:, None]
+    image = (1 - share) * values[before] + share * values[before + 1]
+    half = (along[1] - along[0]) / 2
+    extent = along[0] - half, along[-1] + half, times[0], times[-1]
+    artist = axes.imshow(image, origin="lower", extent=extent, aspect="auto", **colours([values]))
+    axes.set(xlabel=labels.axis(axis), ylabel=labels.axis("t"), xlim=sorted(along[[0, -1]]))
+    if logarithmic:
+        ticks, names = scales.decades(10 ** times[0], 10 ** times[-1])
+        axes.set_yticks(np.log10(ticks), names)
+    if times.size <= 60:
+        marks = {"transform": axes.get_yaxis_transform(), "color": "0.15", "clip_on": False, "scaley": False}
+        axes.plot(np.ones(times.size), times, linestyle="", marker=1, markersize=3, scalex=False, **marks)
+    colour_bar(axes, artist, labels.axis(name))
+
+
+def _along(shown: Presentation, points: Array) -> tuple[str, Array]:
+    """The coordinate that a line runs along, if there is only one, or else the distance."""
+    varying = np.flatnonzero(np.ptp(points, axis=0))
+    axis, along = (
+        ("xyz"[varying[0]], points[:, varying[0]]) if varying.size == 1 else ("distance", distance(points))
+    )
+    return axis, shown.names.scaled(axis, along)
+
+
+def _largest_gap(times: Array) -> float:
+    return float(np.diff(times).max() / np.ptp(times))

@@ -1,0 +1,78 @@
+"""Choosing axes to suit the data, and leaving out what the eye could not see."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from subdiffx.io.plots.labels import number
+from subdiffx.runtime.arrays import Array, Indices
+
+_COLUMNS = 1500  # more than a panel has pixels
+_MOST_DECADES = 10
+
+
+def is_constant(values: Array, within: float = 1e-10) -> bool:
+    finite = values[np.isfinite(values)]
+    return bool(finite.size and np.ptp(finite) <= within * abs(finite).max())
+
+
+def levelled(values: Array) -> Array:
+    """What is constant but for rounding is drawn as a constant."""
+    finite = np.isfinite(values)
+    return np.where(finite, values[finite][0], np.nan) if is_constant(values) else values
+
+
+def logarithmic_start(times: Array, curves: Sequence[Array]) -> float | None:
+    """Where a logarithmic time axis should begin, or None if the curves read better on a linear one.
+
+    They do not if, on average, over half of what they do falls into the first tenth of the time.
+    """
+    paths = [np.nancumsum(abs(np.diff(c, prepend=c[:1]))) for c in curves if not is_constant(c, 1e-7)]
+    shares = [path / path[-1] for path in paths if path[-1] > 0]
+    if not shares or times.size < 4 or np.interp(times[-1] / 10, times, np.mean(shares, axis=0)) <= 0.5:
+        return None
+    quiet = times[max(np.searchsorted(np.max(shares, axis=0), 0.005) - 1, 0)]
+    start = max(quiet, times[times > 0][0], times[-1] / 10**_MOST_DECADES)
+    return float(start) if start <= times[-1] / 80 else None
+
+
+def logarithmic_floor(curves: Sequence[Array]) -> float | None:
+    """The foot of a logarithmic axis, if all curves stay positive after their peaks and one dies away."""
+    tails = [c[np.nanargmax(c) :] for c in curves if np.isfinite(c).any()]
+    if not tails:
+        return None
+    floor, top = min(np.nanmin(tail) for tail in tails), max(tail[0] for tail in tails)
+    positive = floor > top / 10**_MOST_DECADES and all(np.nanmin(c) > -floor for c in curves)
+    return float(floor) / 2 if positive and any(tail[-1] < tail[0] / 300 for tail in tails) else None
+
+
+def decades(low: float, high: float) -> tuple[list[float], list[str]]:
+    """Ticks for a logarithmic axis. Matplotlib's own load its typesetter, which takes longer than a plot."""
+    powers = range(math.ceil(math.log10(low) - 1e-9), math.floor(math.log10(high) + 1e-9) + 1)
+    ticks = [10.0**power for power in powers[:: 1 + len(powers) // 8]]
+    return ticks, [number(tick) for tick in ticks]
+
+
+def make_logarithmic(axes: Any, which: str, low: float, high: float) -> None:
+    from matplotlib.ticker import FuncFormatter, NullLocator
+
+    axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_formatter(FuncFormatter(lambda value, place: number(value)))
+    axis.set_minor_locator(NullLocator())
+
+
+def envelope(along: Array, values: Array) -> Indices:
+    """The rows that a curve needs to look the same: the least and the greatest in each column of pixels."""
+    if along.size <= 4 * _COLUMNS:
+        return np.arange(along.size)
+    starts = np.unique(np.searchsorted(along, np.linspace(along[0], along[-1], _COLUMNS, endpoint=False)))
+    kept = [starts, np.array([along.size - 1])]
+    for extreme in (np.fmin, np.fmax):
+        hits = np.flatnonzero(
+            values == np.repeat(extreme.reduceat(values, starts), np.diff([*starts, along.size]))
+        )
+        kept.append(hits[np.searchsorted(hits, starts).clip(max=hits.size - 1)] if hits.size else hits)
+    return np.unique(np.concatenate(kept))

@@ -1,0 +1,106 @@
+"""Series over time: which to show, which share a panel, and the drawing."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from subdiffx.io.cases.output import Label
+from subdiffx.io.plots import scales
+from subdiffx.io.plots.labels import caption, number, text
+from subdiffx.io.results.presentation import Presentation
+from subdiffx.runtime.arrays import Array
+
+_MOST_ENTRIES = 10  # of a legend
+_QUANTITIES = {"mass": "mass", "flux": "inward flux", "inflow": "inflow"}
+
+
+@dataclass(frozen=True)
+class Curve:
+    """`kind` is "mass", "flux", "inflow", "value" for that of a `field`, or "formula"."""
+
+    name: str
+    kind: str
+    field: str
+    label: Label  # of the vertical axis
+    legend: str
+    values: Array  # in the label's unit
+    labelled: bool  # by the user
+
+
+def curve(shown: Presentation, name: str, values: Array) -> Curve:
+    labels, (field, own) = shown.names, _owner(shown, name)
+    kind, _, place = own.partition("_")
+    if name in shown.formulas:
+        kind, label, place = "formula", Label(name), name
+    elif own in shown.probes or kind == "mean":
+        kind, label, place = "value", labels[field], own if own in shown.probes else f"mean over {place}"
+    elif own == "mass" or (kind in ("flux", "inflow") and place):
+        label = Label(_QUANTITIES[kind])
+    else:
+        kind, label, place = "formula", Label(name), name
+    if given := next((labels[key] for key in (name, own) if key in labels), None):
+        label, place = (label, given.text) if kind == "value" and not given.unit else (given, place)
+    legend = ", ".join(filter(None, [field * (own != name), place])) or name
+    return Curve(
+        name, kind, field, label, legend, values / label.scale, given is not None and kind != "value"
+    )
+
+
+def overview_panels(shown: Presentation, series: Mapping[str, Array]) -> tuple[list[list[Curve]], list[str]]:
+    """The curves that are worth a look, by panel, and a remark for each mass that stays constant.
+
+    Labels on some series select them. Below order 1 a flux is not the rate of its inflow, and
+    only the inflow can be measured.
+    """
+    curves = [curve(shown, name, values) for name, values in series.items() if name != "t"]
+    if any(c.labelled for c in curves):
+        curves = [c for c in curves if c.labelled or c.kind == "value"]
+    else:
+        summed = {c.field for c in curves if c.kind == "inflow" and shown.orders.get(c.field) != 1}
+        curves = [c for c in curves if not (c.kind == "flux" and c.field in summed)]
+    constant = [c for c in curves if c.kind == "mass" and scales.is_constant(c.values, 1e-7)]
+    panels: dict[Label, list[Curve]] = {}
+    for one in sorted(curves, key=lambda c: not (c.labelled or c.kind == "formula")):
+        if not any(one is other for other in constant):
+            panels.setdefault(one.label, []).append(one)
+    remarks = [
+        f"{text(c.label.text if c.labelled else c.name)} stays at {number(c.values[-1])} {text(c.label.unit)}"
+        for c in constant
+    ]
+    return list(panels.values()), [remark.rstrip() for remark in remarks]
+
+
+def draw_series(
+    axes: Any, shown: Presentation, times: Array, curves: Sequence[Curve], start: float | None
+) -> None:
+    """With a `start`, time runs from there on a logarithmic scale."""
+    labels, first = shown.names, 0 if start is None else max(int(np.searchsorted(times, start)), 1)
+    along = labels.scaled("t", times[first:])
+    curves = [replace(c, values=scales.levelled(c.values[first:])) for c in curves]
+    mixed = len({c.label for c in curves}) > 1
+    for one in curves:
+        rows = scales.envelope(along if start is None else np.log(along), one.values)
+        entry = caption(one.label) if mixed and one.kind != "value" and one.labelled else text(one.legend)
+        axes.plot(
+            along[rows], one.values[rows], label=text(one.name) if mixed and not one.labelled else entry
+        )
+    axes.set(xlabel=labels.axis("t"), ylabel="" if mixed else caption(curves[0].label))
+    axes.grid(alpha=0.3)
+    axes.set_xmargin(0)
+    if start is not None:
+        scales.make_logarithmic(axes, "x", along[0], along[-1])
+    if floor := scales.logarithmic_floor([c.values for c in curves]):
+        scales.make_logarithmic(axes, "y", floor, 2 * max(np.nanmax(c.values) for c in curves))
+    obvious = len(curves) == 1 and (curves[0].labelled or curves[0].legend == curves[0].label.text)
+    if not obvious and len(curves) <= _MOST_ENTRIES:
+        axes.legend(fontsize="small", frameon=False, loc="best")
+
+
+def _owner(shown: Presentation, name: str) -> tuple[str, str]:
+    """The field that a column belongs to, and the column's name without that prefix."""
+    for field in sorted(shown.orders if shown.prefixed else (), key=len, reverse=True):
+        if name.startswith(f"{field}_") and name not in shown.formulas:
+            return field, name.removeprefix(f"{field}_")
+    return "u", name
