@@ -30,7 +30,7 @@ class Equations(Operators):
         super().__init__(Discrete(problem, 1), sd.Method())
         initial, source = terms(self.space, self.equation, [])
         self.initial_load = initial.profile(initial.node)
-        products, self._entangled = source.split(1.0)
+        products, self._nonseparable = source.split(1.0)
         self._products = [(source.profile(space), time) for space, time in products]
 
     @cached_property
@@ -39,7 +39,7 @@ class Equations(Operators):
 
     def load(self, t: float) -> Array:
         parts = [profile * evaluate(time, {"t": t}) for profile, time in self._products]
-        parts += [self._entangled.at(t)] if self._entangled else []
+        parts += [self._nonseparable.at(t)] if self._nonseparable else []
         return sum(parts[1:], parts[0])
 
 

@@ -17,7 +17,7 @@ _ADDITION = {
 }
 
 
-class _Entangled(Exception):
+class _Nonseparable(Exception):
     """Space and time do not come apart."""
 
 
@@ -32,7 +32,7 @@ def separate(node: Node) -> Products | None:
     """Products that add up to the expression, or None if it is no short sum of products."""
     try:
         return _products(node)
-    except _Entangled:
+    except _Nonseparable:
         return None
 
 
@@ -67,7 +67,7 @@ def _products(node: Node) -> Products:
                 b = apply("add", *(apply("mul", *pair) for pair in moving))
                 terms = [(sign, apply(g, a), apply(h, b)) for sign, g, h in _ADDITION[op]]
                 return [(space if sign > 0 else apply("neg", space), time) for sign, space, time in terms]
-    raise _Entangled
+    raise _Nonseparable
 
 
 def _chosen(condition: Node, yes: Products, no: Products) -> Products:
@@ -85,7 +85,7 @@ def _chosen(condition: Node, yes: Products, no: Products) -> Products:
             return _chosen(a, _chosen(b, yes, no), no)
         case "or", (a, b):
             return _chosen(a, yes, _chosen(b, yes, no))
-    raise _Entangled
+    raise _Nonseparable
 
 
 def _multiplied(left: Products, right: Products) -> Products:
@@ -106,5 +106,5 @@ def _merged(products: Products) -> Products:
     if len(spaces) > _MOST_PRODUCTS or any(
         c.size + g.size > 20_000 or c.depth + g.depth > 200 for c, g in products
     ):
-        raise _Entangled
+        raise _Nonseparable
     return [(apply("add", *parts), time) for time, parts in spaces.items()]

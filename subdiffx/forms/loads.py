@@ -49,16 +49,16 @@ class Term:
     def split(self, end: float) -> tuple[Products, "Term | None"]:
         """The products in space and time, and a term for whatever is left. Collective."""
         products: Products = []
-        entangled = []
+        nonseparable = []
         for summand in summands(self.node):
             found = separate(summand)
             if found is not None and self._adds_up(summand, found, end):
                 products += found
             else:
-                entangled.append(summand)
-        if not entangled:
+                nonseparable.append(summand)
+        if not nonseparable:
             return products, None
-        node = apply("add", *entangled)
+        node = apply("add", *nonseparable)
         rule = self.rule.resolving(node)
         rule.keep()
         return products, replace(self, node=node, rule=rule)

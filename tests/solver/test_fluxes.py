@@ -46,11 +46,11 @@ def test_flux_with_every_method(method, grading):
     check(problem, transfers, cosine(3, -np.pi / 2), sd.TimeGrid(1, 1200, grading), 1e-4, **method)
 
 
-@pytest.mark.parametrize("entangled", ["", "*exp(1e-30*x*t)"])
+@pytest.mark.parametrize("nonseparable", ["", "*exp(1e-30*x*t)"])
 @pytest.mark.parametrize("text", ["1", "cos(6*t)", "where(t < 0.3, cos(2*t), 0)"])
 @pytest.mark.parametrize("role", ["value", "flux", "ambient", "source"])
-def test_flux_from_every_kind_of_data(role, text, entangled):
-    given = f"({text}){entangled}"
+def test_flux_from_every_kind_of_data(role, text, nonseparable):
+    given = f"({text}){nonseparable}"
     data, transfers = {
         "value": ({"boundary": {"left": sd.Value(given)}}, HELD),
         "flux": (

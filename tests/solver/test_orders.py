@@ -55,7 +55,7 @@ def test_order_in_time_with_a_boundary_value(alpha):
     assert errors[-1] < 1e-5
 
 
-def entangled_errors(alpha, method=None):
+def nonseparable_errors(alpha, method=None):
     rod = Rod(alpha, 4, 4.0)
     problem = sd.Problem(sd.interval((0, 4), 4), alpha, source="cos((1 + floor(x))*t + 1)")
 
@@ -72,7 +72,7 @@ def entangled_errors(alpha, method=None):
 @METHODS
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9])
 def test_order_in_time_with_a_source_that_is_no_product(alpha, method):
-    errors = entangled_errors(alpha, method)
+    errors = nonseparable_errors(alpha, method)
     assert orders(errors)[-1] > 2 + alpha - 0.1
     assert errors[-1] < 2e-5
 

@@ -1,6 +1,6 @@
 """The decomposition u = known part + remainder, mode by mode.
 
-A mode obeys ∂ᵅy + λ y = f. The onsets p of f, initial data among them, hold the singularities, and
+A mode obeys ∂ᵅy + λ y = f. The known terms p of f, initial data among them, hold the singularities, and
 their response is the series Σ_l (−λ)^l I^((l+1)α) p. There are two ways to use it:
 
     resummed   known = the whole series, a Mittag-Leffler function        F = 0
@@ -17,7 +17,7 @@ from scipy.special import gammaln
 
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import refusal
-from subdiffx.solver.decomposed.forcing import Placed
+from subdiffx.solver.decomposed.forcing import KnownTerm
 from subdiffx.solver.temporal import mittag_leffler
 from subdiffx.solver.temporal.mittag_leffler import Complex
 
@@ -34,7 +34,7 @@ def takes_series(eigenvalues: Array, alpha: float, depth: int, end: float) -> Ma
 
 @dataclass(frozen=True)
 class Decomposition:
-    """The known part and F. The modes marked `finite` take `depth` terms for the onsets at t = 0.
+    """The known part and F. The modes marked `finite` take `depth` terms for the series at t = 0.
 
     `loads` has a row for each profile and a column for each mode.
     """
@@ -43,12 +43,12 @@ class Decomposition:
     end: float
     eigenvalues: Array
     loads: Array
-    onsets: list[Placed]
+    known_terms: list[KnownTerm]
     finite: Mask
     depth: int = 0
 
     def __post_init__(self) -> None:
-        powers = [p.onset.powers.min() for p in self.onsets if p.onset.start == 0 and not p.initial]
+        powers = [p.series.powers.min() for p in self.known_terms if p.series.start == 0 and not p.initial]
         if self.finite.any() and min(powers, default=0) + (self.depth + 1) * self.alpha < 1e-9:
             reason = f'with {self.depth} terms it cannot take data like t^{min(powers):g}. Use "resummed".'
             raise refusal("method.decomposition", "series" if self.depth else "none", reason)
@@ -61,49 +61,49 @@ class Decomposition:
     def known(self, times: Array, integrated: bool = False) -> Array:
         """The known part of each mode, or its fractional integral of order α."""
         values = np.zeros((times.size, self.eigenvalues.size))
-        for placed in self.onsets:
-            finite = self.finite & (placed.onset.start == 0)
-            if not finite.all() and (active := placed.onset.active(times)).any():
-                resummed = self._resummed(placed, times[active] - placed.onset.start, integrated)
+        for known in self.known_terms:
+            finite = self.finite & (known.series.start == 0)
+            if not finite.all() and (active := known.series.active(times)).any():
+                resummed = self._resummed(known, times[active] - known.series.start, integrated)
                 values[active] += resummed * ~finite
-            for term in range(self.depth + placed.initial) if finite.any() else ():
-                values[:, finite] += self._term(placed, term, self.alpha * integrated, times)
+            for term in range(self.depth + known.initial) if finite.any() else ():
+                values[:, finite] += self._term(known, term, self.alpha * integrated, times)
         return values
 
     def forcing(self, times: Array) -> Array:
         """F: the time derivative of the first term that the finite series leaves out."""
         values = np.zeros((times.size, self.eigenvalues.size))
-        for placed in self.onsets:
-            if placed.onset.start == 0:
-                values[:, self.finite] += self._term(placed, self.depth + placed.initial, -1, times)
+        for known in self.known_terms:
+            if known.series.start == 0:
+                values[:, self.finite] += self._term(known, self.depth + known.initial, -1, times)
         return values
 
     def gross_size(self) -> float:
         """About the norm of the known part if none of its terms cancelled. Rounding is relative to this."""
         sizes = np.zeros(self.eigenvalues.size)
-        for placed in self.onsets:
-            onset = replace(placed.onset, weights=abs(placed.onset.weights))
-            z = 1 / (self.end - onset.start) + np.array([[0.0], [onset.decay]])
-            transform = onset.transform(z.astype(complex)).real @ abs(self.loads[placed.profiles])
+        for known in self.known_terms:
+            series = replace(known.series, weights=abs(known.series.weights))
+            z = 1 / (self.end - series.start) + np.array([[0.0], [series.decay]])
+            transform = series.transform(z.astype(complex)).real @ abs(self.loads[known.profiles])
             sizes += (z * transform / (z**self.alpha + self.eigenvalues)).max(axis=0)
         return float(np.linalg.norm(sizes))
 
-    def _resummed(self, placed: Placed, elapsed: Array, integrated: bool) -> Array:
+    def _resummed(self, known: KnownTerm, elapsed: Array, integrated: bool) -> Array:
         def transform(z: Complex) -> Complex:
             response = (
-                placed.onset.transform(z) @ self.loads[placed.profiles] / (z**self.alpha + self.eigenvalues)
+                known.series.transform(z) @ self.loads[known.profiles] / (z**self.alpha + self.eigenvalues)
             )
             return response / z**self.alpha if integrated else response
 
         return mittag_leffler.invert(transform, elapsed, self.eigenvalues.size)
 
-    def _term(self, placed: Placed, term: int, order: float, times: Array) -> Array:
+    def _term(self, known: KnownTerm, term: int, order: float, times: Array) -> Array:
         """I^order of the series' term (−λ)^l I^((l+1)α) p. Times are in units of T, against overflow."""
-        integral = placed.onset.integral((term + 1) * self.alpha + order, times, self.end)
+        integral = known.series.integral((term + 1) * self.alpha + order, times, self.end)
         factors = (-self.eigenvalues[self.finite] * self.end**self.alpha) ** term * self.end ** (
             self.alpha + order
         )
-        return integral @ self.loads[placed.profiles, self.finite] * factors
+        return integral @ self.loads[known.profiles, self.finite] * factors
 
 
 class NoDecomposition(Decomposition):
@@ -113,12 +113,12 @@ class NoDecomposition(Decomposition):
         pass
 
     def known(self, times: Array, integrated: bool = False) -> Array:
-        (start,) = (placed for placed in self.onsets if placed.initial)
+        (start,) = (known for known in self.known_terms if known.initial)
         return self._term(start, 0, self.alpha * integrated, times)
 
     def forcing(self, times: Array) -> Array:
         values = -self.eigenvalues * self.known(times)
-        for placed in self.onsets:
-            if not placed.initial:
-                values += placed.onset.integral(0, times) @ self.loads[placed.profiles]
+        for known in self.known_terms:
+            if not known.initial:
+                values += known.series.integral(0, times) @ self.loads[known.profiles]
         return values

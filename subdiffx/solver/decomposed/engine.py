@@ -93,15 +93,15 @@ class Decomposed:
         if model.method.scheme == "bdf3-l2" and model.method.decomposition == "none":
             notes.append('decomposition = "none" converges slowly, and is meant for comparisons only.')
         notes += [
-            f"{signal.datum.key} is zero at every time that was sampled. If it has a short pulse, write it "
-            "as an expression, whose switches are all found."
+            f"{signal.survey.datum.key} is zero at every time that was sampled. If it has a short pulse, "
+            "write it as an expression, in which every pulse is found."
             for signal in model.forcing.signals
-            if signal.opaque and not signal.scale and not signal.switches.size
+            if signal.survey.opaque and not signal.envelope.scale and not signal.survey.switches.size
         ]
         if self._fixed is not None:
             for signal, pace in zip(model.forcing.signals, model.forcing.paces, strict=True):
-                key, change = signal.datum.key, pace.per_step(self._fixed)
-                if signal.moving_jump:
+                key, change = signal.survey.datum.key, pace.per_step(self._fixed)
+                if signal.survey.moving_jump:
                     notes.append(
                         f"{key} has a jump that moves, which lowers the order in time. "
                         "Check the result with more steps, or smooth the jump with a tanh."
@@ -172,8 +172,10 @@ class Decomposed:
         if np.isinf(choice.error):
             reached = f"the data change too fast for {choice.times.size - 1:,} steps"
         for signal in self.model.forcing.signals:
-            if signal.moving_jump:
-                reached += f" (the jump in {signal.datum.key} moves, which lowers the order: try a tanh)"
+            if signal.survey.moving_jump:
+                reached += (
+                    f" (the jump in {signal.survey.datum.key} moves, which lowers the order: try a tanh)"
+                )
         if self._grid.tolerance or choice.error > 0.01:
             raise SolveError(
                 f"time.tolerance = {tolerance:g} cannot be met: {reached}, and more steps are out of reach. "

@@ -14,7 +14,7 @@ from subdiffx.solver.algebra import krylov, projection
 from subdiffx.solver.algebra.basis import Basis
 from subdiffx.solver.algebra.pencil import Pencil, Scaled, mass_of
 from subdiffx.solver.decomposed.decomposition import Decomposition, NoDecomposition, takes_series
-from subdiffx.solver.decomposed.forcing import Forcing
+from subdiffx.solver.decomposed.forcing import forcing_of
 from subdiffx.solver.method import Method, series_depth
 from subdiffx.solver.temporal.grid import SAME_TIME
 
@@ -76,7 +76,7 @@ class Model(Operators):
         self._facet_rows = functionals.facet_rows(self.equation)
         self._rows = [functionals.rows, fluxes + self._facet_rows]
         data = terms(space, self.equation, functionals.flux_facets)
-        self.forcing = Forcing(data, system, space.share, np.reshape(tests, shape), self.alpha, end, cache)
+        self.forcing = forcing_of(data, system, space.share, np.reshape(tests, shape), self.alpha, end, cache)
         if method.tail == "drop" and (observed.fluxes or any(term.role == "value" for term in data)):
             reason = 'dropping suits neither boundary values other than 0 nor reported fluxes. Use "keep".'
             raise refusal("method.tail", "drop", reason)
@@ -107,7 +107,7 @@ class Model(Operators):
         loads = pencil.inner(profiles.load, basis.vectors) @ basis.rotation
         kind = NoDecomposition if self.method.scheme == "l2" else Decomposition
         decomposition = kind(
-            self.alpha, self.end, basis.eigenvalues, loads, self.forcing.onsets, finite, self.depth
+            self.alpha, self.end, basis.eigenvalues, loads, self.forcing.known_terms, finite, self.depth
         )
 
         of_modes = basis.rotation.T @ self.read(basis.vectors)
@@ -125,7 +125,7 @@ class Model(Operators):
     def _shortest_wait(self, times: Array) -> float:
         """The least time that passes between something happening and a look at the solution.
 
-        Besides an onset, that may be a fast change in the rest of a product, such as a narrow pulse.
+        Besides a switch, that may be a fast change in the rest of a product, such as a narrow pulse.
         """
         starts = self.forcing.starts
         following = np.searchsorted(times, starts * (1 + SAME_TIME), side="right")

@@ -47,13 +47,13 @@ class Remainder:
         stored: Array = rest @ model.forcing.profiles.stored
         field: Array = np.zeros((times.size, 0))
         if self._full:
-            effects = model.forcing.entangled_rest(times)
-            field = self._full.advance(effects.load)
-            if effects.lift is not None:
-                field += effects.lift
+            loads = model.forcing.nonseparable_rest(times)
+            field = self._full.advance(loads.load)
+            if loads.lift is not None:
+                field += loads.lift
             series += model.read(field)
-            series[:, series.shape[1] - stored.shape[1] :] += effects.direct
-            stored += effects.stored
+            series[:, series.shape[1] - stored.shape[1] :] += loads.direct
+            stored += loads.stored
         series = self._fluxes.completed(series, stored) if self._fluxes else np.hstack([series, stored])
         new = coordinates, series, field
         self._tracks = [

@@ -14,8 +14,8 @@ import numpy as np
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.algebra import krylov
+from subdiffx.solver.decomposed.forcing.pace import Stretch
 from subdiffx.solver.decomposed.model import Model
-from subdiffx.solver.decomposed.pace import Stretch
 from subdiffx.solver.decomposed.trajectory import Trajectory
 from subdiffx.solver.temporal.grid import graded
 
@@ -51,7 +51,7 @@ def choose_grid(model: Model, tolerance: float) -> Choice:
         return Choice(times, _floor(trajectory, trajectory.known_size()))
     stretch, most = Stretch(forcing.paces, model.end), MOST_STEPS[forcing.separable]
     most_growth = 16
-    if any(signal.moving_jump for signal in forcing.signals):  # a hopeless case should show early
+    if any(signal.survey.moving_jump for signal in forcing.signals):  # a hopeless case should show early
         most, most_growth = most // 10, 2
     grid: Callable[[int], Array] = stretch.times
     least = stretch.least_steps
@@ -114,7 +114,7 @@ def _floor(trajectory: Trajectory, size: float) -> float:
     """What no step count removes: the basis's error, and rounding in a solution of this size."""
     reduction = trajectory.reduction
     cancellation = reduction.decomposition.gross_size() / size if size else 0.0
-    return reduction.error + _ROUNDING + 1e-14 * trajectory.model.forcing.dwarfing + 2e-15 * cancellation
+    return reduction.error + _ROUNDING + 1e-14 * trajectory.model.forcing.overshoot + 2e-15 * cancellation
 
 
 def _rounded(steps: float) -> int:

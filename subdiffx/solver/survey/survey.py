@@ -42,6 +42,7 @@ class Survey:
         if node.in_space:
             assert rule is not None
             self.witnesses = Term(datum, node, rule, "load").witnesses(end if node.in_time else None)
+        self._whole = node
         self.node = node = _without_ufl(node)
         self.witnesses = self.witnesses if node.in_space else {}
         found, others = switches.find(datum, node, end)
@@ -64,6 +65,10 @@ class Survey:
     def width(self) -> int:
         """The number of witnesses."""
         return int(np.size(self.witnesses.get("x", 0)))
+
+    def formula(self, variables: Variables) -> Node:
+        """The expression to evaluate with these variables: itself on the mesh, and `node` at bare points."""
+        return self._whole if "place" in variables else self.node
 
     def sample(self, times: Array) -> Array:
         """The values, with a row for each time and a column for each witness. All must be finite."""

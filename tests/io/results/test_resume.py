@@ -306,7 +306,7 @@ def test_spelling_and_solver_options_are_no_difference(copy):
 
 
 def test_a_state_is_never_added_to_another_known_part(copy, monkeypatch):
-    monkeypatch.setattr("subdiffx.solver.decomposed.signal.Signal._decay", lambda *_: 2.0)
+    monkeypatch.setattr("subdiffx.solver.decomposed.forcing.signal._decay", lambda *_: 2.0)
     with pytest.raises(sd.InputError, match="another part of the data in closed form"):
         run(copy[0], output=copy[1], resume=True)
 

@@ -59,7 +59,7 @@ def test_piecewise_powers_have_no_time_error(text, role):
 SWITCHED = cosine(5, start=0.137) + cosine(5, start=0.6, size=-1)
 FORMS = {
     "product": "where(0.137 < t < 0.6, cos(5*t), 0)",
-    "entangled": "where(0.137 < t < 0.6, cos(5*t + 1e-30*x*t), 0)",
+    "nonseparable": "where(0.137 < t < 0.6, cos(5*t + 1e-30*x*t), 0)",
     "stated": sd.Product(1, lambda t: np.cos(5 * t) if 0.137 < t < 0.6 else 0.0),
     "callable": lambda x, t: np.cos(5 * t) * (0.137 < t < 0.6),
 }

@@ -11,10 +11,10 @@ from subdiffx.solver.temporal.mittag_leffler import Complex
 
 
 @dataclass(frozen=True)
-class Onset:
+class PowerSeries:
     """The functions exp(−decay·s) Σ_i weights[i, :] s^β_i / Γ(β_i + 1) of s = t − start > 0.
 
-    The decay keeps a Taylor polynomial from dwarfing the data that it came from.
+    The decay keeps a Taylor polynomial from outgrowing the data that it came from.
     """
 
     start: float

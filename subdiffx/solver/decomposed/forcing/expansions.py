@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import gamma
 
 from subdiffx.expressions.jets import ORDER, Jet, NoExpansion, expand
-from subdiffx.expressions.tree import Node, Values, Variables, evaluate
+from subdiffx.expressions.tree import Values, Variables, evaluate
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.decomposed.onset import Onset
+from subdiffx.solver.decomposed.forcing.powers import PowerSeries
+from subdiffx.solver.survey import Survey
 from subdiffx.solver.temporal.grid import SAME_TIME
 
 type Expansion = Callable[[Variables], Jet]
@@ -25,7 +26,7 @@ _AT_CHECKS = np.vander(_CHECKS, _NODES.size, increasing=True) @ _TO_POWERS
 class Moment:
     """A time at which data begin or switch, with the smooth stretches `before` and `after` it."""
 
-    node: Node
+    survey: Survey
     start: float
     before: float
     after: float
@@ -59,7 +60,9 @@ class Moment:
         return Jet({power: c for power, c in terms.items() if np.any(c != 0)}, order)
 
     def _symbolic(self, variables: Variables, room: float) -> Jet:
-        return expand(self.node, variables, self.start, self.start + self._just(1e-9 * room))
+        return expand(
+            self.survey.formula(variables), variables, self.start, self.start + self._just(1e-9 * room)
+        )
 
     def _interpolated(self, spacings: list[float], scale: float, variables: Variables, room: float) -> Jet:
         spacing = spacings[int(room < 0)]
@@ -105,18 +108,18 @@ class Moment:
         return samples, float(np.max(abs(np.tensordot(_AT_CHECKS, samples, 1) - checks)))
 
     def _at(self, variables: Variables, offset: float) -> Values:
-        return evaluate(self.node, {**variables, "t": self.start + self._just(offset)})
+        return evaluate(self.survey.formula(variables), {**variables, "t": self.start + self._just(offset)})
 
     def _just(self, offset: float) -> float:
         """An offset that rounding does not swallow."""
         return float(np.copysign(max(abs(offset), SAME_TIME * self.start), offset))
 
 
-def onset_of(start: float, powers: Array, decay: float) -> Onset:
+def series_of(start: float, powers: Array, decay: float) -> PowerSeries:
     """Column i expands like (t − start)^powers[i] below ORDER, and then dies away at the rate `decay`."""
     raised = np.round(powers + np.arange(ORDER + 1 if decay else 1)[:, None], 13)
     kept = np.unique(raised[raised < ORDER])
     weights = np.zeros((kept.size, powers.size))
     for n, i in zip(*np.nonzero(raised < ORDER), strict=True):
         weights[np.searchsorted(kept, raised[n, i]), i] = gamma(raised[n, i] + 1) * decay**n / gamma(n + 1)
-    return Onset(start, kept, weights, decay)
+    return PowerSeries(start, kept, weights, decay)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import exprel
 
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.decomposed.signal import Signal
+from subdiffx.solver.decomposed.forcing.signal import Signal
 
 # Uneven, so that no oscillation hides between them, and with both ends, so that no jump hides outside.
 _NODES = np.array([0, 0.31, 0.72, 1])
@@ -26,9 +26,9 @@ class Pace:
 
     @classmethod
     def of(cls, signal: Signal) -> "Pace":
-        edges = np.unique(np.concatenate([[0], signal.survey, [signal.end]]))
+        edges = np.unique(np.concatenate([[0], signal.times, [signal.survey.end]]))
         low, high = edges[:-1], edges[1:]
-        starts, rates, scale = [], [], max(signal.scale, 1e-300)
+        starts, rates, scale = [], [], max(signal.envelope.scale, 1e-300)
         while low.size:
             bend, sizes = np.hstack(
                 [_bend(signal, low[i : i + 500], high[i : i + 500]) for i in range(0, low.size, 500)]
@@ -36,17 +36,17 @@ class Pace:
             scale = max(scale, sizes[low > 0].max(initial=0))  # the survey may have missed a pulse
             bend = np.maximum(np.minimum(bend, 1e10 * scale) / scale - 1e-11, 0)
             split = (
-                (bend > (_BEND_OF_MANY if signal.moving_jump else _BEND))
+                (bend > (_BEND_OF_MANY if signal.survey.moving_jump else _BEND))
                 & (high - low > 1e-10 * high)
                 & (low > 0)
-                & (low.size < _MOST_INTERVALS / signal.width)
+                & (low.size < _MOST_INTERVALS / signal.survey.width)
             )
             starts.append(low[~split])
             rates.append((np.cbrt(bend) / (high - low))[~split])
             middle = (low + high)[split] / 2
             low, high = np.append(low[split], middle), np.append(middle, high[split])
         order = np.argsort(np.concatenate(starts))
-        return cls(np.append(np.concatenate(starts)[order], signal.end), np.concatenate(rates)[order])
+        return cls(np.append(np.concatenate(starts)[order], signal.survey.end), np.concatenate(rates)[order])
 
     def per_step(self, times: Array) -> Array:
         """The change within each step. Above 1, the step does not resolve the data."""
@@ -58,13 +58,15 @@ class Pace:
 def _bend(signal: Signal, low: Array, high: Array) -> Array:
     """Two rows: the third difference of the rest over each interval, and the size of the data."""
     low = np.where(low > 0, low, high / 25)
-    times = signal.before_switches((np.outer(low, 1 - _NODES) + np.outer(high, _NODES)).ravel())
+    times = signal.survey.before_switches((np.outer(low, 1 - _NODES) + np.outer(high, _NODES)).ravel())
     values, known = (
-        part.reshape(low.size, _NODES.size, -1) for part in (signal.sample(times), signal.known(times))
+        part.reshape(low.size, _NODES.size, -1) for part in (signal.survey.sample(times), signal.known(times))
     )
     noise = 1e-9 * (abs(values) + abs(known)).max(axis=1)
     bend = np.maximum(abs(_THIRD_DERIVATIVE @ (values - known)) - noise, 0).mean(axis=1)
-    return np.array([bend * signal.weight(high), abs(values).max(axis=(1, 2)) * signal.weight(low)])
+    return np.array(
+        [bend * signal.envelope.weight(high), abs(values).max(axis=(1, 2)) * signal.envelope.weight(low)]
+    )
 
 
 class Stretch:

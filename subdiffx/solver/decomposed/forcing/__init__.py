@@ -1,0 +1,8 @@
+"""The right-hand side: profiles in space, times functions of time in closed form or stepped."""
+
+from subdiffx.solver.decomposed.forcing.assembly import forcing_of
+from subdiffx.solver.decomposed.forcing.forcing import Forcing, KnownTerm
+from subdiffx.solver.decomposed.forcing.loads import Loads
+from subdiffx.solver.decomposed.forcing.signal import Signal
+
+__all__ = ["Forcing", "KnownTerm", "Loads", "Signal", "forcing_of"]

@@ -1,0 +1,132 @@
+"""Turning a problem's terms into a `Forcing`."""
+
+from functools import partial, reduce
+
+import numpy as np
+
+from subdiffx.expressions.tree import SWITCHES, Node
+from subdiffx.forms.data import Datum
+from subdiffx.forms.loads import Term
+from subdiffx.forms.resolution import quadrature_error
+from subdiffx.forms.values import require_integrable
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.cache import Cache
+from subdiffx.runtime.parallel import agreed
+from subdiffx.solver.algebra.pencil import Scaled
+from subdiffx.solver.decomposed.forcing.expansions import Expansion
+from subdiffx.solver.decomposed.forcing.forcing import Forcing, KnownTerm, Nonseparable
+from subdiffx.solver.decomposed.forcing.loads import Lifting, Loads
+from subdiffx.solver.decomposed.forcing.powers import PowerSeries
+from subdiffx.solver.decomposed.forcing.signal import Signal, expanded
+from subdiffx.solver.survey import Survey
+
+_QUADRATURE_ERROR = 0.02
+_NOTABLE = 0.05  # the share of their largest size from which on data are checked against the mesh
+
+
+def forcing_of(
+    terms: list[Term], system: Scaled, share: Array, tests: Array, alpha: float, end: float, cache: Cache
+) -> Forcing:
+    """`share` and `tests` are those of `Lifting`. Collective."""
+    return _Assembly(system, Lifting(system, share, tests), end, cache).forcing(terms, alpha)
+
+
+class _Assembly:
+    def __init__(self, system: Scaled, lifting: Lifting, end: float, cache: Cache) -> None:
+        self._system, self._comm, self._lifting = system, system.pencil.comm, lifting
+        self._end, self._cache = end, cache
+        self._profiles: list[Loads] = []
+        self._known: list[KnownTerm] = []
+        self._stepped: dict[int, Signal] = {}
+        self._nonseparable: list[Nonseparable] = []
+        self._count, self._overshoot = 0, 0.0
+
+    def forcing(self, terms: list[Term], alpha: float) -> Forcing:
+        initial = np.zeros(self._system.size)
+        groups: dict[Node, list[tuple[Datum, Loads]]] = {}
+        for index, term in enumerate(terms):
+            products, other = term.split(self._end)
+            for place, (space, time) in enumerate(products):
+                build = partial(self._profile, term, space)
+                vector = self._cache.get((index, place), (term.datum.key, space), build)
+                if term.role == "initial":
+                    initial += vector
+                else:
+                    groups.setdefault(time, []).append((term.datum, self._lifting.loads(term, vector[None])))
+            if other:
+                self._add_nonseparable(other)
+        for time, members in groups.items():
+            self._add_product(members[0][0], time, reduce(Loads.plus, [loads for _, loads in members]))
+        # The Caputo derivative turns initial data into the load u₀ t^(−α)/Γ(1−α).
+        release = PowerSeries(0.0, np.array([-alpha]), np.ones((1, 1)))
+        self._known.append(KnownTerm(release, self._add(self._lifting.of_integrals(initial[None])), True))
+        parts = self._known, self._stepped, self._nonseparable, self._overshoot
+        return Forcing(self._comm, self._lifting, Loads.stacked(self._profiles), initial, *parts)
+
+    def _add_product(self, datum: Datum, time: Node, loads: Loads) -> None:
+        def build() -> Signal:
+            return expanded(Survey(datum, time, None, self._end))[0]
+
+        with agreed(self._comm):
+            signal = self._cache.get(("signal", self._count), (time, self._end), build)
+        profile = self._add(loads)
+        self._overshoot += signal.overshoot
+        self._known += [KnownTerm(series, profile) for series in signal.series]
+        if not signal.exact:
+            self._stepped[profile.start] = signal
+
+    def _add_nonseparable(self, term: Term) -> None:
+        def assemble(expansion: Expansion) -> dict[float, Array]:
+            return term.rule.vectors(lambda patch: expansion(patch.variables()).terms)
+
+        some = self._end * np.array([0.0618, 0.618])
+        for t in some.tolist() if term.role != "value" else ():
+            require_integrable(term.datum, term.node, term.rule, t)
+        survey = Survey(term.datum, term.node, term.rule, self._end)
+        for t in _notable(survey, some) if term.role != "value" else ():
+            self._check_resolution(term, term.node, term.at(t), t)
+        signal, shapes = expanded(survey, assemble)
+        known = []
+        for shape, vectors in shapes:
+            lifted = np.array([self._lifting.lifted(term, vector) for vector in vectors])
+            known.append(KnownTerm(shape, self._add(self._lifting.loads(term, lifted))))
+        self._overshoot += signal.overshoot
+        self._known += known
+        self._nonseparable.append(Nonseparable(term, signal, known))
+
+    def _add(self, loads: Loads) -> slice:
+        self._profiles.append(loads)
+        self._count += len(loads.load)
+        return slice(self._count - len(loads.load), self._count)
+
+    def _profile(self, term: Term, space: Node) -> Array:
+        vector = term.profile(space)
+        # On a boundary, factors such as x or sin(x) vanish in the ordinary course of things.
+        local = any(n.op in (*SWITCHES, "==", "exp") for n in space.walk())
+        suspect = local or term.rule.dimension == self._system.pencil.tdim
+        if (
+            suspect
+            and term.role != "value"
+            and space.in_space
+            and not self._comm.allreduce(int(vector.any()))
+        ):
+            self._cache.notes.append(
+                f"{term.datum.key}, or a part of it, is zero at every quadrature point. "
+                "If it should not be, it lies outside the mesh or is smaller than a cell."
+            )
+        self._check_resolution(term, space, vector)
+        return self._lifting.lifted(term, vector)
+
+    def _check_resolution(self, term: Term, node: Node, vector: Array, t: float | None = None) -> None:
+        if quadrature_error(node, term.rule, vector, t) > _QUADRATURE_ERROR:
+            self._cache.notes.append(
+                f"{term.datum.key} varies too sharply within a cell: its integral is off by more than "
+                f"{_QUADRATURE_ERROR:.0%}. Refine the mesh there, or widen the feature."
+            )
+
+
+def _notable(survey: Survey, times: Array) -> list[float]:
+    """The times, with that of the data's largest size in place of those at which they are faint."""
+    sizes, found = (abs(survey.sample(some)).mean(axis=1) for some in (survey.times, times))
+    peak = sizes.argmax()
+    return sorted(set(np.where(found >= _NOTABLE * sizes[peak], times, survey.times[peak]).tolist()))

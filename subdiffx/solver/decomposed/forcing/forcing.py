@@ -1,0 +1,114 @@
+"""All the data of a problem at any time, as a part in closed form and a rest for the stepper."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+from mpi4py import MPI
+
+import numpy as np
+
+from subdiffx.forms.loads import Term
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.parallel import agreed
+from subdiffx.solver.decomposed.forcing.loads import Lifting, Loads
+from subdiffx.solver.decomposed.forcing.pace import Pace
+from subdiffx.solver.decomposed.forcing.powers import PowerSeries
+from subdiffx.solver.decomposed.forcing.signal import Signal
+
+
+@dataclass(frozen=True)
+class KnownTerm:
+    """A series in time, with the profiles that its columns multiply."""
+
+    series: PowerSeries
+    profiles: slice
+    initial: bool = False
+
+
+@dataclass(frozen=True)
+class Nonseparable:
+    """A term that is no sum of products, with the terms of its expansions."""
+
+    term: Term
+    signal: Signal
+    known_terms: list[KnownTerm]
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """Profiles in space with their factors in time, and the terms that are no sums of products. Collective.
+
+    Attributes:
+        profiles: The last one holds the initial data.
+        initial: ∫ u₀ φ, on all nodes.
+        stepped: The factors that leave a rest, by the number of their profile.
+        overshoot: By how much the known terms outgrow the data, which costs digits.
+    """
+
+    comm: MPI.Comm
+    lifting: Lifting
+    profiles: Loads
+    initial: Array
+    known_terms: list[KnownTerm]
+    stepped: dict[int, Signal]
+    nonseparable: list[Nonseparable]
+    overshoot: float
+
+    @property
+    def signals(self) -> list[Signal]:
+        """The signals that leave something to step, those of products first."""
+        return [*self.stepped.values(), *(part.signal for part in self.nonseparable)]
+
+    @property
+    def starts(self) -> Array:
+        """The times at which known terms begin, rising from 0."""
+        return np.unique([term.series.start for term in self.known_terms])
+
+    @property
+    def has_product_rests(self) -> bool:
+        return bool(self.stepped)
+
+    @property
+    def separable(self) -> bool:
+        return not self.nonseparable
+
+    @cached_property
+    def paces(self) -> list[Pace]:
+        with agreed(self.comm):
+            return [Pace.of(signal) for signal in self.signals]
+
+    @property
+    def fastest_product(self) -> float:
+        """The highest rate at which the rest of any product changes."""
+        return max((float(pace.rates.max()) for pace in self.paces[: len(self.stepped)]), default=0.0)
+
+    def known(self, times: Array, order: float = 0.0) -> Array:
+        """The known part of each profile's factor, or its fractional integral of that order."""
+        return self._summed(self.known_terms, times, order)
+
+    def rest(self, times: Array) -> Array:
+        """The rest of each profile's factor."""
+        values = np.zeros((times.size, len(self.profiles.load)))
+        with agreed(self.comm):
+            for column, signal in self.stepped.items():
+                values[:, [column]] = signal.rest(times)
+        return values
+
+    def nonseparable_rest(self, times: Array) -> Loads:
+        """The terms that are no sums of products, less their known terms."""
+        parts = []
+        for part in self.nonseparable:
+            before = part.signal.survey.before_switches(times)
+            vectors = part.term.at_times(before)
+            if part.term.role == "value":
+                vectors = np.array([self.lifting.lifted(part.term, vector) for vector in vectors])
+            known = self._summed(part.known_terms, before, 0)
+            parts += [self.lifting.loads(part.term, vectors), self.profiles.combined(-known)]
+        return reduce(Loads.plus, parts)
+
+    def _summed(self, terms: list[KnownTerm], times: Array, order: float) -> Array:
+        values = np.zeros((times.size, len(self.profiles.load)))
+        for term in terms:
+            if term.series.start < times[-1]:
+                values[:, term.profiles] += term.series.integral(order, times)
+        return values
