@@ -74,8 +74,9 @@ def on_terminal() -> bool:
 def show(text: str, stream: TextIO) -> None:
     """Print users' text without the control characters that a terminal would obey."""
     plain = "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)
+    encoding = stream.encoding or "utf-8"  # a StringIO has none
     try:
-        stream.write(plain.encode(stream.encoding, "backslashreplace").decode(stream.encoding) + "\n")
+        stream.write(plain.encode(encoding, "backslashreplace").decode(encoding) + "\n")
         stream.flush()
     except OSError:
         with suppress(OSError):

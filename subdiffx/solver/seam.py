@@ -17,6 +17,8 @@ class Plan:
     times: Array
     error: float | None = None
     scheme: str = "bdf3-l2"
+    switches: tuple[float, ...] = ()  # where these move with the data, the steps move with them
+    degree: int | None = None  # in time
 
 
 @dataclass(frozen=True)

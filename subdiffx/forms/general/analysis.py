@@ -1,0 +1,110 @@
+"""What can be read off a formula in the unknowns: which part is linear, and where it has roots."""
+
+from collections.abc import Iterator, Mapping
+
+from subdiffx.expressions.derivative import derivative
+from subdiffx.expressions.tree import CONDITIONS, ONE, UNKNOWN, ZERO, Node, apply, number, substituted
+
+_TINY = number(1e-150)
+
+
+def summands(node: Node) -> Iterator[Node]:
+    if node.op == "add":
+        for arg in node.args:
+            yield from summands(arg)
+    elif node.op == "neg" and node.args[0].op == "add":
+        yield from (apply("neg", part) for part in summands(node.args[0]))
+    else:
+        yield node
+
+
+def split(node: Node) -> tuple[Node, dict[str, Node], Node]:
+    """The part without unknowns, the factor of each unknown in the linear part, and the rest."""
+    if not node.unknowns:
+        return node, {}, ZERO
+    known, rest = [], []
+    factors: dict[str, list[Node]] = {}
+    for part in summands(node):
+        slopes = {name: derivative(part, UNKNOWN + name) for name in sorted(part.unknowns)}
+        jumps = any(n.unknowns and n.op in (*CONDITIONS, "floor") for n in part.walk())
+        if jumps or any(slope.unknowns for slope in slopes.values()):
+            rest.append(part)
+            continue
+        known.append(_without_unknowns(part))
+        for name, slope in slopes.items():
+            factors.setdefault(name, []).append(slope)
+    linear = {name: apply("add", *slopes) for name, slopes in factors.items()}
+    return apply("add", *known), {name: f for name, f in linear.items() if f != ZERO}, apply("add", *rest)
+
+
+def factored(node: Node) -> tuple[Node, Node] | None:
+    """A factor in space and one in time, if the expression is plainly their product."""
+    if node.unknowns:
+        return None
+    if not (node.in_space and node.in_time):
+        return (node, ONE) if node.in_space else (ONE, node)
+    if node.op not in ("mul", "neg") or None in (parts := [factored(arg) for arg in node.args]):
+        return None
+    space, time = (apply("mul", *(pair[k] for pair in parts if pair)) for k in (0, 1))
+    return space, time if node.op == "mul" else apply("neg", time)
+
+
+def known_parts(node: Node) -> Iterator[Node]:
+    """Its largest parts that vary in time and have no unknowns."""
+    if node.unknowns:
+        for arg in node.args:
+            yield from known_parts(arg)
+    elif node.in_time:
+        yield node
+
+
+def with_unknowns(node: Node, values: Mapping[str, Node]) -> Node:
+    """With an expression in place of each species."""
+    return substituted(node, lambda n: values[n.value[1:]] if n.op == "variable" and n.unknowns else None)
+
+
+def radicands(node: Node) -> list[Node]:
+    """What has unknowns and stands under a fractional power."""
+    return list(dict.fromkeys(n.args[0] for n in node.walk() if _is_root(n)))
+
+
+def is_steep(node: Node) -> bool:
+    """Whether a power may give it an infinite slope."""
+    return any(_is_root(n) and (n.args[1].constant or 0) < 1 for n in node.walk())
+
+
+def tamed(node: Node, *, times_unknown: bool = False) -> Node:
+    """The expression with a value for the small undershoots that finite elements have near u = 0.
+
+    A root of something negative is 0, and a negative power takes its size. In what is to be
+    multiplied by the unknown, as u^0.7/u is in a capacity, a division by 0 is left finite too.
+    """
+
+    def replaced(part: Node) -> Node | None:
+        divides = times_unknown and part.op == "inv" and bool(part.unknowns)
+        if not (divides or _is_root(part)):
+            return None
+        base, *power = (substituted(arg, replaced) for arg in part.args)
+        if divides:
+            return apply("inv", apply("where", apply("<", apply("abs", base), _TINY), _TINY, base))
+        if (power[0].constant or 0) < 0:
+            return apply("pow", apply("max", apply("abs", base), _TINY), *power)
+        return apply("where", apply("<", _TINY, base), apply("pow", base, *power), ZERO)
+
+    return substituted(node, replaced)
+
+
+def _is_root(node: Node) -> bool:
+    if node.op != "pow" or not node.args[0].unknowns:
+        return False
+    power = node.args[1].constant
+    return power is None or power != round(power)
+
+
+def _without_unknowns(node: Node) -> Node:
+    if not node.unknowns:
+        return node
+    args = [_without_unknowns(arg) for arg in node.args]
+    if node.op == "variable" or (node.op == "mul" and ZERO in args):
+        return ZERO
+    return apply(node.op, *args, value=node.value)

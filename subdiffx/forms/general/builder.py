@@ -1,0 +1,111 @@
+"""Turning each term of an equation into integrals, with matrices for all that is linear."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from subdiffx.expressions.tree import ONE, ZERO, Node, Values, apply, unknown, variable
+from subdiffx.forms.data import Datum
+from subdiffx.forms.general.analysis import factored, split, tamed
+from subdiffx.forms.general.assembly import Assembler, Kind
+from subdiffx.forms.general.integrals import GRADIENT, Flowing, Formula, Integral, Linear, Pointwise
+from subdiffx.forms.general.layout import Conductances, Matrix
+from subdiffx.forms.quadrature import Patch, Rule
+from subdiffx.forms.values import finite_values
+from subdiffx.runtime.arrays import Array
+
+_CONTRAST = 1e3  # from which diffusion acts on differences
+
+
+class Builder:
+    """The integrals in the equation of the species `row`. All collective."""
+
+    def __init__(self, assembler: Assembler, names: Sequence[str], row: int) -> None:
+        self._assembler, self._names, self._row = assembler, list(names), row
+        self.u = unknown(names[row])
+        self.contrast = 1.0
+
+    def pointwise(
+        self, datum: Datum, node: Node, rule: Rule | None = None, crosses: tuple[bool, ...] = ()
+    ) -> tuple[Node, list[Integral]]:
+        """For ∫ node φ, over all cells or by a `rule`: its part without unknowns, and the integrals of the rest."""
+        known, linear, rest = split(node)
+        patches = None if rule is None else list(rule.patches())
+        found: list[Integral] = []
+        for name, factor in linear.items():
+            if (parts := factored(factor)) is None:
+                rest = apply("add", rest, apply("mul", factor, unknown(name)))
+                continue
+            values = partial(_values, datum, [parts[0]])
+            if patches is not None:
+                matrix = self._assembler.on_patches(patches, values)
+            else:
+                matrix = self._assembler.mass if parts[0] == ONE else self._assembler.on_cells("mass", values)
+            found.append(Linear(datum, self._names.index(name), matrix, parts[1], crosses))
+        if rest != ZERO:
+            found.append(Pointwise(self._assembler, Formula(datum, [tamed(rest)]), patches, crosses))
+        return known, found
+
+    def stored(self, capacity: Datum, node: Node) -> list[Integral]:
+        """∫ node u φ, for a part of the capacity."""
+        if not node.unknowns:
+            return self.pointwise(capacity, apply("mul", node, self.u))[1]
+        return [Pointwise(self._assembler, self.content(capacity, node))]
+
+    def content(self, capacity: Datum, node: Node) -> Formula:
+        return Formula(capacity, [apply("mul", tamed(node, times_unknown=True), self.u)])
+
+    def diffusion(self, entries: list[Datum]) -> Iterator[Integral]:
+        """∫ D∇u · ∇φ, for a scalar or for the entries of a matrix."""
+        datum, gdim = entries[0], self._assembler.space.gdim
+        kind: Kind = "diffusion" if len(entries) == 1 else "anisotropic"
+        nodes = [entry.node for entry in entries]
+        if (linear := self._linear(datum, kind, nodes)) is not None:
+            yield from linear
+            return
+        slopes, nodes = [variable(axis) for axis in GRADIENT[:gdim]], [tamed(node) for node in nodes]
+        if kind == "diffusion":
+            D = apply("max", nodes[0], ZERO) if nodes[0].unknowns else nodes[0]  # for undershoots
+            flux = [apply("mul", D, slope) for slope in slopes]
+        else:
+            rows = (nodes[first : first + gdim] for first in range(0, len(nodes), gdim))
+            flux = [apply("add", *map(partial(apply, "mul"), row, slopes)) for row in rows]
+        yield Flowing(self._assembler, Formula(datum, flux), self._row, kind)
+
+    def advection(self, velocity: list[Datum]) -> Iterator[Integral]:
+        """−∫ u velocity · ∇φ."""
+        datum, nodes = velocity[0], [apply("neg", entry.node) for entry in velocity]
+        if (linear := self._linear(datum, "drift", nodes)) is not None:
+            yield from linear
+        else:
+            flux = [apply("mul", tamed(node), self.u) for node in nodes]
+            yield Flowing(self._assembler, Formula(datum, flux), self._row, None)
+
+    def _linear(self, datum: Datum, kind: Kind, nodes: list[Node]) -> list[Linear] | None:
+        """A matrix for each function of time among the entries, if they are all products."""
+        groups: dict[Node, list[Node]] = {}
+        for place, node in enumerate(nodes):
+            parts = factored(node) if node.in_time or node.unknowns else (node, ONE)
+            if parts is None:
+                return None
+            if node != ZERO:
+                groups.setdefault(parts[1], [ZERO] * len(nodes))[place] = parts[0]
+        return [Linear(datum, self._row, self._matrix(datum, kind, e), time) for time, e in groups.items()]
+
+    def _matrix(self, datum: Datum, kind: Kind, entries: list[Node]) -> Matrix:
+        matrix = self._assembler.on_cells(kind, partial(_values, datum, entries))
+        if kind == "drift" or not any(entry.in_space for entry in entries):
+            return matrix
+        sizes: Array = abs(matrix.diagonal) / np.maximum(self._assembler.mass.diagonal, 1e-300)
+        comm = self._assembler.space.comm
+        low = comm.allreduce(sizes[sizes > 0].min(initial=np.inf), MPI.MIN)
+        contrast = comm.allreduce(sizes.max(initial=0), MPI.MAX) / low
+        self.contrast = max(self.contrast, contrast)
+        return Conductances(matrix.entries) if contrast > _CONTRAST else matrix
+
+
+def _values(datum: Datum, nodes: list[Node], patch: Patch) -> list[Values]:
+    return [finite_values(datum, node, patch) for node in nodes]

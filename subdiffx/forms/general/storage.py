@@ -1,0 +1,127 @@
+"""What the time derivatives act on: capacity · u, in one store for each order and tempering."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from subdiffx.expressions.tree import ONE, ZERO, Node, apply, evaluate, number, substituted
+from subdiffx.forms.data import Datum
+from subdiffx.forms.equation import Equation, Storage
+from subdiffx.forms.general.analysis import tamed, with_unknowns
+from subdiffx.forms.general.assembly import Assembler
+from subdiffx.forms.general.builder import Builder
+from subdiffx.forms.general.integrals import Formula, Integral
+from subdiffx.forms.general.leaves import merged
+from subdiffx.forms.loads import Term
+from subdiffx.forms.space import Space
+from subdiffx.forms.values import finite_values
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.parallel import agreed
+
+_MOST_LEVELS = 8  # an order with more values than this counts as varying from point to point
+
+
+@dataclass(frozen=True)
+class NodalStore:
+    """W = ∫ capacity · u φ over a part of the mesh on which the order is one function of time."""
+
+    row: int
+    order: Datum
+    tempering: float
+    amount: list[Integral]
+    initial: Array
+
+
+@dataclass(frozen=True)
+class PointStore:
+    """capacity · u at each quadrature point, where the order varies in space."""
+
+    row: int
+    order: Formula
+    tempering: float
+    content: Formula
+
+
+type Store = NodalStore | PointStore
+
+
+@dataclass(frozen=True)
+class Start:
+    """The initial data: each species as an expression, and this species' ∫ u φ."""
+
+    nodes: Mapping[str, Node]
+    load: Array
+
+
+def stores(
+    space: Space, assembler: Assembler, builder: Builder, row: int, equation: Equation, start: Start
+) -> Iterator[Store]:
+    """Collective."""
+    for term in equation.storage:
+        capacity, order, tempering = coefficients(space, term)
+        temperings = None if tempering.node.in_time else _levels(assembler, tempering)
+        if temperings is None:
+            reason = (
+                f"it must be constant in time, and take at most {_MOST_LEVELS} values. Give it by region."
+            )
+            raise tempering.fault(reason)
+        if temperings[0] < 0:
+            raise tempering.fault("make it zero or positive.")
+        orders = _levels(assembler, order) if not order.node.in_time else None
+        for rate in temperings:
+            part = _masked(capacity.node, tempering.node, rate, temperings)
+            if order.node.in_space and orders is None:
+                yield PointStore(row, Formula(order, [order.node]), rate, builder.content(capacity, part))
+                continue
+            for level in orders or [0.0]:
+                node = _masked(part, order.node, level, orders or [])
+                own = Datum(order.key, order.given, number(level)) if orders else order
+                initial = _initial(space, equation, Datum(capacity.key, capacity.given, node), start)
+                if amount := builder.stored(capacity, node):
+                    yield NodalStore(row, own, rate, amount, initial)
+
+
+def coefficients(space: Space, term: Storage) -> tuple[Datum, Datum, Datum]:
+    """The capacity, the order and the tempering on the whole mesh. Collective."""
+    whole = partial(merged, space, whole=True)
+    return whole(term.capacity), whole(term.order), merged(space, term.tempering)
+
+
+def _levels(assembler: Assembler, datum: Datum) -> list[float] | None:
+    """The values that a steady coefficient takes, if they are few."""
+    if datum.node.constant is not None:
+        return [datum.node.constant]
+    mine: set[float] = set()
+    with agreed(assembler.space.comm):
+        for patch in assembler.each_patch():
+            if len(mine) <= _MOST_LEVELS:
+                mine.update(np.unique(finite_values(datum, datum.node, patch))[: _MOST_LEVELS + 1].tolist())
+    levels = sorted(set().union(*assembler.space.comm.allgather(mine)))
+    return levels if len(levels) <= _MOST_LEVELS else None
+
+
+def _masked(node: Node, coefficient: Node, level: float, levels: list[float]) -> Node:
+    return apply("where", apply("==", coefficient, number(level)), node, ZERO) if len(levels) > 1 else node
+
+
+def _initial(space: Space, equation: Equation, capacity: Datum, start: Start) -> Array:
+    """W at t = 0, from the data themselves and not from their projection."""
+    node = substituted(
+        capacity.node, lambda part: ZERO if part.op == "variable" and part.value == "t" else None
+    )
+    if node.constant is not None and np.isfinite(node.constant):
+        return node.constant * start.load
+    node = with_unknowns(tamed(node, times_unknown=True), start.nodes)
+    total: Array = np.zeros(space.size)
+    if (u := start.nodes[equation.name]) != ZERO:
+        total += Term(capacity, ONE, space.on_cells(), "initial").profile(apply("mul", node, u))
+    for point in (point for point in equation.points if point.amount):
+        if capacity.node.unknowns:
+            raise capacity.fault(
+                f"it depends on u, which {point.key}.amount makes infinite. Use model.initial."
+            )
+        rule = space.on_point(f"{point.key}.at", point.at)
+        total += point.amount * rule.vector(lambda patch: evaluate(node, patch.variables()))
+    return total

@@ -1,0 +1,173 @@
+"""The weak form of each species' equation, put together."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subdiffx.expressions.tree import ZERO, Node, apply
+from subdiffx.forms.data import Datum
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.equation import Equation, Part, Spring
+from subdiffx.forms.general.analysis import known_parts, split
+from subdiffx.forms.general.assembly import Assembler
+from subdiffx.forms.general.builder import Builder
+from subdiffx.forms.general.conditions import Conditions
+from subdiffx.forms.general.drive import Drive
+from subdiffx.forms.general.integrals import Integral, Linear
+from subdiffx.forms.general.leaves import along_normal, merged
+from subdiffx.forms.general.peclet import Peclet
+from subdiffx.forms.general.storage import NodalStore, Start, Store, coefficients, stores
+from subdiffx.forms.loads import by_fluxes, terms
+from subdiffx.forms.quadrature import Rule
+from subdiffx.forms.space import Space
+from subdiffx.runtime.arrays import Indices
+
+
+@dataclass(frozen=True)
+class Changing:
+    """A part of a datum that varies in time, and where it applies. If it `drives`, u follows its size."""
+
+    datum: Datum
+    node: Node
+    rule: Rule
+    drives: bool
+
+
+class Balance:
+    """One species' F, its `forces`, and the `drive` on the other side of the equation. Collective."""
+
+    def __init__(
+        self, space: Space, equation: Equation, builder: Builder, fluxes: list[Indices], form: "WeakForm"
+    ) -> None:
+        self.space, self.equation, self._builder, self._fluxes = space, equation, builder, fluxes
+        self._conditions = form.conditions
+        self.diffusivity, self.velocity = _diffusivity(space, equation), _velocity(space, equation)
+        self._conditions.on_diffusivity(self.diffusivity, may_vanish=equation.key != "model")
+        self.forces: list[Integral] = [*builder.diffusion(self.diffusivity)]
+        if self.velocity:
+            self.forces += builder.advection(self.velocity)
+        reaction, source = merged(space, equation.reaction), merged(space, equation.source)
+        if reaction.node != ZERO:
+            self._add(reaction, apply("mul", reaction.node, builder.u))
+        self._add(source, apply("neg", source.node))
+        known = replace(
+            equation,
+            source={name: _known(datum, datum.node) for name, datum in equation.source.items()},
+            parts=tuple(map(self._boundary, equation.parts)),
+            points=tuple(map(self._point, equation.points)),
+        )
+        self.drive = Drive(space, terms(space, known, fluxes), len(fluxes), form.end)
+
+    def changing(self) -> list[Changing]:
+        """All that varies in time. Collective."""
+        space, equation = self.space, self.equation
+        found = [Changing(term.datum, term.node, term.rule, True) for term in self.drive.terms]
+        in_cells = [d for d in (*equation.coefficients(), *equation.source.values()) if d.node.in_time]
+        placed = [(d, space.on_cells()) for d in in_cells if not any(d is p.transfer for p in equation.parts)]
+        for part in equation.parts:
+            rule = space.on_facets(space.facets[part.name])
+            placed += [(datum, rule) for datum in (part.data, part.transfer) if datum and datum.node.in_time]
+        placed += [(p.rate, space.on_point(p.key, p.at)) for p in equation.points if p.rate.node.unknowns]
+        driving = {term.datum.key for term in self.drive.terms}
+        for datum, rule in placed:
+            _, linear, rest = split(datum.node)
+            nodes = [*linear.values(), rest] if datum.key in driving else [datum.node]
+            parts = dict.fromkeys(part for node in nodes for part in known_parts(node))
+            found += [Changing(datum, part, rule, False) for part in parts if rule.size]
+        return found
+
+    def _add(
+        self, datum: Datum, node: Node, rule: Rule | None = None, crosses: tuple[bool, ...] = ()
+    ) -> None:
+        if node.unknowns:
+            self._conditions.on_roots(datum, rule)
+            self.forces += self._builder.pointwise(datum, node, rule, crosses)[1]
+
+    def _boundary(self, part: Part) -> Part:
+        """Add what depends on the solution, and return the rest."""
+        if part.fixed:
+            return part
+        facets, datum, inward = self.space.facets[part.name], part.data, part.data.node
+        if part.transfer:
+            self._conditions.on_transfer(part.transfer, self.space.on_facets(facets))
+            gained = apply("mul", part.transfer.node, inward) if inward != ZERO else ZERO
+            inward = apply("add", gained, apply("neg", apply("mul", part.transfer.node, self._builder.u)))
+            datum = datum if datum.node.unknowns else part.transfer
+        if part.outflow and self.velocity:
+            leaving = along_normal([entry.node for entry in self.velocity])
+            self._conditions.on_outflow(
+                replace(datum, node=leaving), self.velocity, self.space.on_facets(facets)
+            )
+            inward, datum = apply("neg", apply("mul", leaving, self._builder.u)), self.velocity[0]
+        for crosses, some in by_fluxes(self.space, facets, self._fluxes) if inward.unknowns else ():
+            self._add(datum, apply("neg", inward), self.space.on_facets(some), crosses)
+        return replace(part, data=_known(part.data, inward), transfer=None)
+
+    def _point(self, point: Spring) -> Spring:
+        if point.rate.node.unknowns:
+            self._add(
+                point.rate, apply("neg", point.rate.node), self.space.on_point(f"{point.key}.at", point.at)
+            )
+        return replace(point, rate=_known(point.rate, point.rate.node))
+
+
+class WeakForm:
+    """All species' balances and stores, up to the time `end`. Building it checks all input. Collective."""
+
+    def __init__(self, discrete: Discrete, end: float) -> None:
+        self.end, self.comm, self.names = end, discrete.comm, discrete.statement.names
+        self.assembler = assembler = discrete.cache.get("assembler", None, lambda: Assembler(discrete.space))
+        self.layout, self.fixed = assembler.layout, np.array([space.fixed for space in discrete.spaces])
+        self.conditions = Conditions(assembler, self.names, end)
+        self.balances: list[Balance] = []
+        self.stores: list[Store] = []
+        self.flows: list[Peclet] = []
+        self.contrast = 1.0
+        initial = {
+            equation.name: merged(discrete.space, equation.initial).node for equation in discrete.equations
+        }
+        for row, (space, equation) in enumerate(zip(discrete.spaces, discrete.equations, strict=True)):
+            builder = Builder(assembler, self.names, row)
+            self.conditions.on_storage([coefficients(space, term)[:2] for term in equation.storage], builder)
+            balance = Balance(space, equation, builder, discrete.functionals[row].flux_facets, self)
+            self.stores += stores(
+                space, assembler, builder, row, equation, Start(initial, balance.drive.initial)
+            )
+            self.balances.append(balance)
+            self.contrast = max(self.contrast, builder.contrast)
+            if balance.velocity:
+                self.flows.append(Peclet(assembler, balance.velocity, balance.diffusivity))
+        integrals = [integral for balance in self.balances for integral in balance.forces]
+        integrals += [i for store in self.stores if isinstance(store, NodalStore) for i in store.amount]
+        others = [integral for integral in integrals if not isinstance(integral, Linear)]
+        contents = [store.content for store in self.stores if not isinstance(store, NodalStore)]
+        self.linear = not others and not contents  # with matrices that are known beforehand
+        self.steep = any(item.steep for item in (*others, *contents))
+
+
+def _known(datum: Datum, node: Node) -> Datum:
+    return replace(datum, node=split(node)[0])
+
+
+def _diffusivity(space: Space, equation: Equation) -> list[Datum]:
+    """A scalar, or the entries of a matrix row by row."""
+    given, gdim = equation.diffusivity, space.gdim
+    for D in given.values():
+        if len(D) not in (1, gdim):
+            raise D[0][0].fault(f"give a {gdim} × {gdim} matrix for this mesh, or a scalar.")
+    size = max(map(len, given.values()))
+
+    def entry(i: int, j: int) -> Datum:
+        scalar = {name: D[0][0] if i == j else replace(D[0][0], node=ZERO) for name, D in given.items()}
+        return merged(space, {n: D[i][j] if len(D) > 1 else scalar[n] for n, D in given.items()}, whole=True)
+
+    return [entry(i, j) for i in range(size) for j in range(size)]
+
+
+def _velocity(space: Space, equation: Equation) -> list[Datum]:
+    given, gdim = equation.velocity, space.gdim
+    for v in given.values():
+        if any(entry.node != ZERO for entry in v[gdim:]) or (len(v) < gdim and [e.node for e in v] != [ZERO]):
+            raise v[0].fault(f"give {gdim} entries for this mesh, one for each coordinate.")
+    axes = range(gdim if given else 0)
+    return [merged(space, {name: v[min(axis, len(v) - 1)] for name, v in given.items()}) for axis in axes]

@@ -1,0 +1,1 @@
+"""Solving the linear system that couples all stages of a step and all species."""

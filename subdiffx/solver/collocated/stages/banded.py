@@ -1,0 +1,94 @@
+"""A direct solve of all stages at once, for intervals and other small meshes."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse import csgraph
+
+from subdiffx.forms.general.layout import Layout, Matrix
+from subdiffx.runtime.arrays import Array, Indices, Mask
+from subdiffx.solver.collocated.stages.system import NoConvergence, System
+
+_MOST_NODES, _MOST_ENTRIES = 100_000, 30_000_000
+_MOST_WIDTH, _MOST_OPERATIONS = 110, 1e8  # a narrow band is worth it at any length, a wide one if it is short
+
+
+class Band:
+    """An order of all ranks' nodes that keeps the matrices near their diagonal. Collective."""
+
+    def __init__(self, layout: Layout, pattern: Matrix) -> None:
+        self.layout, self.size = layout, layout.index_map.size_global
+        numbers = layout.index_map.local_to_global(np.arange(layout.local, dtype=np.int32))
+        entries = pattern.entries.tocoo()
+        rows, columns = (self.gathered(numbers[ends]) for ends in (entries.row, entries.col))
+        graph = sparse.csr_matrix((np.ones(rows.size), (rows, columns)), (self.size,) * 2)
+        self.order: Indices = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+        self.place = np.argsort(self.order)
+        self.rows, self.columns = self.place[rows], self.place[columns]
+        self.width = int(abs(self.rows - self.columns).max())
+
+    @staticmethod
+    def may_suit(layout: Layout, tdim: int) -> bool:
+        return bool(layout.index_map.size_global <= (_MOST_NODES if tdim == 1 else _MOST_NODES // 20))
+
+    def suits(self, per_node: int) -> bool:
+        size, width = self.size * per_node, (self.width + 1) * per_node
+        cheap = width <= _MOST_WIDTH or self.width <= 3 or 4 * size * width**2 <= _MOST_OPERATIONS
+        return cheap and 3 * size * width <= _MOST_ENTRIES
+
+    def gathered(self, part: Any) -> Any:
+        comm = self.layout.comm
+        return part if comm.size == 1 else np.concatenate(comm.allgather(part), axis=-1)
+
+
+class BandedSolver:
+    """Every rank factorises the whole system, which costs less than sharing it out. See `StageSolver`."""
+
+    exact = True
+
+    def __init__(self, band: Band, fixed: Mask) -> None:
+        self._band, self._free = band, ~band.gathered(fixed)[:, band.order]
+        self._held: System | None = None
+        self.solves = self.factorizations = 0
+
+    def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
+        band, stages = self._band, len(b)
+        if system is not self._held:
+            self._factorise(system, stages)
+        load = band.gathered(b)[..., band.order] * self._scales
+        x, _ = lapack.dgbtrs(self._factors, self._width, self._width, load.T.ravel(), self._pivots)
+        self.solves += 1
+        first, last = band.layout.index_map.local_range
+        return np.ascontiguousarray(x.reshape(band.size, -1, stages)[band.place[first:last]].T)
+
+    def notes(self) -> list[str]:
+        return []
+
+    def summary(self) -> dict[str, Any]:
+        return {"linear_solver": "banded", "solves": self.solves, "factorizations": self.factorizations}
+
+    def _factorise(self, system: System, stages: int) -> None:
+        band, species, stage = self._band, len(self._free), np.arange(stages)
+        width = (band.width + 1) * species * stages - 1
+        height, size = 3 * width + 1, band.size * species * stages
+        # Each equation is scaled to its diagonal, or the pivots would follow the units.
+        sizes = band.gathered(abs(system.storing) + abs(system.forcing))[:, band.order]
+        self._scales = self._free / np.where(sizes > 0, sizes, 1)
+        flat = np.zeros(size * height)
+        for row, column in sorted({(part.row, part.column) for part in system.couplings}):
+            parts = [part for part in system.couplings if (part.row, part.column) == (row, column)]
+            data = band.gathered(np.array([part.matrix.entries.data for part in parts]))
+            data = data * (self._scales[row, band.rows] * self._free[column, band.columns])
+            blocks = data.T @ np.reshape([part.stages for part in parts], (len(parts), -1))
+            i, j = (band.rows * species + row) * stages, (band.columns * species + column) * stages
+            within = (stage[:, None] + stage * (height - 1)).ravel()
+            np.add.at(flat, ((2 * width + i + j * (height - 1))[:, None] + within).ravel(), blocks.ravel())
+        matrix = flat.reshape(size, height).T
+        matrix[2 * width, np.repeat(~self._free.T.ravel(), stages)] = 1
+        self._factors, self._pivots, info = lapack.dgbtrf(matrix, width, width, overwrite_ab=True)
+        self._held, self._width = None if info else system, width
+        self.factorizations += 1
+        if info:
+            raise NoConvergence("its Jacobian is singular")

@@ -1,0 +1,92 @@
+"""An orthonormal basis that grows, and the projections of matrices on it."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from subdiffx.forms.general.layout import Layout, Matrix
+from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.parallel import summed
+
+_NEW = 1e-7  # the least part of a vector, outside the basis, that is worth keeping
+_RECENT = 4  # solutions that outlast a restart
+
+
+class Basis:
+    """Rows on the local nodes, which vanish on the `fixed` ones. All collective.
+
+    It begins with the constants, so that a projected solution conserves what the equation does.
+    """
+
+    def __init__(self, layout: Layout, fixed: Mask, most: int) -> None:
+        self._layout, self.most, self.size = layout, most, 0
+        self._rows = np.empty((most, layout.local))
+        self._recent: list[Array] = []
+        self.edition = 0  # changes when the earlier rows do
+        self.extend(1.0 * ~fixed[None])
+
+    @property
+    def rows(self) -> Array:
+        return self._rows[: self.size]
+
+    def tested(self, loads: Array) -> Array:
+        """The products of the basis with loads on the owned nodes."""
+        return summed(self._layout.comm, loads @ self.rows[:, : self._layout.size].T)
+
+    def extend(self, vectors: Array) -> None:
+        """Add what is new in these vectors on the owned nodes."""
+        comm, new = self._layout.comm, np.array(vectors)
+        largest = np.max(comm.allgather(abs(new).max(axis=1, initial=0)), axis=0)
+        new = new[largest > 0] / largest[largest > 0, None]
+        new /= np.sqrt(summed(comm, np.einsum("ij,ij->i", new, new)))[:, None]
+        for floor in (1e-4 * _NEW, 0.1):  # twice is enough
+            if self.size:
+                new -= self.tested(new) @ self.rows[:, : self._layout.size]
+            squares, directions = np.linalg.eigh(summed(comm, new @ new.T))
+            kept = squares > max(floor**2, _NEW**2 * squares.max(initial=0))
+            new = (directions[:, kept] / np.sqrt(squares[kept])).T[::-1] @ new
+        new = new[: self.most - self.size]
+        if len(new):
+            self._rows[self.size : self.size + len(new)] = self._layout.ghosted(new)
+            self.size += len(new)
+
+    def remember(self, coordinates: Array) -> None:
+        self._recent = [*self._recent[1 - _RECENT :], coordinates]
+
+    def restart(self, coordinates: Array) -> None:
+        """Keep the constants, the solution with these coordinates, and the best part of the recent ones."""
+        rows = [np.pad(y, ((0, 0), (0, self.size - y.shape[1]))) / (abs(y).max() or 1) for y in self._recent]
+        rows.append(1e3 * coordinates / (abs(coordinates).max() or 1))
+        _, sizes, directions = np.linalg.svd(np.vstack(rows)[:, 1:], full_matrices=False)
+        kept = directions[sizes > 1e-14 * sizes[0]][: self.most // 3]
+        self._rows[1 : 1 + len(kept)] = kept @ self.rows[1:]
+        self.size, self._recent, self.edition = 1 + len(kept), [], self.edition + 1
+
+
+class Projections:
+    """V A Wᵀ for matrices A and bases V and W. Only what is new since the last call is computed."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._comm = layout.comm
+        self._known: WeakKeyDictionary[Matrix, dict[tuple[Basis, Basis], tuple[object, Array]]]
+        self._known = WeakKeyDictionary()
+
+    def __call__(self, matrix: Matrix, tests: Basis, trials: Basis) -> Array:
+        """Collective."""
+        known, editions = self._known.setdefault(matrix, {}), (tests.edition, trials.edition)
+        then, old = known.get((tests, trials), (None, np.zeros((0, 0))))
+        rows, columns = old.shape if then == editions else (0, 0)
+        if then == editions and (rows, columns) == (tests.size, trials.size):
+            return old
+        new = np.empty((tests.size, trials.size))
+        new[:rows, :columns] = old[:rows, :columns]
+        for first in range(columns, trials.size, 16):
+            images = matrix(trials.rows[first : first + 16])
+            new[:, first : first + 16] = summed(self._comm, tests.rows @ images.T)
+        if tests is trials and matrix.symmetric:
+            new[rows:, :columns] = new[:columns, rows:].T
+        elif columns:
+            images = (matrix.entries.T @ tests.rows[rows:].T).T
+            new[rows:, :columns] = summed(self._comm, images @ trials.rows[:columns].T)
+        known[tests, trials] = editions, new
+        return new

@@ -1,0 +1,177 @@
+"""Solving all stages by projection on real bases that last from step to step.
+
+The matrix over the stages has complex eigenvalues, and changes with every step. A basis needs neither
+complex arithmetic nor a factorisation for each step: it grows by the preconditioned residual until that
+is small, and later steps find most of what they need in it.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from subdiffx.forms.general.layout import Layout
+from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.parallel import summed
+from subdiffx.solver.algebra.petsc_options import OptionValue
+from subdiffx.solver.collocated.norms import Norms
+from subdiffx.solver.collocated.stages.basis import Basis, Projections
+from subdiffx.solver.collocated.stages.single import SingleStage
+from subdiffx.solver.collocated.stages.system import NoConvergence, System
+
+_BASIS_BYTES, _LEAST_VECTORS, _MOST_VECTORS = 1_000_000_000, 48, 120
+_MOST_ROUNDS = 80
+_DOMINANT = 0.1  # directions of the residual down to this share of the largest enrich the basis
+# A factorisation serves time derivatives from 1/_BELOW to _ABOVE times those that it was made for.
+_BELOW, _ABOVE = 4.0, 100.0
+_PATIENCE = 6  # rounds of one solve after which a factorisation of the present matrix is tried
+
+
+class GalerkinSolver:
+    """See `StageSolver`."""
+
+    exact = False
+
+    def __init__(
+        self, layout: Layout, fixed: Mask, norms: Norms, tdim: int, options: Mapping[str, OptionValue]
+    ) -> None:
+        self._layout, self._free, self._norms, self._tdim, self._options = (
+            layout,
+            ~fixed,
+            norms,
+            tdim,
+            options,
+        )
+        most = _BASIS_BYTES // (8 * layout.index_map.size_global)
+        most = max(min(most, _MOST_VECTORS) // len(fixed), _LEAST_VECTORS)
+        self._bases = [Basis(layout, held, most) for held in fixed]
+        self._projections = Projections(layout)
+        self._single: SingleStage | None = None
+        self._held = np.nan  # the size of the time derivatives in the factorisation, beside the rest
+
+    def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
+        b = b * self._free
+        shift, x, left = self._prepared(system), np.zeros(b.shape), b
+        weights = self._free / np.maximum(abs(system.storing), 1e-300)
+        for count in range(_MOST_ROUNDS):
+            coordinates = self._projected(system, b)
+            if any(y.any() for y in coordinates):
+                local = np.stack(
+                    [y @ basis.rows for y, basis in zip(coordinates, self._bases, strict=True)], 1
+                )
+                x, left = (
+                    local[..., : self._layout.size],
+                    (b - self._layout.owned(system.on_local(local))) * self._free,
+                )
+            if count == _PATIENCE:
+                shift = self._prepared(system, renew=True)
+            aim = np.maximum(np.maximum(allowed, max(relative, 1e-11) * self._norms(x)), 1e-300)
+            # The time derivatives alone bound the error. The preconditioner gives a sharper estimate.
+            bounds = left * weights
+            if (self._norms(bounds) <= aim / 4).all():
+                break
+            news = self._preconditioned(self._dominant(bounds, aim, self._norms(x)) @ left.swapaxes(0, 1))
+            with np.errstate(over="ignore"):
+                excess = float((self._norms(news) / aim).max()) * max(1, 1 / shift)
+            if excess <= 1 and (count or self._bases[0].size > 1):
+                break
+            if not np.isfinite(news).all() and self._layout.comm.size == 1:
+                raise NoConvergence("a linear solve gave no finite result")
+            self._enrich(system, news, coordinates, int(np.clip(np.log10(max(excess, 1)) + 0.5, 1, 4)))
+        else:
+            raise NoConvergence("its linear solves do not converge")
+        for basis, y in zip(self._bases, coordinates, strict=True):
+            basis.remember(y)
+        return np.array(x)
+
+    def notes(self) -> list[str]:
+        return self._single.solver.notes if self._single else []
+
+    def summary(self) -> dict[str, Any]:
+        solver = self._single.solver if self._single else None
+        return {
+            "linear_solver": solver.kind if solver else "none",
+            "solves": solver.solves if solver else 0,
+            "factorizations": solver.factorizations if solver else 0,
+            "basis_size": sum(basis.size for basis in self._bases),
+        }
+
+    def _prepared(self, system: System, renew: bool = False) -> float:
+        """Keep the preconditioner fit for this system. Returns its time derivatives' size beside those held."""
+        sums = np.array([abs(system.storing).sum(axis=1), abs(system.forcing).sum(axis=1)])
+        storing, forcing = summed(self._layout.comm, sums)
+        size = 1 / max(float((forcing / np.maximum(storing, 1e-300)).max()), 1e-30)
+        if self._single is None:
+            symmetric = len(self._bases) == 1 and all(part.matrix.symmetric for part in system.parts)
+            self._single = SingleStage(system, self._tdim, self._options, symmetric)
+        if renew or not 1 / _BELOW <= min(size, 1) / self._held <= _ABOVE:
+            # Steps mostly grow, so a factorisation is made for those to come.
+            self._held = size if renew else min(size, 1) / (_ABOVE / 8)
+            self._single.update(system, self._held / size)
+            self._held = min(self._held, 1)
+        return size / self._held
+
+    def _dominant(self, bounds: Array, aim: Array, sizes: Array) -> Array:
+        """The combinations of stages that hold most of the residual."""
+        scaled = bounds / np.maximum(aim, 1e-6 * self._norms(bounds) * (sizes == 0))[:, None]
+        scaled = scaled.reshape(len(bounds), -1) / (self._norms(scaled).max() or 1)
+        squares, directions = np.linalg.eigh(summed(self._layout.comm, scaled @ scaled.T))
+        return np.asarray(directions[:, squares >= _DOMINANT**2 * squares[-1]].T)
+
+    def _preconditioned(self, by_species: Array) -> Array:
+        assert self._single is not None
+        return self._single.approximate(by_species.swapaxes(0, 1))
+
+    def _enrich(self, system: System, news: Array, coordinates: list[Array], depth: int) -> None:
+        """Add the vectors, and some steps of their Krylov sequence."""
+        blocks = [news]
+        stores = [part for part in system.parts if part.stores]
+        for _ in range(min(depth, max(1, 8 // len(news))) - 1):
+            local, loads = self._layout.ghosted(blocks[-1]), np.zeros((*news.shape[:2], self._layout.local))
+            for part in stores:
+                loads[:, part.row] += part.size * part.matrix(local[:, part.column])
+            blocks.append(self._preconditioned(self._layout.owned(loads).swapaxes(0, 1)))
+        vectors = np.concatenate(blocks)
+        for k, basis in enumerate(self._bases):
+            if basis.size + len(vectors) > basis.most:
+                basis.restart(coordinates[k])
+            basis.extend(vectors[:, k])
+
+    def _projected(self, system: System, b: Array) -> list[Array]:
+        """The coordinates of each species' stages."""
+        bases, stages = self._bases, len(b)
+        ends = np.cumsum([0, *(basis.size for basis in bases)])
+        loads = np.hstack([basis.tested(b[:, k]) for k, basis in enumerate(bases)])
+        matrices = np.zeros((len(system.couplings), ends[-1], ends[-1]))
+        for matrix, part in zip(matrices, system.couplings, strict=True):
+            block = self._projections(part.matrix, bases[part.row], bases[part.column])
+            matrix[ends[part.row] : ends[part.row + 1], ends[part.column] : ends[part.column + 1]] = block
+        over_stages = np.array([part.stages for part in system.couplings])
+        try:
+            y = _kronecker_solve(over_stages, matrices, loads) if ends[-1] else np.zeros((stages, 0))
+        except np.linalg.LinAlgError:
+            raise NoConvergence("its Jacobian is singular") from None
+        return np.split(y, ends[1:-1], axis=1)
+
+
+def _kronecker_solve(over_stages: Array, matrices: Array, loads: Array) -> Array:
+    """y with Σ C y Aᵀ = loads. If every C is a C₀ + b I, the eigenvectors of C₀ take the stages apart."""
+    count, stages = over_stages.shape[:2]
+    sizes = np.einsum("t,ti->i", abs(over_stages).max(axis=(1, 2)), abs(matrices).max(axis=2))
+    matrices, loads = matrices / sizes[:, None], loads / sizes
+    means = np.trace(over_stages, axis1=1, axis2=2) / stages
+    rests = (over_stages - means[:, None, None] * np.eye(stages)).reshape(count, -1)
+    first = rests[abs(rests).max(axis=1).argmax()]
+    first = first / (abs(first).max() or 1)
+    shares = rests @ first / (first @ first or 1)
+    gaps = abs(rests - np.outer(shares, first)).max(axis=1)
+    if (gaps <= 1e-13 * abs(over_stages).max(axis=(1, 2))).all():
+        values, vectors = np.linalg.eig(first.reshape(stages, stages))
+        if np.linalg.cond(vectors) < 1e5:
+            A, B = np.tensordot(shares, matrices, 1), np.tensordot(means, matrices, 1)
+            apart = np.linalg.solve(vectors, loads)
+            upper = values.imag >= 0  # the others are their conjugates
+            solved = np.linalg.solve(values[upper, None, None] * A + B, apart[upper, :, None])[..., 0]
+            return np.asarray(((vectors[:, upper] * np.where(values[upper].imag > 0, 2, 1)) @ solved).real)
+    whole = np.tensordot(over_stages, matrices, (0, 0)).transpose(0, 2, 1, 3).reshape(loads.size, loads.size)
+    return np.linalg.solve(whole, loads.ravel()).reshape(loads.shape)

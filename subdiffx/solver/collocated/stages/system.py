@@ -1,0 +1,105 @@
+"""The Jacobian of a step: a sum of small matrices over the stages times large ones over the nodes."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from subdiffx.forms.general.layout import Layout, Matrix
+from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.errors import SolveError
+from subdiffx.runtime.parallel import summed
+
+
+class NoConvergence(SolveError):
+    """A step's equations could not be solved. A shorter step may do."""
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """`stages` ⊗ `matrix`, from the species `column` to the equation `row`. If it `stores`, it is a ∂ᵅ."""
+
+    stages: Array
+    row: int
+    column: int
+    matrix: Matrix
+    stores: bool
+
+    @property
+    def size(self) -> float:
+        """One number that stands for `stages`: the mean of its eigenvalues."""
+        return float(self.stages.trace()) / len(self.stages)
+
+
+class System:
+    """Vectors are (stages, species, owned nodes). The `fixed` nodes of each species stay out. Collective."""
+
+    def __init__(self, layout: Layout, fixed: Mask, couplings: Iterable[Coupling]) -> None:
+        self.layout, self.fixed = layout, fixed
+        self.parts = list(couplings)
+        joined: dict[tuple[int, int, Matrix], Coupling] = {}
+        for part in self.parts:
+            key = part.row, part.column, part.matrix
+            joined[key] = replace(part, stages=part.stages + joined[key].stages) if key in joined else part
+        self.couplings = list(joined.values())
+
+    def __call__(self, x: Array) -> Array:
+        """The product, on fixed nodes too."""
+        return self.layout.owned(self.on_local(self.layout.ghosted(x)))
+
+    def on_local(self, x: Array) -> Array:
+        product = np.zeros(x.shape)
+        for part in self.couplings:
+            product[:, part.row] += part.stages @ part.matrix(x[:, part.column])
+        return product
+
+    def diagonal(self, stores: bool) -> Array:
+        """That of the time derivatives, or of the rest, for each species."""
+        found = np.zeros((len(self.fixed), self.layout.local))
+        for part in self.parts:
+            if part.stores == stores and part.row == part.column:
+                found[part.row] += part.size * part.matrix.diagonal
+        return self.layout.owned(found)
+
+    @cached_property
+    def storing(self) -> Array:
+        return self.diagonal(True)
+
+    @cached_property
+    def forcing(self) -> Array:
+        return self.diagonal(False)
+
+    def balance(self, x: Array, totals: Array, sealed: list[int]) -> None:
+        """Add constants to the `sealed` species, so that their equations add up to these `totals` exactly.
+
+        Diffusion and flow move nothing in or out, but rounding in a solve would.
+        """
+        stages, local = len(x), self.layout.ghosted(x)
+        found = np.zeros((len(sealed), stages, len(sealed) * stages + 1))
+        for part in self.couplings:
+            if part.row in sealed and not part.matrix.balanced:
+                rows, sums = found[sealed.index(part.row)], part.matrix.column_sums
+                rows[:, -1] += part.stages @ (local[:, part.column] @ sums)
+                if part.column in sealed:
+                    first = sealed.index(part.column) * stages
+                    rows[:, first : first + stages] += part.stages * sums.sum()
+        found = summed(self.layout.comm, found).reshape(len(sealed) * stages, -1)
+        with suppress(np.linalg.LinAlgError):
+            constants = np.linalg.solve(found[:, :-1], totals[:, sealed].T.ravel() - found[:, -1])
+            x[:, sealed] += constants.reshape(len(sealed), stages).T[..., None]
+
+
+class StageSolver(Protocol):
+    """All collective."""
+
+    exact: bool  # whether its solutions are right to rounding, and a new Jacobian costs it little
+
+    def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
+        """x, with an error of at most `allowed` in each species, or `relative` to its own size."""
+
+    def notes(self) -> list[str]: ...
+
+    def summary(self) -> dict[str, Any]: ...

@@ -1,0 +1,53 @@
+"""One step of the solution, as a polynomial in time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subdiffx.runtime.arrays import Array
+from subdiffx.solver.temporal.radau import Radau
+
+
+@dataclass(frozen=True)
+class Span:
+    """The times of a step. A `fresh` one follows t = 0 or a switch, where the solution may jump."""
+
+    start: float
+    stop: float
+    fresh: bool
+
+    @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+    def times(self, rule: Radau) -> Array:
+        """Those of the stages. Data are taken from within the step, whichever way they switch at its ends."""
+        margin = min(4 * np.spacing(self.stop), self.length / 8)
+        return np.clip(self.start + self.length * rule.points, None, self.stop - margin)
+
+    def fractions(self, times: Array) -> Array:
+        return (times - self.start) / self.length
+
+
+@dataclass(frozen=True)
+class Step:
+    """`values` holds the solution at the start and at each stage, as (1 + stages, species, owned nodes)."""
+
+    span: Span
+    rule: Radau
+    values: Array
+
+    def weights(self, times: Array) -> Array:
+        """The rows that take `values` to the solution at these times."""
+        fractions = self.span.fractions(times)
+        if self.span.fresh:
+            return np.pad(self.rule.stages(fractions), ((0, 0), (1, 0)))
+        return self.rule.whole(fractions)
+
+    def at(self, times: Array) -> Array:
+        return np.tensordot(self.weights(times), self.values, 1)
+
+    def roughness(self) -> Array:
+        """The highest Legendre coefficient, which is about the error of the next lower degree."""
+        top = np.append(0, self.rule.stages.top) if self.span.fresh else self.rule.whole.top
+        return np.tensordot(top[None], self.values, 1)
