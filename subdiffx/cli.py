@@ -59,6 +59,10 @@ def run(
     from subdiffx.io.results import job
 
     with _folder(output or case.output.directory, job.FILES, overwrite or resume, resumable=True) as folder:
+        if (folder.path / "fit.json").exists():
+            process.console().warn(
+                f"{folder.path} also holds a fit. This run does not take its values: fitted.toml has them."
+            )
         job.run_case(case, folder, process.console(), resume)
 
 
@@ -112,23 +116,42 @@ def converge(
 @app.command()
 def fit(
     file: CaseFile,
-    data: Annotated[Path, Argument(metavar="DATA", help="The measurements, in CSV.")],
     free: Annotated[list[str], Option(metavar="NAMES", help="What to fit, such as alpha,diffusivity.")],
+    data: Annotated[
+        list[Path] | None,
+        Argument(metavar="DATA", help="The measurements, unless the case names their files."),
+    ] = None,
     bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Limits of a value.")] = None,
     weight: Annotated[list[str] | None, Option(metavar="SERIES=W", help="The weight of a series.")] = None,
+    alone: Annotated[bool, Option("--no-compare", help="Skip the second fit, at alpha = 1.")] = False,
     output: Directory = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Fit values of a case to measurements."""
-    case = _case(file, settings)
-    from subdiffx.studies import fitting
+    """Fit values of a case to measurements, and compare with alpha = 1.
 
-    with _folder(output or case.output.directory, fitting.FILES, overwrite) as folder:
-        say = process.console().say
-        fitting.fit_case(
-            case, data, ",".join(free), bounds or [], weight or [], folder.path, folder.write, say
-        )
+    DATA is one or more tables, as CSV, text or .xlsx. Either head the columns with t and the names of
+    series (mass, a probe, flux_PART, an entry of [output.series], sigma_NAME), or say in the case which
+    columns count. A column stands in braces, by its heading or its number:
+
+    \b
+        [data]
+        t = "{Time (min)}*60"
+        released = "{% dissolved}"    # any series; or x = "{1}" with u = "{2}"
+        sigma_released = "{3}"        # optional, as are the following
+        rows = "{Time (min)} > 0"
+        sheet = "treated"
+        cumulative = true             # running totals, with noise on each rise
+
+    NAMES are numbers of the case, such as alpha, diffusivity.clay, velocity.x, boundary.left.value or an
+    entry of [parameters]. The case holds their starting values.
+    """
+    case = _case(file, settings)
+    from subdiffx.studies.fitting import command
+
+    with _folder(output or command.usual_folder(case), command.FILES, overwrite) as folder:
+        study = command.study_of(case, data or [], ",".join(free), bounds or [], weight or [])
+        command.fit_case(case, study, folder, process.console(), compare=not alone)
 
 
 @app.command()

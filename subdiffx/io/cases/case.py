@@ -154,11 +154,19 @@ class Case:
             },
         }
 
-    def text(self, changes: Mapping[tuple[str, ...], Any], directory: Path) -> str:
-        """The case as TOML, with some values replaced, for a file in `directory`."""
+    def changed(self, changes: Mapping[tuple[str, ...], Any]) -> "Case":
+        """The case with some values replaced. Collective."""
+        return Case(self._with(changes), self.path, self.comm)
+
+    def _with(self, changes: Mapping[tuple[str, ...], Any]) -> Table:
         document = copy.deepcopy(self.document)
         for path, value in changes.items():
             schema.assign(document, path, float(value) if isinstance(value, Real) else value)
+        return document
+
+    def text(self, changes: Mapping[tuple[str, ...], Any], directory: Path) -> str:
+        """The case as TOML, with some values replaced, for a file in `directory`."""
+        document = self._with(changes)
         document.get("output", {}).pop("directory", None)
         if "file" in self.mesh:
             document["mesh"]["file"] = _seen_from(directory, Path(self.mesh["file"]))

@@ -59,12 +59,12 @@ def _rows(key: str, path: Path, sheet: Any) -> list[Row]:
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         if (count := count + len(values) + 1) > MOST_CELLS:
             raise refusal(key, str(path), f"it has over {MOST_CELLS:,} cells. Save the columns that count.")
-        if any(cells := [_text(value) for value in values]):
+        if any(cells := [cell_text(value) for value in values]):
             rows.append((line, cells))
     return rows
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
     match value:
         case None:
             return ""

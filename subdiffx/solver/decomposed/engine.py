@@ -153,8 +153,8 @@ class Decomposed:
             "stepping": stepping if model.forcing.separable else "mesh",
             "basis_size": reduction.basis.eigenvalues.size,
             "linear_solver": solver.kind,
-            "solves": solver.solves,
-            "factorizations": solver.factorizations,
+            "solves": solver.solves - model.earlier[0],
+            "factorizations": solver.factorizations - model.earlier[1],
         }
         if self.time_error is not None:
             summary |= {"time_error": self.time_error, "tolerance": self._grid.tolerance or DEFAULT_TOLERANCE}

@@ -33,6 +33,7 @@ class Operators:
             return Pencil(mass, K, space.tdim, stiffness.seals(space), method.petsc)
 
         self.pencil = cache.get("pencil", stiffness.key, pencil)
+        self.earlier = self.pencil.solver.solves, self.pencil.solver.factorizations  # of runs that shared it
         self.system = Scaled(self.pencil, stiffness.factor, stiffness.offset)
 
 

@@ -1,6 +1,9 @@
-"""Least-squares fits of a problem's numbers to measurements."""
+"""Least-squares fits of a problem's numbers to measurements.
 
-from subdiffx.studies.fitting.api import Fit, fit
-from subdiffx.studies.fitting.command import FILES, fit_case
+`Study` joins the `data` to the `model`, finds the `minimum`, and draws its `statistics` for the `report`.
+"""
 
-__all__ = ["FILES", "Fit", "fit", "fit_case"]
+from subdiffx.studies.fitting.api import fit
+from subdiffx.studies.fitting.result import Fit
+
+__all__ = ["Fit", "fit"]

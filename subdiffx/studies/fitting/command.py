@@ -1,81 +1,113 @@
 """The work of `subdiffx fit`."""
 
 import json
-import math
-from collections.abc import Callable, Sequence
-from itertools import combinations
+import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from subdiffx.expressions.parser import constant
+from subdiffx.io.cases.case import Case
+from subdiffx.io.results.folder import Folder
+from subdiffx.runtime.console import Console
 from subdiffx.runtime.errors import refusal
-from subdiffx.studies.fitting.api import Fit, covering, fitted, measured
-from subdiffx.studies.fitting.parameters import Free, free_parameters
+from subdiffx.runtime.parallel import on_root
+from subdiffx.solver.temporal.grid import horizon
+from subdiffx.studies.fitting.model.entries import entries
+from subdiffx.studies.fitting.model.parameters import with_values
+from subdiffx.studies.fitting.model.variants import of_case
+from subdiffx.studies.fitting.report.overlay import as_csv
+from subdiffx.studies.fitting.report.text import estimates, findings
+from subdiffx.studies.fitting.result import Fit
+from subdiffx.studies.fitting.study import Study
 
-if TYPE_CHECKING:
-    from subdiffx.io.cases.case import Case
-
-FILES = ("fit.json", "fit.png", "fitted.toml")
-
-type Write = Callable[[str, Callable[[], bytes | str]], None]
-
-
-def fit_case(
-    case: "Case",
-    data: Path,
-    free: str,
-    bounds: list[str],
-    weights: list[str],
-    directory: Path,
-    write: Write,
-    say: Callable[[str], None],
-) -> None:
-    """Fit a case to a CSV file, report the result and write `FILES`. Collective."""
-    from subdiffx.io.plots.figures import label  # Matplotlib is slow to load, and `fit` does without it
-    from subdiffx.studies.fitting.plot import curve_times, plot
-
-    ranges = {name: _range(name, text) for name, text in _assignments("--bounds", bounds, "alpha=0.2:0.9")}
-    factors = {
-        n: constant(f"--weight {n}", text, {}) for n, text in _assignments("--weight", weights, "mass=2")
-    }
-    parameters = free_parameters(case.problem, free, ranges)
-    _require_unbaked(case, parameters)
-    points = measured(case.problem, data, case.observed, factors)
-    names = ", ".join(parameter.name for parameter in parameters)
-    say(f"Fitting {names} to {points.values.size} points of {', '.join(points.names)}")
-    for remark in points.remarks:
-        say(remark)
-    result = fitted(case.problem, case.time, case.method, points, parameters, curve_times(points))
-
-    estimates = [f"{label(name)} = {_estimate(result, name)}" for name in result.values]
-    for line in _report(result):
-        say(line)
-    document = result.summary | {"case": str(case.path), "data": str(data)}
-    write("fit.json", lambda: json.dumps(document, indent=2, allow_nan=False) + "\n")
-    changes = _changes(case, parameters, result, float(points.times.max()))
-    write("fitted.toml", lambda: case.text(changes, directory))
-    write("fit.png", lambda: plot(result, points, estimates))
-    say(f"Results: {directory}")
+FILES = ("fit.json", "fit.png", "fitted.toml", "fit-residuals.csv", "fit-curves.csv")
 
 
-def _require_unbaked(case: "Case", parameters: list[Free]) -> None:
-    """The case's constants were evaluated once, so they cannot follow a value that changes."""
-    for parameter in parameters:
-        if (parameter.is_named or parameter.is_order) and parameter.path[-1] in case.constants.uses:
-            key = case.constants.uses[str(parameter.path[-1])]
-            raise refusal(
-                "free",
-                parameter.name,
-                f"{key} depends on it, but keeps its value during a fit. Give that a number, or use free "
-                "parameters directly in the model's and the boundary's expressions.",
-            )
+def usual_folder(case: Case) -> Path:
+    """That of the case's results, unless a run has it: then one of its own beside it. Collective."""
+    results = Path(os.path.normpath(case.output.directory))
+
+    def chosen() -> Path:
+        whole = results if results.name not in ("", "..") else results.resolve()
+        own = whole.parent / f"{whole.name.removesuffix('-results')}-fit"
+        taken = _holds_a_run(results) and not os.path.exists(results / FILES[0])
+        return own if taken or os.path.exists(own / FILES[0]) else results
+
+    return on_root(case.comm, chosen)
 
 
-def _changes(case: "Case", parameters: list[Free], result: Fit, last: float) -> dict[tuple[str, ...], float]:
-    """What makes the case repeat the fit's last solve."""
-    changes = {tuple(map(str, parameter.path)): result.values[parameter.name] for parameter in parameters}
-    grid = covering(case.time, last)
-    if grid is not case.time:
+def _holds_a_run(folder: Path) -> bool:
+    return os.path.exists(folder / "series.csv")
+
+
+def study_of(
+    case: Case, data: Sequence[Path], free: str, bounds: Sequence[str], weights: Sequence[str]
+) -> Study:
+    """From the command's arguments. Collective."""
+    ranges = {name: _range(name, given) for name, given in _assignments("--bounds", bounds, "alpha=0.2:0.9")}
+    factors = {n: constant(f"--weight {n}", w, {}) for n, w in _assignments("--weight", weights, "mass=2")}
+    return Study(of_case(case), case, list(data) or None, free, ranges, factors)
+
+
+def fit_case(case: Case, study: Study, folder: Folder, console: Console, compare: bool = True) -> None:
+    """Fit, report the result and write `FILES`. Collective."""
+    data, names = study.data, ", ".join(parameter.name for parameter in study.free)
+    console.say(f"Fitting {names} to {data.values.size} points of {', '.join(g.title for g in data.groups)}")
+    for remark in data.remarks:
+        console.say(remark)
+    with console.following():
+        result = study.fitted(compare)
+    for line in [*estimates(result.summary), *findings(result.summary)]:
+        console.say(line)
+    console.say("The standard errors cover the noise. To see the mesh's share, fit again on a finer one.")
+    for note in result.summary["warnings"]:
+        console.say(f"Warning: {note}")
+    if _holds_a_run(folder.path):
+        console.say(f"Warning: {folder.path} also holds a run, which does not have the fitted values.")
+
+    files = list(
+        dict.fromkeys(
+            str(file) for each in study.experiments for file in each.files if isinstance(file, Path)
+        )
+    )
+    document = result.summary | {"case": str(case.path), "data": files[0] if len(files) == 1 else files}
+    folder.write("fit.json", lambda: json.dumps(document, indent=2, allow_nan=False) + "\n")
+    folder.write("fitted.toml", lambda: case.text(_changes(case, study, result, folder.path), folder.path))
+    folder.write("fit-residuals.csv", lambda: as_csv(result.residuals))
+    folder.write("fit-curves.csv", lambda: as_csv(result.curves))
+    folder.write("fit.png", lambda: _picture(result))
+    console.say(f"Results: {folder.path}")
+
+
+def _picture(result: Fit) -> bytes:
+    from subdiffx.io.plots.figures import png  # Matplotlib is slow to load
+    from subdiffx.studies.fitting.report.plot import overview
+
+    return png(overview(result._overlay, result.summary))
+
+
+def _changes(case: Case, study: Study, result: Fit, directory: Path) -> dict[tuple[str, ...], Any]:
+    """What makes the case repeat the fit's last solve. An experiment's own values go into its `set`."""
+    changes: dict[tuple[str, ...], Any] = {}
+    shared = [parameter for parameter in study.free if parameter.experiment is None]
+    problem = with_values(case.problem, shared, [result.values[parameter.name] for parameter in shared])
+    fitted = {entry.path: entry.given for entry in entries(problem)}
+    for path in (parameter.path for parameter in shared):
+        whole = path[:-1] if isinstance(fitted.get(path[:-1]), list | float) else path  # a velocity
+        changes[tuple(map(str, whole))] = fitted[whole]
+    for experiment, variant in zip(study.experiments, study.variants, strict=True):
+        section = ("data", "experiments", experiment.name) if experiment.name else ("data",)
+        own = {p.path: result.values[p.name] for p in study.free if p.experiment == experiment.name}
+        if own:
+            changes[*section, "set"] = {".".join(map(str, k)): v for k, v in (variant.settings | own).items()}
+        files = [
+            os.path.relpath(f.resolve(), directory.resolve()) for f in experiment.files if isinstance(f, Path)
+        ]
+        if files and case.data is not None:
+            changes[*section, "file"] = files[0] if len(files) == 1 else files
+    grid = max((variant.time for variant in study.variants), key=horizon)
+    if horizon(grid) > horizon(case.time):
         changes |= {("time", key): value for key in ("end", "steps") if (value := getattr(grid, key))}
     if grid.steps and "grading" in case.document["time"]:  # it may be written in terms of alpha
         changes["time", "grading"] = grid.grading
@@ -105,25 +137,3 @@ def _range(name: str, text: str) -> tuple[float | None, float | None]:
         for end, endless in zip(ends, ("-inf", "inf"), strict=True)
     )
     return low, high
-
-
-def _estimate(result: Fit, name: str) -> str:
-    """The value to the second digit of its standard error."""
-    value, stderr = result.values[name], result.stderr[name]
-    if math.isinf(stderr):
-        return f"{value:.4g} (not determined)"
-    digits = math.floor(math.log10(abs(value) or stderr)) - math.floor(math.log10(stderr)) + 2
-    return f"{value:#.{min(max(digits, 2), 12)}g}".rstrip(".") + f" ± {stderr:#.2g}".rstrip(".")
-
-
-def _report(result: Fit) -> list[str]:
-    summary, width = result.summary, max(map(len, result.values))
-    lines = [f"  {name:<{width}} = {_estimate(result, name)}" for name in result.values]
-    pairs = [(r, a, b) for a, b in combinations(result.values, 2) if (r := summary["correlations"][a][b])]
-    if pairs:
-        correlation, first, second = max(pairs, key=lambda pair: abs(pair[0]))
-        lines.append(f"Strongest correlation: {correlation:.3f}, of {first} and {second}")
-    percent = 100 * summary["residual"]["relative"]
-    lines.append(f"Residual: {percent:.2g} % of the data, after {summary['trials']} trials")
-    lines.append("The standard errors cover the noise. To see the mesh's share, fit again on a finer one.")
-    return [*lines, *(f"Warning: {note}" for note in summary["warnings"])]

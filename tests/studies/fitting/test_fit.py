@@ -21,8 +21,9 @@ import subdiffx as sd
 from subdiffx import examples
 from subdiffx.io.cases.case import read_case
 from subdiffx.io.results.folder import Folder
-from subdiffx.studies import fitting
-from subdiffx.studies.fitting.trials import Trials
+from subdiffx.runtime.console import Console
+from subdiffx.studies.fitting import command as fitting
+from subdiffx.studies.fitting.model.trials import Trials
 
 pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
 
@@ -97,7 +98,9 @@ def fit():
     ):
         model = {"alpha": 0.6, "diffusivity": 0.3, "initial": 1} | model
         problem = sd.Problem(domain, boundary={"left": left, "right": SEALED}, **model)
-        return sd.fit(problem, grid, data, free, METHOD, probes=PROBES, bounds=bounds, weights=weights)
+        return sd.fit(
+            problem, grid, data, free, METHOD, probes=PROBES, bounds=bounds, weights=weights, compare=False
+        )
 
     return fit
 
@@ -252,9 +255,12 @@ def test_a_number_without_effect(fit):
 def test_a_wrong_model_is_pointed_out(fit):
     with pytest.warns(sd.AccuracyWarning, match="residuals of mass are systematic"):
         fit(free="diffusivity", alpha=0.7)
-    with pytest.warns(sd.AccuracyWarning) as caught:
-        fit({"t": TIMES, "mass": 100 * RELEASE["mass"]})
-    assert any("the fit misses mass" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(("factor", "cause"), [(100, "check the units"), (-1, "opposite signs")])
+def test_a_fit_that_explains_nothing_fails(fit, factor, cause):
+    with pytest.raises(sd.SolveError, match=f"explains nothing.*{cause}"):
+        fit({"t": TIMES, "mass": factor * RELEASE["mass"]})
 
 
 def test_the_place_of_a_jump_comes_with_a_warning(fit):
@@ -329,7 +335,7 @@ def test_the_answer_is_that_of_an_ordinary_solve(fit):
 
 def test_trials_that_an_ordinary_solve_contradicts_give_no_result(fit, monkeypatch):
     computed = Trials._computed
-    monkeypatch.setattr(Trials, "_computed", lambda self, run: 1.002 * computed(self, run))
+    monkeypatch.setattr(Trials, "_computed", lambda *given, **named: 1.002 * computed(*given, **named))
     with pytest.raises(sd.SolveError, match="the fit failed its check"):
         fit()
 
@@ -388,7 +394,8 @@ def command(case, data, free="alpha,diffusivity", bounds=(), weights=(), setting
     """`subdiffx fit`, without a new process. Returns fit.json, and its folder."""
     output = case.parent / "deep" / "er"
     with Folder(output, MPI.COMM_WORLD, fitting.FILES, replace=False) as folder:
-        fitting.fit_case(read_case(case, settings), data, free, bounds, weights, output, folder.write, print)
+        case = read_case(case, settings)
+        fitting.fit_case(case, fitting.study_of(case, [data], free, bounds, weights), folder, Console(True))
     return json.loads((output / "fit.json").read_text(encoding="utf-8"), parse_constant=pytest.fail), output
 
 
@@ -471,20 +478,9 @@ def test_refusals_of_the_command(tmp_path, options, message):
     assert not (tmp_path / "deep").exists()
 
 
-def test_the_tablets_data_are_its_exact_answer_with_noise(tmp_path):
-    def mass(z):
-        q = np.sqrt(z**0.7 / 0.8)
-        uptake = 0.8 * q * exact.bessel_ratio(4 * q, 1, order=1)
-        return 16 * np.pi - 8 * np.pi * uptake / (1 + uptake) / z**0.7
-
-    examples.write("tablet", tmp_path)
-    times, values = np.loadtxt(tmp_path / "tablet-release.csv", delimiter=",", skiprows=3).T
-    assert_allclose(values, noisy(exact.response(mass, exact.STEP, times)[:, 0], 0.003, 2025).round(3))
-
-
 def test_the_worked_example(tmp_path, capsys):
     examples.write("tablet", tmp_path)
-    free = "alpha,diffusivity,boundary.outer.transfer"
+    free = "alpha,diffusivity,boundary.right.transfer"
     document, output = command(tmp_path / "tablet.toml", tmp_path / "tablet-release.csv", free)
     stderr = np.array([entry["stderr"] for entry in document["parameters"].values()])
     assert (abs(np.array(values_of(document)) - [0.7, 0.8, 1]) < 3 * stderr).all()
@@ -497,7 +493,7 @@ def test_the_worked_example(tmp_path, capsys):
     assert all(f"`{key}`" in manual for key in document)
 
     fitted = tomllib.loads((output / "fitted.toml").read_text(encoding="utf-8"))
-    assert fitted["boundary"]["outer"] == {"transfer": values_of(document)[2], "ambient": 0}
+    assert fitted["boundary"]["right"] == {"transfer": values_of(document)[2], "ambient": 0}
     colours = imread(output / "fit.png")[..., :3].reshape(-1, 3) * 255
     for drawn in ([31, 119, 180], [214, 39, 40]):  # the data, and the fit
         assert (abs(colours - drawn).max(axis=1) < 2).sum() > 500

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from subdiffx.runtime.arrays import Array
-from subdiffx.studies.fitting.parameters import Free
+from subdiffx.studies.fitting.model.parameters import Free
 
 ORDER_UNIT = 0.25
 

@@ -9,16 +9,16 @@ import numpy as np
 from scipy import linalg, optimize
 
 from subdiffx.runtime.arrays import Array
-from subdiffx.studies.fitting.coordinates import Coordinates
-from subdiffx.studies.fitting.parameters import Free
-from subdiffx.studies.fitting.trials import Predict
+from subdiffx.studies.fitting.minimum.coordinates import Coordinates
+from subdiffx.studies.fitting.model.campaign import Model
+from subdiffx.studies.fitting.model.parameters import Free
 
 NOISE = 1e-9  # the relative error of a trial
 STEP = 1e-5  # of the difference quotients, near the square root of the basis's tolerance
 DEPENDENT = 10 * STEP  # they cannot resolve a smaller angle between two derivatives
 _WIDE_STEP = 0.02  # for the place of a jump, which must pass many quadrature points
-ROUNDS, STEPS_PER_ROUND = 4, 40
-_AIM, _ENOUGH, _ENOUGH_ON_STAIRS = 0.01, 0.1, 1.0  # distances from the minimum, in standard errors
+ROUNDS, STEPS_PER_ROUND, _RENEWALS = 4, 40, 12
+_AIM, _ENOUGH, _ENOUGH_ON_STAIRS = 0.002, 0.1, 1.0  # distances from the minimum, in standard errors
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Point:
 
     @property
     def converged(self) -> bool:
-        return self.within(_ENOUGH_ON_STAIRS if self.stairs else _ENOUGH)
+        return not self.values.size or self.within(_ENOUGH_ON_STAIRS if self.stairs else _ENOUGH)
 
     @cached_property
     def independent(self) -> Array:
@@ -57,6 +57,11 @@ class Point:
         triangle, order = linalg.qr(self.jacobian * free / np.maximum(norms, 1e-300), mode="r", pivoting=True)
         kept = abs(np.diagonal(triangle))[np.argsort(order)] > DEPENDENT * free
         return self.jacobian * kept
+
+    @property
+    def rank(self) -> int:
+        """How many values have an effect of their own."""
+        return int(self.independent.any(axis=0).sum()) if self.values.size else 0
 
     def within(self, distance: float) -> bool:
         """Whether a further step would gain no more than moving by this many standard errors does."""
@@ -71,10 +76,14 @@ class _Stop(Exception):
     """Ends SciPy's iteration, whose own tests know nothing of standard errors."""
 
 
+class _Renewed(Exception):
+    """The time steps were chosen anew at some values, so a round must begin there."""
+
+
 class Descent:
     """`predict` gives the weighted series, to be compared with the weighted `data`."""
 
-    def __init__(self, predict: Predict, data: Array, free: Sequence[Free]) -> None:
+    def __init__(self, predict: Model, data: Array, free: Sequence[Free]) -> None:
         self._predict, self._data, self.free = predict, data, free
         self._size = float(np.linalg.norm(data))
 
@@ -84,16 +93,27 @@ class Descent:
 
     def __call__(self, values: Array) -> Point | None:
         """The last point reached, or None if there is no solution at the start."""
-        point = None
-        for _ in range(ROUNDS):
-            if (computed := self._predict(values)) is None:
-                break
+        point, rounds, self._renewals = None, 0, 0
+        self._predict.renewed(values)
+        while rounds < ROUNDS and (computed := self._predict(values)) is not None:
             units = np.array([self._unit(index, values, computed) for index in range(values.size)])
-            point = self._round(Coordinates(self.free, values, units), computed) or point
+            try:
+                point = self._round(Coordinates(self.free, values, units), computed) or point
+            except _Renewed as moved:
+                (values,) = moved.args
+                continue
             if point is None or point.converged or np.array_equal(point.values, values):
                 break
-            values = point.values
+            values, rounds = point.values, rounds + 1
         return point
+
+    def fixed(self) -> Point | None:
+        """The point of a model without free values."""
+        if (computed := self._predict(none := np.zeros(0))) is None:
+            return None
+        return Point(
+            none, self._data - computed, np.zeros((computed.size, 0)), none, self._size, (none, none), False
+        )
 
     def _round(self, coordinates: Coordinates, at_centre: Array) -> Point | None:
         origin: Array = np.zeros(len(self.free))
@@ -107,6 +127,9 @@ class Descent:
             return latest[1]
 
         def jacobian(x: Array) -> Array:
+            if self._renewals < _RENEWALS and self._predict.renewed(values := coordinates.values(x)):
+                self._renewals += 1
+                raise _Renewed(values)
             reached.append(point := self._point(coordinates, x, computed(x)))
             if point.within(_AIM):
                 raise _Stop

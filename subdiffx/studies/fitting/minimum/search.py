@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from subdiffx.runtime.arrays import Array
-from subdiffx.studies.fitting.descent import Descent, Point
-from subdiffx.studies.fitting.parameters import Free
+from subdiffx.studies.fitting.minimum.descent import Descent, Point
+from subdiffx.studies.fitting.model.parameters import Free
 
 _DECADES = np.array([0.5, 1, 2, 3, 4, 5.5, 7, 8.5, 10, 12, 14, 16])
 _NEARBY = np.geomspace(1.25, 8, 9)  # the factors for a number that may act in any way
@@ -14,11 +14,16 @@ _MIDDLE_ORDER = 0.6
 _SWEEPS = 2
 
 
-def search(descent: Descent, start: Array) -> Point | None:
-    """Far from the answer the series hardly respond: nothing has moved yet, or all is over."""
+def search(descent: Descent, start: Array, spread: float, thorough: bool) -> Point | None:
+    """Far from the answer the series hardly respond: nothing has moved yet, or all is over.
+
+    `spread` is the cost of constants in place of the model.
+    """
+    if not start.size:
+        return descent.fixed()
     best = descent(start)
     for _ in range(_SWEEPS):
-        if best and not _doubtful(best):
+        if best and not _doubtful(best, spread * (0.05 if thorough else 0.5)):
             break
         start = _swept(descent, start)
         other = descent(start)
@@ -28,11 +33,11 @@ def search(descent: Descent, start: Array) -> Point | None:
     return best
 
 
-def _doubtful(point: Point) -> bool:
+def _doubtful(point: Point, large: float) -> bool:
     """Whether the misfit is large, or some combination of the values could move far unnoticed."""
     weakest = np.linalg.svd(point.jacobian, compute_uv=False)[-1]
     feeble = weakest < max(point.scatter, 1e-4 * point.size)
-    return bool(not point.converged or feeble or point.cost > (0.03 * point.size) ** 2)
+    return bool(not point.converged or feeble or point.cost > max((0.03 * point.size) ** 2, large))
 
 
 def _better(new: Point, old: Point) -> bool:

@@ -6,36 +6,44 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx.studies.fitting.descent import Point
-from subdiffx.studies.fitting.observations import Observations
-from subdiffx.studies.fitting.parameters import Free
-from subdiffx.studies.fitting.uncertainty import Uncertainty, reduced_chi_square
+from subdiffx.studies.fitting.data.observations import Observations
+from subdiffx.studies.fitting.minimum.check import Minimum
+from subdiffx.studies.fitting.model.parameters import Free
+from subdiffx.studies.fitting.statistics.comparison import aic
+from subdiffx.studies.fitting.statistics.uncertainty import Uncertainty, reduced_chi_square
 
 
-def summary(free: Sequence[Free], point: Point, errors: Uncertainty, data: Observations) -> dict[str, Any]:
+def summary(
+    free: Sequence[Free], minimum: Minimum, errors: Uncertainty, data: Observations
+) -> dict[str, Any]:
     """JSON has no infinity, so None stands for what is unbounded or undetermined."""
+    point = minimum.point
     names = [parameter.name for parameter in free]
     parameters = {
         parameter.name: {
             "value": float(value),
             "stderr": _finite(stderr),
+            "widening": float(widening),
             "start": parameter.start,
             "bounds": [_finite(parameter.low), _finite(parameter.high)],
         }
-        for parameter, value, stderr in zip(free, point.values, errors.stderr, strict=True)
+        for parameter, value, stderr, widening in zip(
+            free, point.values, errors.stderr, errors.widening, strict=True
+        )
     }
     correlations = {
         name: dict(zip(names, map(_finite, row), strict=True))
         for name, row in zip(names, errors.correlations, strict=True)
     }
-    plain = point.residuals * data.scales / data.weights
+    plain = data.values - minimum.computed
     series = {}
-    for index, name in enumerate(data.names):
+    for index, group in enumerate(data.groups):
         mine = plain[data.series == index]
-        series[name] = {
+        series[group.title] = {
             "points": mine.size,
             "rms": float(np.sqrt(np.mean(mine**2))),
             "largest": float(abs(mine).max()),
+            "correlated": index in errors.serial,
         }
     residual = {
         "points": plain.size,
@@ -49,6 +57,7 @@ def summary(free: Sequence[Free], point: Point, errors: Uncertainty, data: Obser
         "parameters": parameters,
         "correlations": correlations,
         "residual": residual,
+        "aic": aic(point, data),
         "remarks": data.remarks,
     }
 

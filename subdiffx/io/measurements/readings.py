@@ -1,0 +1,116 @@
+"""Measurements in the model's terms, by the formulas of a [data] section."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from subdiffx.io.measurements.columns import Columns, Formula, headings_in
+from subdiffx.io.measurements.files import File
+from subdiffx.io.measurements.layout import table_in
+from subdiffx.io.measurements.mapping import Experiment, Source
+from subdiffx.io.measurements.numerals import Exact
+from subdiffx.io.measurements.sheets import Sheet, folded
+from subdiffx.io.measurements.workbooks import cell_text
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import InputError, refusal
+
+AXES = ("x", "y", "z")
+SIGMA = re.compile(r"(?:sigma|σ)(?:[_ ]+(.+))?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One column of measurements, with NaN for gaps.
+
+    `columns` has its "value" and "t", and may have "sigma" and coordinates. `labels` has their headings,
+    and `origins` the place of each row in its file.
+    """
+
+    name: str
+    key: str
+    columns: dict[str, Array]
+    labels: dict[str, str]
+    origins: list[str]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """`remarks` and `warnings` tell of all that was left out."""
+
+    items: list[Reading] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def mapped(experiment: Experiment, source: Source, parameters: Mapping[str, float]) -> Readings:
+    """A reading for each formula of a series, under the name that the section gives it."""
+    formulas, condition = experiment.formulas, [experiment.rows] if experiment.rows else []
+    if isinstance(source, str | os.PathLike):
+        names = headings_in([*condition, *(formula for group in formulas.values() for formula in group)])
+        sheet = table_in(File(experiment.key, Path(source), experiment.sheet), names, experiment.lines)
+    else:
+        sheet = _sheet_of(experiment.key, source)
+    columns = Columns(experiment.key, sheet, parameters, experiment.start, experiment.dates)
+    if not sheet.rows:
+        raise InputError(f"{sheet.source}: there are no measurements. Check the file and its headings.")
+    for formula in condition:
+        columns.keep(formula)
+    values = {formula: columns(formula) for group in formulas.values() for formula in group}
+    origins = [columns.place(row) for row in range(columns.rows.size)]
+    shared = {word: group for word, group in formulas.items() if word in ("t", *AXES)}
+    items = []
+    for name, own in _series(experiment).items():
+        groups = shared | own
+        for index in range(max(map(len, groups.values()))):
+            chosen = {word: group[index % len(group)] for word, group in groups.items()}
+            labels = {word: label for word, formula in chosen.items() if (label := _label(columns, formula))}
+            arrays = {word: values[formula] for word, formula in chosen.items()}
+            items.append(Reading(name, chosen["value"].key, arrays, labels, origins))
+    gaps = sum(int(np.isnan(item.columns["value"]).sum()) for item in items)
+    remarks = [*sheet.remarks(), *columns.remarks, *[f"{gaps} empty cell(s) were skipped."] * bool(gaps)]
+    return Readings(items, remarks, columns.warnings)
+
+
+def _series(experiment: Experiment) -> dict[str, dict[str, list[Formula]]]:
+    """The formulas of the "value" and the "sigma" of each series."""
+    rest = {word: group for word, group in experiment.formulas.items() if word not in ("t", *AXES)}
+    series = {name: {"value": group} for name, group in rest.items() if not SIGMA.fullmatch(name)}
+    if not series:
+        raise InputError(f'{experiment.key} names nothing to fit. Add a series, such as mass = "{{2}}".')
+    for word, group in rest.items():
+        if sigma := SIGMA.fullmatch(word):
+            owners = [name for name in series if sigma[1] is None or folded(name) == folded(sigma[1])]
+            if len(owners) != 1 or "sigma" in series[owners[0]]:
+                reason = f"give each series one key for its sigmas, named like sigma_{next(iter(series))}."
+                raise refusal(group[0].key, group[0].text, reason)
+            series[owners[0]]["sigma"] = group
+    return series
+
+
+def _label(columns: Columns, formula: Formula) -> str:
+    """The heading, with its unit, holds only while nothing is converted."""
+    if not re.fullmatch(r"\s*\{[^{}]*\}\s*", formula.text):
+        return ""
+    return columns.sheet.headings[columns.index(formula, formula.references[0])]
+
+
+def _sheet_of(key: str, arrays: Mapping[str, object]) -> Sheet:
+    """Columns by name, such as a DataFrame, as a table whose lines count from 1."""
+    entries = {str(name): given for name, given in arrays.items()}
+    shapes = {np.shape(given) for given in entries.values()}  # type: ignore[arg-type]
+    if [len(shape) for shape in shapes] != [1]:
+        raise InputError(f"{key}.file: give one-dimensional columns of one length, with NaN for each gap.")
+    rows = [[_cell(value) for value in row] for row in zip(*entries.values(), strict=True)]  # type: ignore[call-overload]
+    return Sheet(f"{key}.file", "", list(entries), rows, list(range(1, len(rows) + 1)))
+
+
+def _cell(value: object) -> str:
+    if value is np.ma.masked or str(value) in ("nan", "NaT", "<NA>"):
+        return ""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = value.astype(f"{value.dtype.kind}8[us]").item()
+    return Exact(repr(value.item())) if isinstance(value, np.integer | np.floating) else cell_text(value)

@@ -1,0 +1,1 @@
+"""The side of the data: measurements matched to what a run computes."""

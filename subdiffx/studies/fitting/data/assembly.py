@@ -1,0 +1,191 @@
+"""From the experiments of a [data] section to the points of a fit."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from subdiffx.forms.functionals import Observed
+from subdiffx.forms.problem import Problem
+from subdiffx.io.measurements.mapping import Experiment
+from subdiffx.io.measurements.readings import AXES, Reading
+from subdiffx.runtime import checks
+from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.errors import InputError, refusal, suggestion
+from subdiffx.studies.fitting.data.matching import Names, meaning, readings
+from subdiffx.studies.fitting.data.observations import MOST_TRACES, Group, Observations
+
+_COLUMNS = ("t", *AXES, "value", "sigma")
+
+
+def observations(
+    experiments: Sequence[Experiment],
+    problems: Sequence[Problem],
+    observed: Sequence[Observed],
+    weights: Mapping[str, float] | None,
+) -> Observations:
+    """Read the files of each experiment, which has its own problem. It does not communicate."""
+    if not isinstance(weights, Mapping | None):
+        raise refusal("weights", weights, 'give a dictionary, such as {"mass": 2}.')
+    weights = {str(name): checks.real(f"weights.{name}", weight) for name, weight in (weights or {}).items()}
+    skipped = [name for name, weight in weights.items() if weight == 0]
+    groups, blocks, watched = list[Group](), list[_Block](), list[Observed]()
+    remarks, warnings = list[str](), list[str]()
+    for index, (experiment, problem) in enumerate(zip(experiments, problems, strict=True)):
+        names, items = Names(problem, observed[index]), dict[str, list[Reading]]()
+        for source in experiment.files:
+            found = readings(experiment, source, names, problem.parameters or {}, skipped)
+            several = len(experiments) > 1 or len(experiment.files) > 1
+            prefix = (
+                f"{experiment.name or found.items[0].origins[0].rpartition(',')[0]}: "
+                if several and found.items
+                else ""
+            )
+            remarks += [prefix + remark for remark in found.remarks]
+            warnings += found.warnings
+            for item in found.items:
+                items.setdefault(item.name, []).append(item)
+        totals = _cumulative(experiment, list(items))
+        for name, columns in items.items():
+            blocks.append(block := _Block(columns, names, problem.domain.mesh.geometry.dim, name in totals))
+            title = f"{experiment.name}.{name}" if len(experiments) > 1 else name
+            groups.append(
+                Group(index, name, title, name in names.fields, name in totals, block.axis, columns[0].labels)
+            )
+        _require_content(experiment, blocks[len(blocks) - len(items) :])
+        watched.append(names.observed(items))
+    stated = [block.has_sigmas for block in blocks]
+    if any(stated) and not all(stated):
+        lacking = groups[stated.index(False)]
+        raise InputError(
+            f"{experiments[lacking.experiment].key}: sigma_{lacking.name} is missing. "
+            "Give sigmas for all series or none."
+        )
+    series = np.repeat(np.arange(len(blocks)), [len(block.rows) for block in blocks])
+    rows = np.vstack([block.rows for block in blocks])
+    return Observations(
+        series,
+        rows[:, 0],
+        rows[:, 1:4],
+        groups,
+        watched,
+        follows=np.concatenate([block.follows for block in blocks]),
+        values=rows[:, 4],
+        scales=rows[:, 5],
+        weights=_factors(weights, groups)[series],
+        has_sigmas=all(stated),
+        origins=[origin for block in blocks for origin in block.origins],
+        remarks=list(dict.fromkeys(remarks)),
+        warnings=list(dict.fromkeys(warnings)),
+    )
+
+
+class _Block:
+    """The points of one group. `rows` has the `_COLUMNS`, with the scale in place of a missing sigma."""
+
+    def __init__(self, items: list[Reading], names: Names, dimension: int, cumulative: bool) -> None:
+        self.name, self.source = items[0].name, items[0].key
+        tables = [_table(item, names, dimension) for item in items]
+        rows, origins = np.vstack(tables), [origin for item in items for origin in item.origins]
+        specimens = np.concatenate([len(items) * _repeats(t[:, :4]) + i for i, t in enumerate(tables)])
+        present = np.flatnonzero(~np.isnan(rows[:, 4]))
+        if not present.size:
+            raise InputError(f"{self.source}: {self.name} has no numbers. Check the column, or leave it out.")
+        self.axis = "t" if cumulative else _axis(rows[present])
+        along = _COLUMNS.index(self.axis) if self.axis else 1
+        fixed = [column for column in range(4) if column != along] if self.axis else [0]
+        tracks = np.column_stack([specimens, rows[:, fixed]])
+        order = present[np.lexsort([rows[present, along], *tracks[present].T])]
+        self.rows, self.origins = rows[order], [origins[row] for row in order]
+        self.follows = np.append(False, (np.diff(tracks[order], axis=0) == 0).all(axis=1))
+        stated = ["sigma" in item.columns for item in items]
+        if (has_sigmas := any(stated)) and not all(stated):
+            source = items[stated.index(False)].key
+            raise InputError(f"{source}: sigma_{self.name} is missing. Give sigmas in all files or none.")
+        self.has_sigmas, values = has_sigmas, self.rows[:, 4]
+        if not has_sigmas:
+            if not values.any():
+                reason = f"{self.name} is 0 throughout, so it has no scale. Add sigma_{self.name}."
+                raise InputError(f"{self.source}: {reason}")
+            rises = np.diff(values)[self.follows[1:]]
+            self.rows[:, 5] = np.sqrt(np.mean((rises if cumulative and rises.any() else values) ** 2))
+
+
+def _table(item: Reading, names: Names, dimension: int) -> Array:
+    """The `_COLUMNS` of one reading, checked where it has a value."""
+    columns, name = dict(item.columns), item.name
+    present = ~np.isnan(columns["value"])
+
+    def require(word: str, good: Array, reason: str) -> None:
+        for row in np.flatnonzero(present & ~good)[:1]:
+            raise refusal(f"{item.origins[row]}, {item.labels.get(word, word)}", columns[word][row], reason)
+
+    for axis in AXES[:dimension] if name in names.fields else ():
+        if axis not in columns:
+            raise InputError(f'{item.key}: {name} needs its places. Give {axis}, such as {axis} = "{{1}}".')
+    for axis in AXES:
+        if axis not in columns or name not in names.fields:
+            columns[axis] = np.zeros(present.size)
+        require(axis, ~np.isnan(columns[axis]), "the place is missing. Fill it in, or delete the row.")
+        if axis not in AXES[:dimension]:
+            require(axis, columns[axis] == 0, f"the mesh has no {axis}. Leave it out.")
+    require("t", ~np.isnan(columns["t"]), "the time is missing. Fill it in, or delete the row.")
+    require("t", columns["t"] >= 0, "count time from 0, the start of the experiment, or leave the row out.")
+    if name in names.fluxes:
+        require("t", columns["t"] > 0, f"{name} has no value at t = 0. Empty its cell, or leave the row out.")
+    if "sigma" in columns:
+        reason = f"give a positive standard deviation for each {name}, or leave the row out."
+        require("sigma", columns["sigma"] > 1e-100, reason)
+    return np.column_stack([columns.get(word, np.zeros(present.size)) for word in _COLUMNS])
+
+
+def _repeats(rows: Array) -> Indices:
+    """How often each row has occurred before. The n-th reading at one time is of the n-th specimen."""
+    _, kinds = np.unique(np.nan_to_num(rows, nan=-1), axis=0, return_inverse=True)
+    order = np.argsort(kinds.ravel(), kind="stable")
+    ranked, counts = kinds.ravel()[order], np.empty(len(rows), dtype=int)
+    counts[order] = np.arange(len(rows)) - np.searchsorted(ranked, ranked)
+    return counts
+
+
+def _axis(rows: Array) -> str:
+    times, places = np.unique(rows[:, 0]).size, len(np.unique(rows[:, 1:4], axis=0))
+    varying = [axis for axis, column in zip(AXES, rows[:, 1:4].T, strict=True) if np.ptp(column)]
+    if places == 1 or (places < times and (places <= MOST_TRACES or len(varying) > 1)):
+        return "t"
+    return varying[0] if len(varying) == 1 else ""
+
+
+def _require_content(experiment: Experiment, blocks: list[_Block]) -> None:
+    if not blocks:
+        raise InputError(f"{experiment.key}: there are no measurements. Give a series a weight above 0.")
+    if not any(block.rows[:, 0].any() for block in blocks):
+        raise InputError(f"{blocks[0].source}: every measurement is at t = 0. Add later ones.")
+    if not any(block.rows[:, 4].any() for block in blocks):
+        raise InputError(f"{blocks[0].source}: every measurement is 0. Add a series that changes.")
+
+
+def _cumulative(experiment: Experiment, names: list[str]) -> list[str | None]:
+    if isinstance(experiment.cumulative, bool):
+        return list(names) * experiment.cumulative
+    for given in experiment.cumulative:
+        if meaning(given, names) is None:
+            reason = f"the data have no such series. {suggestion(given, names)}"
+            raise refusal(f"{experiment.key}.cumulative", given, reason)
+    return [meaning(given, names) for given in experiment.cumulative]
+
+
+def _factors(weights: Mapping[str, float], groups: list[Group]) -> Array:
+    factors = np.ones(len(groups))
+    names = list(dict.fromkeys(word for group in groups for word in (group.name, group.title)))
+    for given, weight in weights.items():
+        if weight < 0:
+            raise refusal(f"weights.{given}", weight, "give a positive weight, or 0 to leave the column out.")
+        name = meaning(given, names)
+        if weight > 0 and name is None:
+            raise refusal(
+                f"weights.{given}", weight, f"the data have no such series. {suggestion(given, names)}"
+            )
+        if weight == 0 and name is not None:
+            raise refusal(f"weights.{given}", weight, "to leave this out, remove it from its experiment.")
+        factors[[name in (group.name, group.title) for group in groups]] *= weight**0.5
+    return factors

@@ -1,0 +1,1 @@
+"""The search for the values with the least sum of squares."""

@@ -1,0 +1,1 @@
+"""The side of the model: the numbers that may vary, and the runs at trial values."""

@@ -1,0 +1,192 @@
+"""All the experiments of a fit as one function of the free values."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from subdiffx.runtime import activity
+from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.errors import InputError, SolveError
+from subdiffx.runtime.parallel import agreed
+from subdiffx.studies.fitting.data.observations import Observations
+from subdiffx.studies.fitting.model.entries import entries, is_order
+from subdiffx.studies.fitting.model.parameters import Free
+from subdiffx.studies.fitting.model.trials import Trials
+from subdiffx.studies.fitting.model.variants import Variant
+
+_RATES = ("diffusivity", "reaction", "source", "velocity", "transfer", "flux", "rate")
+
+
+class Model(Protocol):
+    """What a search sees. It runs on one rank."""
+
+    def __call__(self, values: Array) -> Array | None:
+        """The weighted series, or None for values at which there is no solution."""
+
+    def renewed(self, values: Array) -> bool:
+        """Choose new time steps if the values have moved far. If so, earlier results no longer compare."""
+
+
+class Campaign:
+    """Collective. Results have an entry for each point of the data."""
+
+    def __init__(
+        self, trials: list[Trials], acting: list[Indices], data: Observations, free: list[Free]
+    ) -> None:
+        """For each experiment, `acting` has the indices of the free values that its `trials` take."""
+        self._trials, self._acting, self.data, self.free = trials, acting, data, free
+        self.comm, self.failure, self._least, self._task = trials[0].comm, "", np.inf, "fitting"
+
+    @classmethod
+    def of(cls, variants: Sequence[Variant], data: Observations, free: list[Free]) -> Self:
+        acting = [each.acting(free) for each in variants]
+        trials = [
+            Trials(each, data, index, [free[i] for i in own])
+            for index, (each, own) in enumerate(zip(variants, acting, strict=True))
+        ]
+        campaign = cls(trials, acting, data, free)
+        campaign.free = [campaign._with_sign(free, index) for index in range(len(free))]
+        return campaign
+
+    def classical(self, values: Array) -> "Campaign | None":
+        """The same with every order at 1, to start near these values. None if that changes nothing."""
+        problems = [trials.problem(own) for trials, own in self.each(values)]
+        numbers = [entry for problem in problems for entry in entries(problem)]
+        orders = [entry for entry in numbers if is_order(entry)]
+        others = [entry for entry in numbers if entry.key != "alpha"]
+        fixed = [
+            each.is_order
+            or (any(map(each.acts_on, orders)) and not any(map(each.acts_on, [e for e in others if e.key])))
+            for each in self.free
+        ]
+        if not any(fixed) and all(isinstance(entry.given, Real) and entry.given == 1 for entry in orders):
+            return None
+        # A rate has the unit 1/tᵅ, so this keeps its effect at the middle of the data.
+        least = min((entry.given for entry in orders if isinstance(entry.given, Real)), default=1.0)
+        factor = np.median(self.data.times[self.data.times > 0]) ** (float(least) - 1)
+        rates = [entry for entry in others if entry.key in _RATES]
+        kept, free = np.flatnonzero(np.logical_not(fixed)), []
+        for index in kept.tolist():
+            each, value = self.free[index], float(values[index])
+            is_rate = any(
+                entry.path == each.path
+                or (each.is_named and isinstance(entry.given, str) and entry.given == each.path[-1])
+                for entry in rates
+            )
+            free.append(
+                replace(each, start=float(np.clip(value * (factor if is_rate else 1), each.low, each.high)))
+            )
+        acting = [np.flatnonzero(np.isin(kept, own)) for own in self._acting]
+        rivals = [
+            trials.classical(problem, [free[i] for i in own])
+            for trials, problem, own in zip(self._trials, problems, acting, strict=True)
+        ]
+        rival = Campaign(rivals, acting, self.data, free)
+        rival._task = "fitting at α = 1"
+        return rival
+
+    @property
+    def work(self) -> dict[str, int]:
+        return {key: sum(trials.work[key] for trials in self._trials) for key in self._trials[0].work}
+
+    def each(self, values: Array) -> Iterator[tuple[Trials, Array]]:
+        """Each experiment, with its share of the values."""
+        return zip(self._trials, (values[acting] for acting in self._acting), strict=True)
+
+    def refined(self, values: Array) -> Array | None:
+        """See `Trials.refined`."""
+        parts = [trials.refined(own) for trials, own in self.each(values)]
+        if all(part is None for part in parts):
+            return None
+        pairs = zip(parts, self.each(values), strict=True)
+        return np.concatenate(
+            [trials.predicted(own) if part is None else part for part, (trials, own) in pairs]
+        )
+
+    def curves(self, values: Array) -> Array:
+        """At the points of `Observations.curves`."""
+        return np.concatenate([trials.curves(own) for trials, own in self.each(values)])
+
+    def led[T](self, search: Callable[[Model], T]) -> T:
+        """Run `search` on rank 0, while the others help with each trial. Only one rank decides."""
+        comm, result, failure = self.comm, None, None
+        if comm.rank == 0:
+            leader = _Leader(self)
+            try:
+                result = search(leader)
+            except Exception as error:
+                if leader.busy:
+                    raise
+                failure = error
+            comm.bcast(None)
+        else:
+            while (order := comm.bcast(None)) is not None:
+                getattr(self, order[0])(order[1])
+        with agreed(comm):
+            if failure:
+                raise failure
+        shared: T = comm.bcast(result)
+        return shared
+
+    def predicted(self, values: Array) -> Array | None:
+        try:
+            with activity.heard_by(None):
+                computed = np.concatenate([trials.predicted(own) for trials, own in self.each(values)])
+        except (InputError, SolveError) as error:
+            self.failure = str(error)
+            return None
+        if not np.isfinite(computed).all():
+            self.failure = "a measured series had no value."
+            return None
+        data = self.data
+        weighted, target = data.weighted(computed), data.weighted(data.values)
+        self._least = min(self._least, float(np.linalg.norm(weighted - target) / np.linalg.norm(target)))
+        activity.report(
+            f"{self._task}: {self.work['trials']:,} trials, residual {100 * self._least:.3g} % of the data"
+        )
+        return weighted
+
+    def renewed(self, values: Array) -> bool:
+        stale = [(trials, own) for trials, own in self.each(values) if trials.is_stale(own)]
+        with activity.heard_by(None):
+            for trials, own in stale:
+                trials.renew(own)
+        return bool(stale)
+
+    def replanned(self, values: Array) -> bool:
+        """Choose the time steps that suit these values. False if they do not matter."""
+        return any([trials.replan(own) for trials, own in self.each(values)])  # noqa: C419
+
+    def _with_sign(self, free: list[Free], index: int) -> Free:
+        """An entry of [parameters] is positive if the problem refuses a small negative value for it."""
+        parameter, values = free[index], np.array([each.start for each in free])
+        if not parameter.is_named or parameter.positive or parameter.start <= 0:
+            return parameter
+        values[index] *= -1e-3
+        if any(trials.refuses(own) for trials, own in self.each(values)):
+            return replace(parameter, low=max(parameter.low, 0.0), positive=True)
+        return parameter
+
+
+class _Leader:
+    """The `Model` on rank 0, which calls the other ranks to each task."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        self._campaign, self.busy = campaign, False
+
+    def __call__(self, values: Array) -> Array | None:
+        computed: Array | None = self._together("predicted", values)
+        return computed
+
+    def renewed(self, values: Array) -> bool:
+        return bool(self._together("renewed", values))
+
+    def _together(self, task: str, values: Array) -> Any:
+        self.busy = True
+        self._campaign.comm.bcast((task, values))
+        result = getattr(self._campaign, task)(values)
+        self.busy = False
+        return result

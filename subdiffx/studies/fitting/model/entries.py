@@ -1,0 +1,151 @@
+"""The numbers of a problem, by the keys that lead to them in a case file."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, is_dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from subdiffx.expressions.parser import normalised
+from subdiffx.forms.equation import DEFAULT, Name, group_name
+from subdiffx.forms.ingredients import Value
+from subdiffx.forms.problem import Problem
+from subdiffx.runtime.errors import refusal, suggestion
+
+type Path = tuple[Name, ...]
+
+_PAPERS = ("alpha", "diffusivity", "reaction", "initial", "source")
+_KEYS = (*_PAPERS, "capacity", "tempering", "velocity")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`key` says what kind of number it is, such as "diffusivity". It is empty for a parameter."""
+
+    path: Path
+    key: str
+    given: Any
+
+    @property
+    def names(self) -> list[str]:
+        """Its spellings, from the shortest."""
+        words = [str(word) for word in self.path]
+        optional = words[0] in ("model", "parameters", "species", "points")
+        skips = [2] * (words[:2] == ["model", "memory"]) + [1] * optional + [0]
+        return [".".join(words[skip:]) for skip in skips]
+
+    @property
+    def is_basic(self) -> bool:
+        """Whether the paper's model has it. Its short name then wins over those of the others."""
+        return self.path[0] in ("parameters", "boundary") or (
+            self.path[0] == "model" and self.path[1] in _PAPERS
+        )
+
+    @property
+    def is_component(self) -> bool:
+        return self.key == "velocity" and self.path[-1] in tuple("xyz")
+
+
+def is_order(entry: Entry) -> bool:
+    """Whether it is a single order, and no table of them by region."""
+    return entry.key == "alpha" and not isinstance(entry.given, Mapping)
+
+
+def entries(problem: Problem) -> list[Entry]:
+    dimension = problem.domain.mesh.geometry.dim
+    found = list(_of_equation(("model",), problem, dimension))
+    for name, own in (problem.species or {}).items():
+        plain = {
+            key: getattr(problem, key) for key in _KEYS if not isinstance(getattr(problem, key), Mapping)
+        }
+        inherited = {key: given for key, given in plain.items() if getattr(own, key) is None}
+        found += _of_equation(("species", name), replace(own, **inherited), dimension)
+        found += _of_parts(("species", name, "boundary"), own.boundary or {})
+    found += _of_parts(("boundary",), _conditions(problem))
+    for name, point in (problem.points or {}).items():
+        found += [Entry(("points", name, key), key, getattr(point, key)) for key in ("rate", "amount")]
+    return found + [Entry(("parameters", name), "", v) for name, v in (problem.parameters or {}).items()]
+
+
+def _of_equation(path: Path, holder: Any, dimension: int) -> Iterator[Entry]:
+    for key in _KEYS:
+        yield from _by_region((*path, key), key, getattr(holder, key), dimension)
+    for name, term in (holder.memory or {}).items():
+        for key, given in vars(term).items():
+            yield from _by_region((*path, "memory", name, key), key, given, dimension)
+
+
+def _by_region(path: Path, key: str, given: Any, dimension: int) -> Iterator[Entry]:
+    if isinstance(given, Mapping):
+        yield Entry(path, key, given)
+        for region, value in given.items():
+            yield from _by_region((*path, region), key, value, dimension)
+    elif key == "velocity" and (vector := _vector(given, dimension)):
+        yield Entry(path, key, vector[0] if len(vector) == 1 else vector)
+        yield from (Entry((*path, axis), key, value) for axis, value in zip("xyz", vector, strict=False))
+    elif given is not None:
+        yield Entry(path, key, given)
+
+
+def _of_parts(path: Path, conditions: Mapping[Name, Any]) -> Iterator[Entry]:
+    for part, condition in conditions.items():
+        yield from (Entry((*path, part, key), key, given) for key, given in vars(condition).items())
+
+
+def _vector(given: Any, dimension: int) -> list[Any]:
+    if isinstance(given, list | tuple | np.ndarray):
+        return list(given)
+    return [given, 0.0, 0.0][:dimension] if isinstance(given, Real | str) else []
+
+
+def _conditions(problem: Problem) -> dict[Name, Any]:
+    given = dict(problem.boundary or {})
+    return given if DEFAULT in map(group_name, given) else given | {DEFAULT: Value()}
+
+
+def lookup(key: str, name: str, known: list[Entry]) -> tuple[Entry, str]:
+    """The entry that a user means, and the name by which to report it."""
+    word = re.sub(r"(?<!\w)α(?!\w)", "alpha", name.strip())
+    for fold in (str, str.casefold):
+        matches = [(entry, n) for entry in known for n in entry.names if fold(n) == fold(word)]
+        matches = [match for match in matches if match[0].is_basic] or matches
+        if len(matches) > 1:
+            options = " or ".join(entry.names[-1] for entry, _ in matches)
+            raise refusal(key, name, f"this could be {options}. Write one of those.")
+        for entry, spelling in matches:
+            unique = sum(other.is_basic and other.names[0] == entry.names[0] for other in known) == 1
+            return entry, entry.names[0] if entry.is_basic and unique else spelling
+    ranked = sorted(known, key=lambda entry: not entry.is_basic)
+    choices = suggestion(word, (entry.names[0] for entry in ranked if not isinstance(entry.given, Mapping)))
+    raise refusal(key, name, f"the problem has no such number. {choices}")
+
+
+def with_numbers(problem: Problem, numbers: Iterable[tuple[Path, float]]) -> Problem:
+    fields: dict[str, Any] = vars(problem) | {"boundary": _conditions(problem)}
+    dimension = problem.domain.mesh.geometry.dim
+
+    def replaced(holder: Any, path: Path, value: float) -> Any:
+        if not path:
+            return value
+        if isinstance(holder, Mapping):
+            return {**holder, path[0]: replaced(holder[path[0]], path[1:], value)}
+        if is_dataclass(holder) and not isinstance(holder, type):
+            own = getattr(holder, key := str(path[0]))
+            return replace(holder, **{key: replaced(fields[key] if own is None else own, path[1:], value)})
+        vector = _vector(holder, dimension)
+        vector["xyz".index(str(path[0]))] = value
+        return vector
+
+    for path, value in numbers:
+        fields = replaced(fields, path[path[0] == "model" :], float(value))
+    return replace(problem, **fields)
+
+
+def mentions(given: Any, name: str) -> bool:
+    """Whether some expression in the data names a parameter."""
+    if isinstance(given, Mapping | list | tuple):
+        return any(mentions(item, name) for item in (given.values() if isinstance(given, Mapping) else given))
+    words = re.findall(r"[^\W\d]\w*", normalised(given).casefold()) if isinstance(given, str) else []
+    return normalised(name).casefold() in words

@@ -1,0 +1,81 @@
+"""What is solved for each experiment."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from subdiffx.expressions.parser import constant
+from subdiffx.forms.functionals import Observed
+from subdiffx.forms.problem import Problem
+from subdiffx.io.cases.case import Case
+from subdiffx.io.measurements.mapping import Experiment
+from subdiffx.runtime import limits
+from subdiffx.runtime.arrays import Indices
+from subdiffx.runtime.errors import refusal
+from subdiffx.solver.method import Method
+from subdiffx.solver.temporal.grid import SAME_TIME, TimeGrid, horizon
+from subdiffx.studies.fitting.model.entries import Path, entries, lookup, with_numbers
+from subdiffx.studies.fitting.model.parameters import Free
+
+_MOST_GROWTH = 10  # of the number of steps, when the data outlast the grid
+
+
+@dataclass(frozen=True)
+class Variant:
+    """`settings` are the numbers in which this experiment differs from the others."""
+
+    problem: Problem
+    time: TimeGrid
+    method: Method
+    observed: Observed
+    name: str = ""
+    settings: dict[Path, float] = field(default_factory=dict)
+
+    def acting(self, free: Sequence[Free]) -> Indices:
+        """Which of the free values hold here. A shared one gives way to the experiment's own."""
+        own = {*self.settings, *(each.path for each in free if each.experiment == self.name)}
+        return np.flatnonzero(
+            [
+                each.path not in own if each.experiment is None else each.experiment == self.name
+                for each in free
+            ]
+        )
+
+
+def of_case(case: Case) -> Variant:
+    return Variant(case.problem, case.time, case.method, case.observed)
+
+
+def variant(common: Variant, experiment: Experiment, case: Case | None) -> Variant:
+    """A `case` is read anew if its constants follow a setting, as a thickness may. Collective."""
+    settings, key, problem = {}, f"{experiment.key}.set", common.problem
+    for name, given in experiment.settings.items():
+        number = constant(f"{key}.{name}", given, problem.parameters) if isinstance(given, str) else given
+        settings[lookup(key, name, entries(problem))[0].path] = number
+    if case and any(constant_using(case, path) for path in settings):
+        common = of_case(
+            case.changed({tuple(map(str, p)): v for p, v in settings.items() if constant_using(case, p)})
+        )
+    if settings:
+        common = replace(common, problem=with_numbers(common.problem, settings.items()))
+    return replace(common, name=experiment.name, settings=settings)
+
+
+def constant_using(case: Case, path: Path) -> str | None:
+    """The key of a number that the case has computed from this one."""
+    is_named = path[0] == "parameters" or path == ("model", "alpha")
+    return case.constants.uses.get(str(path[-1])) if is_named else None
+
+
+def covering(grid: TimeGrid, last: float) -> TimeGrid:
+    """The grid, extended to the `last` measurement with steps of the same size."""
+    if last <= horizon(grid) * (1 + SAME_TIME):
+        return grid
+    if grid.points is not None:
+        raise refusal("time.points", grid.points, f"the data go on to t = {last:g}. Add points up to there.")
+    if grid.steps is None:
+        return replace(grid, end=last)
+    growth = min((last / horizon(grid)) ** (1 / grid.grading), _MOST_GROWTH)
+    return replace(grid, end=last, steps=min(math.ceil(grid.steps * growth - 1e-9), limits.STEPS))

@@ -1,0 +1,1 @@
+"""A fit as text, tables, a picture and plain data."""

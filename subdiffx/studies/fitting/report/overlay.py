@@ -1,0 +1,49 @@
+"""The measurements with the fit laid over them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subdiffx.io.cases.output import Label
+from subdiffx.io.tables import csv_rows
+from subdiffx.runtime.arrays import Array
+from subdiffx.studies.fitting.data.observations import Observations, Points
+
+type Table = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """`fitted` is at the measured points. `curves`, and `classical` for α = 1, are at `data.curves()`."""
+
+    data: Observations
+    fitted: Array
+    curves: Array
+    classical: Array | None
+    labels: dict[str, Label]
+
+    def residual_table(self) -> Table:
+        data = self.data
+        sigmas = {"sigma": data.scales} if data.has_sigmas else {}
+        values = {"measured": data.values, "fitted": self.fitted, "residual": data.values - self.fitted}
+        return self._where(data) | values | sigmas
+
+    def curve_table(self) -> Table:
+        classical = {} if self.classical is None else {"classical": self.classical}
+        return self._where(self.data.curves()) | {"fitted": self.curves} | classical
+
+    def _where(self, points: Points) -> Table:
+        """Coordinates are empty for a series, and left out if no field was measured along them."""
+        groups, data = self.data.groups, self.data
+        in_space = np.array([group.is_field for group in groups])
+        table = {"series": np.array([group.title for group in groups])[points.series], "t": points.times}
+        for index, axis in enumerate("xyz"):
+            if in_space.any() and (index == 0 or data.places[:, index:].any()):
+                table[axis] = np.where(in_space[points.series], points.places[:, index], np.nan)
+        return table
+
+
+def as_csv(table: Table) -> str:
+    columns = [[cell if cell == cell else None for cell in column.tolist()] for column in table.values()]
+    return csv_rows([list(table), *zip(*columns, strict=True)])

@@ -1,0 +1,1 @@
+"""What the residuals at the minimum say of the values and of the model."""
