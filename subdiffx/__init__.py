@@ -12,8 +12,12 @@ if TYPE_CHECKING:
     from subdiffx.forms.data import Product
     from subdiffx.forms.ingredients import Flux, Memory, Outflow, PointSource, Species, Transfer, Value
     from subdiffx.forms.problem import Problem
+    from subdiffx.io.cases.case import Case, read_case
     from subdiffx.meshes import Domain, annulus, ball, box, disk, ellipse, interval, read_mesh, rectangle
-    from subdiffx.solver.api import Solution, State, modes, solve, states
+    from subdiffx.solutions.reading import read_results
+    from subdiffx.solutions.solution import Solution
+    from subdiffx.solutions.solving import modes, solve, states
+    from subdiffx.solutions.state import State
     from subdiffx.solver.method import Method
     from subdiffx.solver.temporal.grid import TimeGrid
     from subdiffx.studies.fitting import Fit, fit
@@ -21,6 +25,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
+    "Case",
     "Domain",
     "Fit",
     "Flux",
@@ -46,21 +51,33 @@ __all__ = [
     "fit",
     "interval",
     "modes",
+    "read_case",
     "read_mesh",
+    "read_results",
     "rectangle",
     "solve",
     "states",
 ]
-_HOMES = ("meshes", "forms.problem", "forms.ingredients", "forms.data", "solver.api", "studies.fitting")
+_HOMES = {
+    "forms.data": "Product",
+    "forms.ingredients": "Flux Memory Outflow PointSource Species Transfer Value",
+    "forms.problem": "Problem",
+    "io.cases.case": "Case read_case",
+    "meshes": "Domain annulus ball box disk ellipse interval read_mesh rectangle",
+    "solutions.reading": "read_results",
+    "solutions.solving": "Solution State modes solve states",
+    "solver.method": "Method",
+    "solver.temporal.grid": "TimeGrid",
+    "studies.fitting": "Fit fit",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Load DOLFINx on first use, so that the command line can set up the process before it."""
-    if name in __all__:
-        import_module("subdiffx.runtime.environment").load_dolfinx()
-        for home in _HOMES:
-            if hasattr(module := import_module(f"subdiffx.{home}"), name):
-                return getattr(module, name)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            import_module("subdiffx.runtime.environment").load_dolfinx()
+            return getattr(import_module(f"subdiffx.{home}"), name)
     raise AttributeError(f"module 'subdiffx' has no attribute {name!r}")
 
 

@@ -14,6 +14,11 @@ def as_text(name: str) -> str:
     return f"'{name}" if name.startswith(_FORMULA_SIGNS) or name.lstrip().startswith(_FORMULA_SIGNS) else name
 
 
+def from_text(cell: str) -> str:
+    """The name that `as_text` was given."""
+    return cell[1:] if as_text(cell[1:]) == cell else cell
+
+
 def csv_rows(rows: Iterable[Iterable[object]]) -> str:
     """None becomes an empty cell."""
     buffer = io.StringIO()

@@ -38,8 +38,22 @@ from subdiffx.solver.temporal.grid import TimeGrid, horizon
 FORMAT = 1
 
 
-def read_case(path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD) -> "Case":
-    """Read a case file and apply each `--set`. Collective."""
+def read_case(
+    path: str | os.PathLike[str],
+    settings: Mapping[str, Any] | Sequence[str] = (),
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> "Case":
+    """Read a case file, for `solve`, `states`, `modes` and `fit`. Collective.
+
+    Args:
+        settings: Keys to change, as `--set` does: {"model.alpha": 0.3}, or ["model.alpha=0.3"].
+
+    Raises:
+        InputError: With all the mistakes that were found.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise refusal("the case file", path, "give its path.")
+    path, overrides = Path(path).expanduser(), schema.assignments(settings)
     text = on_root(comm, lambda: read_text(path, "the case file", limits.CASE_BYTES))
     mistakes = Mistakes()
     document = parsed_leniently(text if "\n" in text else text + "\n", str(path), mistakes.add)
@@ -107,6 +121,12 @@ class Case:
         self.observed = observed_of(output, number)
         self.output = output_of(output, number, path, horizon(self.time))
         check_labels(self.output, [*statement.names, *Report(statement, self.observed).columns])
+
+    def __repr__(self) -> str:
+        return f"<Case {self.path}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Case, (self.document, self.path, self.comm)
 
     @cached_property
     def problem(self) -> Problem:

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import os
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
@@ -91,6 +92,28 @@ def canonical(
         except InputError as error:
             report(error)
     return result
+
+
+def assignments(settings: Any) -> list[str]:
+    """Settings from Python, as `--set` takes them."""
+
+    def toml(key: str, value: Any) -> str:
+        value = (
+            os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "tolist", lambda: value)()
+        )
+        if isinstance(value, Mapping):
+            return "{" + ", ".join(f"{toml(key, str(k))} = {toml(key, v)}" for k, v in value.items()) + "}"
+        if isinstance(value, list | tuple):
+            return "[" + ", ".join(toml(key, item) for item in value) + "]"
+        if not isinstance(value, str | int | float):
+            raise refusal(key, value, "give what a case file can hold: a number, text, a list or a table.")
+        return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+
+    if isinstance(settings, Mapping):
+        return [f"{key}={toml(key, value)}" for key, value in settings.items()]
+    if not isinstance(settings, list | tuple) or not all(isinstance(item, str) for item in settings):
+        raise refusal("settings", settings, 'give a dictionary, such as {"model.alpha": 0.3}.')
+    return list(settings)
 
 
 def override(document: Table, assignment: str) -> None:

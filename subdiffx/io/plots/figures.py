@@ -5,18 +5,21 @@ import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home
 
 import numpy as np  # noqa: E402
+from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.backends.backend_agg import FigureCanvasAgg  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 from PIL import Image, PngImagePlugin  # noqa: E402
 
 from subdiffx.io.plots.labels import text as label  # noqa: E402
+from subdiffx.runtime.errors import refusal  # noqa: E402
 
-__all__ = ["Figure", "Panel", "figure", "label", "laid_out", "png", "rendered"]
+__all__ = ["Figure", "Panel", "figure", "label", "laid_out", "own_axes", "own_figure", "png", "rendered"]
 
 _DPI = 110
 _WIDTH, _LEFT, _RIGHT, _BAR, _BELOW, _ABOVE, _HEADING = 5.2, 0.9, 0.25, 0.9, 0.6, 0.4, 0.4  # inches
@@ -37,6 +40,20 @@ class Panel:
 
 def figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
+
+
+def own_figure() -> Any:
+    """One of pyplot's, which a notebook or `pyplot.show` displays."""
+    return import_module("matplotlib.pyplot").figure()
+
+
+def own_axes(ax: Any) -> Any:
+    """The axes that a user gave, or new ones in a figure of pyplot's."""
+    if ax is None:
+        return laid_out([Panel()], on=own_figure())[1][0]
+    if not isinstance(ax, Axes):
+        raise refusal("ax", ax, "give one Matplotlib axes, such as those from pyplot.subplots().")
+    return ax
 
 
 def laid_out(

@@ -12,7 +12,7 @@ from subdiffx.io.plots.fields import colours, cut, draw_field, panel_for, title
 from subdiffx.io.plots.figures import Figure, Panel, laid_out, rendered
 from subdiffx.io.plots.labels import number, text
 from subdiffx.io.plots.profiles import FEWEST_FRAMES, draw_history, draw_profiles, telling_frames
-from subdiffx.io.plots.series import draw_series, overview_panels
+from subdiffx.io.plots.series import Curve, draw_series, overview_panels
 from subdiffx.io.plots.snapshot import Snapshot
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.runtime.arrays import Array
@@ -32,11 +32,16 @@ def overview(
     panels = [*(panel_for(snapshot) for _, snapshot in views), *[Panel()] * len(groups)] or [Panel()]
     drawn, axes = laid_out(panels, shown.title, _columns(panels, shot), on)
     _draw_fields(axes, shown, t, [shot])
-    start = scales.logarithmic_start(series["t"], [curve.values for group in groups for curve in group])
-    for one, group in zip(axes[len(views) :], groups, strict=False):
-        draw_series(one, shown, series["t"], group, start)
+    _draw_series(axes[len(views) :], shown, series.get("t"), groups)
     if remarks:
         drawn.text(0.995, 0.008, "; ".join(remarks), ha="right", va="bottom", color="0.35", size="small")
+    return drawn  # type: ignore[no-any-return]
+
+
+def curves(shown: Presentation, times: Array, groups: Sequence[Sequence[Curve]], on: Any = None) -> Figure:
+    """A panel for each group."""
+    drawn, axes = laid_out(panels := [Panel()] * len(groups), shown.title, _columns(panels, {}), on)
+    _draw_series(axes, shown, times, groups)
     return drawn  # type: ignore[no-any-return]
 
 
@@ -99,6 +104,15 @@ def _views(shot: Shot) -> list[tuple[str, Snapshot]]:
 def _columns(panels: Sequence[Panel], shot: Shot) -> int:
     narrow = sum(not panel.wide for panel in panels)
     return 3 if narrow in (3, 5) or narrow > 5 or any(len(views) == 3 for views in shot.values()) else 2
+
+
+def _draw_series(
+    axes: Sequence[Any], shown: Presentation, times: Any, groups: Sequence[Sequence[Curve]]
+) -> None:
+    """All share one kind of time axis."""
+    start = scales.logarithmic_start(times, [curve.values for group in groups for curve in group])
+    for one, group in zip(axes, groups, strict=False):
+        draw_series(one, shown, times, group, start)
 
 
 def _draw_fields(axes: Sequence[Any], shown: Presentation, t: float, shots: Sequence[Shot]) -> list[Any]:

@@ -27,17 +27,26 @@ class Folder:
 
     Entering locks it, and refuses earlier results unless they may be `replaced`. They stay until the
     first write, so a command that is refused or fails before that loses nothing. Where the command
-    is `resumable`, the first of the names marks its results as complete.
+    is `resumable`, the first of the names marks its results as complete. Messages name the `options` that
+    choose the folder and that replace results.
     """
 
     def __init__(
-        self, path: Path, comm: MPI.Comm, names: Sequence[str], *, replace: bool, resumable: bool = False
+        self,
+        path: Path,
+        comm: MPI.Comm,
+        names: Sequence[str],
+        *,
+        replace: bool,
+        resumable: bool = False,
+        options: tuple[str, str] = ("--output", "--overwrite"),
     ) -> None:
         self.path, self.comm = path, comm
         self.earlier: list[str] = []  # the names that hold earlier results
         self.problem: Any = None  # what the results of `run` belong to
         self.notes: list[str] = []
         self._names, self._replace, self._resumable = names, replace, resumable
+        self._options = options
         self._ours: set[str] = set()
         self._created: list[Path] = []
         self._lock: int | None = None
@@ -196,6 +205,7 @@ class Folder:
         draft.replace(self.path / name)
 
     def _fault(self, reason: str) -> InputError:
+        reason = reason.replace("--output.", f"{self._options[0]}.").replace("--overwrite", self._options[1])
         return InputError(f"the output folder {shown(str(self.path), 1000)} {reason}")
 
 

@@ -11,11 +11,15 @@ import numpy as np
 
 from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.identity import identity, require_same
+from subdiffx.io.cases.syntax import Table
 from subdiffx.io.results import checkpoint
 from subdiffx.io.results.checkpoint import Checkpoint
 from subdiffx.io.results.drawing import ANIMATION, PICTURES, Drawing
 from subdiffx.io.results.folder import Folder
+from subdiffx.io.results.presentation import Presentation
 from subdiffx.io.results.recording import PROFILES, SERIES, Recording
+from subdiffx.io.results.regions import Regions
+from subdiffx.io.results.view import Fields
 from subdiffx.runtime import signals
 from subdiffx.runtime.console import Console
 from subdiffx.runtime.environment import versions
@@ -55,6 +59,13 @@ def run_case(case: Case, folder: Folder, console: Console, resume: bool) -> None
     job.start(earlier)
     job.step()
     job.finish(begun)
+
+
+def summary_text(summary: Table, frames: int, regions: Regions | None, shown: Presentation) -> str:
+    """summary.json, with what is needed to open the folder again."""
+    whole = {"format": FORMAT, "versions": versions(), **summary, "frames": frames}
+    whole |= ({"regions": regions.numbers} if regions else {}) | {"presentation": shown.stored()}
+    return json.dumps(whole, indent=1, ensure_ascii=False, default=lambda value: value.tolist()) + "\n"
 
 
 class _Job:
@@ -124,14 +135,16 @@ class _Job:
         run, folder, recording, case = self.run, self._folder, self._recording, self._case
         with run.timings.timed("output"):
             recording.publish()
-            self._draw()
+            self._draw(recording.view.fields(run.final_fields()))
         notes = list(dict.fromkeys([*self._notes, *run.notes()]))
         run.timings["total"] = time.perf_counter() - begun
-        summary = {"format": FORMAT, **run.summary(), "frames": run.extra.size}
-        summary |= {"resumed_from_step": self._first, "warnings": notes, "versions": versions()}
-        summary |= {"regions": regions.numbers} if (regions := recording.view.regions) else {}
-        summary |= {"case": case.understood(), "presentation": recording.presentation.stored()}
-        folder.write(SUMMARY, lambda: json.dumps(summary, indent=1, ensure_ascii=False) + "\n")
+        summary = run.summary() | {
+            "resumed_from_step": self._first,
+            "warnings": notes,
+            "case": case.understood(),
+        }
+        text = summary_text(summary, run.extra.size, recording.view.regions, recording.presentation)
+        folder.write(SUMMARY, lambda: text)
         folder.remove(checkpoint.NAME)
         self._console.warn(*notes)
         if run.engine.plan.error is not None:
@@ -151,6 +164,8 @@ class _Job:
             if self._folder.comm.rank == 0:
                 with self._folder.alone(), suppress(SolveError):
                     self._recording.publish()
+                    if isinstance(error, SolveError) and len(self._recording.rows) > 1:
+                        self._draw({})
             if type(error) is SolveError and self.run.last and self.run.last.step:
                 kept = f"The results up to t = {self._recording.rows[-1, 0]:.6g} are in {self._folder.path}."
                 raise SolveError(f"{error} {kept}") from None
@@ -176,12 +191,13 @@ class _Job:
             return SolveError(f"{where} A checkpoint was written: continue with --resume.")
         return SolveError(f"{where} This run needs no checkpoint: --resume starts it again.")
 
-    def _draw(self) -> None:
+    def _draw(self, fields: Fields) -> None:
+        """Without `fields`, rank 0 can do it alone."""
         run, recording, folder = self.run, self._recording, self._folder
-        view, series = recording.view, dict(zip(["t", *run.columns], recording.rows.T, strict=True))
-        drawing = Drawing(recording.presentation, view.fields(run.final_fields()), view.regions)
+        series, samples = dict(zip(["t", *run.columns], recording.rows.T, strict=True)), recording.samples
+        drawing = Drawing(recording.presentation, fields, recording.view.regions if fields else None)
         drawing.write_overview(folder, run.end, series)
-        drawing.write_profiles(folder, recording.profiles, run.extra, recording.samples)
-        if self._case.output.animation and recording.files:
+        drawing.write_profiles(folder, recording.profiles, run.extra[: len(samples)], samples)
+        if self._case.output.animation and recording.files and fields:
             gif = drawing.animation(run.extra, recording.files.read)
             folder.write(ANIMATION, lambda: gif)

@@ -1,13 +1,14 @@
 """The regions of a domain as numbers, for ParaView and for outlines."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from subdiffx.expressions.tree import Node, evaluate
-from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.data import Datum
 from subdiffx.forms.quadrature import Rule
+from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array, Indices, Mask
 
 
@@ -34,9 +35,8 @@ class Regions:
         return masks + [np.broadcast_to(evaluate(node, places), found.shape) != 0 for node in self.conditions]
 
 
-def regions_of(discrete: Discrete) -> Regions | None:
+def regions_of(space: Space, stated: Mapping[str, Datum]) -> Regions | None:
     """A mesh file's regions keep their numbers. Where regions overlap, the smaller one shows. Collective."""
-    space, stated = discrete.space, discrete.statement.regions
     numbers = dict(space.domain.region_numbers)
     if not numbers and not stated:
         return None

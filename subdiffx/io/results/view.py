@@ -1,5 +1,7 @@
 """A run's fields as users see them: with a node on each side of a periodic seam, and what goes with them."""
 
+from functools import cached_property
+
 import numpy as np
 from dolfinx import fem, la
 
@@ -8,7 +10,7 @@ from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.equation import Equation
 from subdiffx.forms.geometry import CellMap
 from subdiffx.forms.quadrature import Patch
-from subdiffx.io.results.regions import regions_of
+from subdiffx.io.results.regions import Regions, regions_of
 from subdiffx.io.results.subcells import owned_cells
 from subdiffx.runtime.arrays import Array
 
@@ -22,7 +24,6 @@ class View:
 
     Attributes:
         V: An ordinary Lagrange space, even where the run's own merges the nodes of periodic sides.
-        regions: None if there are none.
         velocities: The name of each velocity in the files, and whether it changes from frame to frame.
     """
 
@@ -30,13 +31,17 @@ class View:
         self._space = space = discrete.space
         domain, self.names = space.domain, [equation.name for equation in discrete.equations]
         self.V = fem.functionspace(space.mesh, space.V.ufl_element()) if domain.periodic else space.V
-        self.regions = regions_of(discrete)
+        self._stated = discrete.statement.regions
         prefixed = discrete.statement.has_species
         self._flows = {f"{e.name}_" * prefixed + "velocity": e for e in discrete.equations if e.velocity}
         self.velocities = {
             name: any(d.node.in_time or d.node.unknowns for v in equation.velocity.values() for d in v)
             for name, equation in self._flows.items()
         }
+
+    @cached_property
+    def regions(self) -> Regions | None:
+        return regions_of(self._space, self._stated)
 
     def fields(self, rows: Array) -> Fields:
         """From the owned entries of each species."""

@@ -23,7 +23,7 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.parallel import funnelled, on_root
 
-_TOPOLOGIES = {
+TOPOLOGIES = {
     "interval": "Polyline",
     "triangle": "Triangle",
     "quadrilateral": "Quadrilateral",
@@ -78,6 +78,11 @@ def field_path(name: str, frame: int) -> str:
     return f"u/{frame}" if name == "u" else f"species/{name}/{frame}"
 
 
+def velocity_paths(velocities: Mapping[str, bool], frame: int) -> dict[str, str]:
+    """A steady velocity is stored once."""
+    return {name: f"{name}/{frame if varies else 0}" for name, varies in velocities.items()}
+
+
 class FieldFiles:
     """The files NAME.h5 and NAME.xdmf, with a frame for each of `times`. All collective."""
 
@@ -97,7 +102,9 @@ class FieldFiles:
         shapes = {"points": ((numbering.size, 3), "<f8"), "cells": ((count, cells.shape[1]), integer)}
         for frame in range(self._times.size):
             shapes |= {field_path(name, frame): ((numbering.size,), "<f8") for name in source.names}
-            shapes |= dict.fromkeys(self._velocities(frame).values(), ((numbering.size, 3), "<f8"))
+            shapes |= dict.fromkeys(
+                velocity_paths(self._source.velocities, frame).values(), ((numbering.size, 3), "<f8")
+            )
         if source.regions is not None:
             shapes["region"] = (count,), "<i4"
         about = {"degree": V.element.basix_element.degree, "fields": " ".join(source.names)}
@@ -135,7 +142,7 @@ class FieldFiles:
         numbering, frame = self._numbering, self.count
         for name, u in fields.items():
             self._store(field_path(name, frame), numbering.ordered(u.x.array[: numbering.owned]))
-        for name, path in self._velocities(frame).items():
+        for name, path in velocity_paths(self._source.velocities, frame).items():
             if frame == 0 or self._source.velocities[name]:
                 self._store(path, numbering.ordered(self._source.velocity(name, self._times[frame], fields)))
         self._store("time", [self._times[frame : frame + 1]], skip=8 * frame)
@@ -155,14 +162,11 @@ class FieldFiles:
             self._folder.write(self._light, self._description)
             self._listed = self.count
 
-    def _velocities(self, frame: int) -> dict[str, str]:
-        return {name: f"{name}/{frame if varies else 0}" for name, varies in self._source.velocities.items()}
-
     def _description(self) -> str:
         with (self._folder.path / self._heavy).open("rb") as file:
             os.fsync(file.fileno())
         cells, corners = self._arrays["cells"][1]
-        mesh = {"topology": _TOPOLOGIES[self._source.V.mesh.topology.cell_name()], "cells": cells}
+        mesh = {"topology": TOPOLOGIES[self._source.V.mesh.topology.cell_name()], "cells": cells}
         mesh |= {"corners": corners, "cell_item": self._item("cells"), "point_item": self._item("points")}
         frames = enumerate(self._times[: self.count].tolist())
         texts = (_FRAME.format(frame=k, time=t, attributes=self._attributes(k), **mesh) for k, t in frames)
@@ -171,7 +175,10 @@ class FieldFiles:
     def _attributes(self, frame: int) -> str:
         names = self._source.names
         found = [(name, "Scalar", "Node", field_path(name, frame)) for name in names]
-        others = [(name, "Vector", "Node", path) for name, path in self._velocities(frame).items()]
+        others = [
+            (name, "Vector", "Node", path)
+            for name, path in velocity_paths(self._source.velocities, frame).items()
+        ]
         others += [("region", "Scalar", "Cell", "region")] * ("region" in self._arrays)
         found += [(f"{name} (given)" if name in names else name, *rest) for name, *rest in others]  # type: ignore[misc]
         return "".join(
@@ -190,7 +197,7 @@ class FieldFiles:
             paths = {"points", "cells", "time", *({"region"} & set(file))}
             for frame in range(self._times.size):
                 paths |= {field_path(name, frame) for name in self._source.names}
-                paths |= set(self._velocities(frame).values())
+                paths |= set(velocity_paths(self._source.velocities, frame).values())
             arrays = ((path, file[path].id) for path in paths)
             self._arrays = {path: (array.get_offset(), array.shape, array.dtype) for path, array in arrays}
             stamps: Array = file["time"][:]

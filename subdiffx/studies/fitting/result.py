@@ -6,7 +6,7 @@ from typing import Any
 
 from subdiffx.forms.problem import Problem
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.api import Solution
+from subdiffx.solutions.solution import Solution
 from subdiffx.studies.fitting.report import text
 from subdiffx.studies.fitting.report.overlay import Overlay
 

@@ -10,7 +10,7 @@ from subdiffx.io.measurements.mapping import Experiment
 from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.runtime.parallel import on_root
 from subdiffx.runtime.threads import one_thread
-from subdiffx.solver.api import completed
+from subdiffx.solutions.solving import completed
 from subdiffx.solver.temporal.grid import horizon
 from subdiffx.studies.fitting.data.assembly import observations
 from subdiffx.studies.fitting.data.sources import experiments_of

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
-from subdiffx.solver.api import solve
+from subdiffx.solutions.solving import solve
 from subdiffx.solver.temporal.grid import TimeGrid
 from subdiffx.studies.paper import nodes
 from subdiffx.studies.paper.exact import exact_values

@@ -7,7 +7,7 @@ import numpy as np
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
-from subdiffx.solver.api import Solution
+from subdiffx.solutions.solution import Solution
 from subdiffx.solver.run import Run
 from subdiffx.studies.fitting.minimum.descent import Descent, Point
 from subdiffx.studies.fitting.minimum.search import search
