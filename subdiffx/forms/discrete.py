@@ -40,6 +40,9 @@ class Discrete:
         self.observed = watched = observed or Observed()
         self.statement = statement = statement_of(problem)
         self.equations = statement.equations
+        if cache.get("domain", None, lambda: problem.domain) is not problem.domain:
+            cache.keep_only("mesh")  # a jump has moved, and a node with it
+            cache.get("domain", None, lambda: problem.domain)
         cache.notes += [*problem.domain.notes, *wall_notes(problem.domain, degree)]
         self.spaces = cache.get("spaces", None, lambda: self._spaces(problem, degree, subdivide))
         self.space, self.comm = (space := self.spaces[0]), space.comm

@@ -52,7 +52,7 @@ class Domain:
         mesh = adopted(mesh)
         tdim = mesh.topology.dim
         connect_facets(mesh)
-        self.mesh = mesh
+        self.mesh, self._brought = mesh, True  # by the user's program
         self.notes: tuple[str, ...] = ()
         self._regions = _tagged(mesh, tdim, cell_tags, "cell_tags", regions, "regions")
         self._boundaries = _tagged(mesh, tdim - 1, facet_tags, "facet_tags", boundaries, "boundaries")
@@ -68,6 +68,7 @@ class Domain:
         cls, mesh: Mesh, regions: Sequence[Group], boundaries: Sequence[Group], notes: Sequence[str] = ()
     ) -> Self:
         domain = cls(mesh)
+        domain._brought = False
         domain._regions, domain._boundaries, domain.notes = list(regions), list(boundaries), tuple(notes)
         return domain
 

@@ -11,6 +11,11 @@ class Cache:
         self._entries: dict[Hashable, tuple[object, Any]] = {}
         self.notes: list[str] = []
 
+    def keep_only(self, role: Hashable) -> None:
+        """Forget all other results, and the notes."""
+        self._entries = {key: entry for key, entry in self._entries.items() if key == role}
+        self.notes.clear()
+
     def get[T](self, role: Hashable, key: object, build: Callable[[], T]) -> T:
         if role not in self._entries or self._entries[role][0] != key:
             self._entries.pop(role, None)  # first free its memory

@@ -10,19 +10,27 @@ from subdiffx.forms.problem import Problem
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.timings import Timings
+from subdiffx.solver.adaptive.meshing import Record, meshing_for
+from subdiffx.solver.adaptive.resolution import Resolution
+from subdiffx.solver.adaptive.trial import Request
 from subdiffx.solver.algebra.pencil import Mass, mass_of
 from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid
 from subdiffx.solver.seam import Batch, Plan
 from subdiffx.solver.series import Series
-from subdiffx.solver.temporal.grid import TimeGrid, checked_times, horizon
+from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, checked_times, horizon
 
 
 class Run:
-    """Creating a run checks all input, `start` does the costly preparations. All collective.
+    """Creating a run checks all input and settles the mesh, and `start` prepares the rest. All collective.
 
     Results come at the engine's own rows and at the `extra` times. A run with the `plan` of an earlier
-    one takes that one's engine and steps.
+    one takes that one's engine and steps, and with its `record` its mesh. So does a run on an earlier
+    one's `problem.domain`, unless it is to `refine` that mesh until it meets the tolerance again.
+
+    Attributes:
+        problem: On the mesh that the run uses.
+        method: With the degree that it uses.
     """
 
     def __init__(
@@ -34,30 +42,56 @@ class Run:
         extra: Sequence[float] | Array = (),
         cache: Cache | None = None,
         plan: Plan | None = None,
+        *,
+        record: Record | None = None,
+        refine: bool = False,
     ) -> None:
         self.timings, self.end, self._plan = Timings(), horizon(grid), plan
         checked_grid(grid, method)
         self.extra = checked_times("times", extra, self.end)
+        cache, self._record = cache or Cache(), record or {}
+        if (tolerance := problem.domain.tolerance) and grid.steps is grid.points is grid.tolerance is None:
+            grid = replace(grid, tolerance=tolerance) if tolerance < DEFAULT_TOLERANCE else grid
+        self._request = Request(problem, grid, method, observed, self.extra)
+        with self.timings.timed("refinement"):
+            self._meshing = meshing = meshing_for(self._request, cache, self._record, refine)
+        self.problem, self.method = problem, method = meshing.problem, meshing.method
         with self.timings.timed("assembly"):
-            self.discrete = Discrete(problem, method.degree, observed, cache)
+            self.discrete = Discrete(
+                problem, method.degree, observed, cache, end=self.end, subdivide=not meshing.as_given
+            )
             self.engine = engine_for(self.discrete, grid, method, self.timings, plan.scheme if plan else None)
             self._series = Series(self.discrete)
         self.space, self.comm, self.columns = self.discrete.space, self.discrete.comm, self._series.columns
         self.last: Batch | None = None
+        self._resolution: Resolution | None = None
 
     @property
     def mass(self) -> Mass:
         return mass_of(self.discrete)
 
     def start(self, *, extra_only: bool = False) -> None:
-        """With `extra_only`, results need only be accurate at the extra times, which costs less."""
+        """With `extra_only`, results need only be accurate at the extra times, which costs less.
+
+        Otherwise the run checks that its mesh resolves those times, unless a search has shown it.
+        """
         self.extra = self.engine.start(self.extra, self._plan, only=extra_only)
+        if not (extra_only or self._meshing.summary.get("space_error")):
+            frames = replace(self._request, times=self.extra).frames
+            self._resolution = Resolution(self.discrete, frames, self._record.get("findings"))
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
         """The results that are still to come, at all times or at some `rows`. Series have `columns`."""
         for batch in self.engine.batches(rows):
             self.last = replace(batch, series=self._series.of(batch))
+            if self._resolution:
+                with self.timings.timed("resolution"):
+                    self._resolution.look(batch)
             yield self.last
+
+    def record(self) -> Record:
+        """What a checkpoint has to keep about the mesh. It is whole on rank 0."""
+        return self._meshing.record() | ({"findings": self._resolution.findings} if self._resolution else {})
 
     def final_fields(self) -> Array:
         """A row for each species, once all batches are through."""
@@ -66,7 +100,8 @@ class Run:
 
     def notes(self) -> list[str]:
         """What the user should know before trusting the result."""
-        return list(dict.fromkeys([*self.discrete.cache.notes, *self.engine.notes()]))
+        of_mesh = [*self._meshing.notes, *(self._resolution.notes() if self._resolution else ())]
+        return list(dict.fromkeys([*self.discrete.cache.notes, *self.engine.notes(), *of_mesh]))
 
     def summary(self) -> dict[str, Any]:
         """Sizes, counts and timings."""
@@ -75,6 +110,8 @@ class Run:
             "ranks": self.comm.size,
             "cells": topology.index_map(topology.dim).size_global,
             "unknowns": self.space.global_size * len(self.discrete.spaces),
+            "degree": int(self.method.degree),
+            **self._meshing.summary,
             **self.engine.summary(),
             "timings": dict(self.timings),
         }

@@ -27,6 +27,7 @@ from subdiffx.io.results.numbering import NodeNumbering, Numbering, cell_keys
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.parallel import on_root
+from subdiffx.solver.adaptive.meshing import AS_GIVEN
 from subdiffx.solver.seam import Plan
 
 NAME, FORMAT = "checkpoint.zip", 2
@@ -42,7 +43,7 @@ class Checkpoint:
     plan: Plan
     rows: Array  # of series.csv
     profiles: Array  # a row for each frame so far
-    mesh: dict[str, Array]  # empty if the mesh is as it was given
+    mesh: dict[str, Array]  # `Run.record`
 
 
 class Layout:
@@ -113,7 +114,9 @@ def load(folder: Folder) -> Checkpoint:
             times, rows, profiles = (_array(archive, name) for name in ("times", "rows", "profiles"))
             mesh = {name: _array(archive, f"mesh/{name}") for name in _names(archive, "mesh/")}
             plan = Plan(times, header["time_error"], scheme)
-            return Checkpoint(problem, header["step"], plan, rows, profiles, mesh)
+            return Checkpoint(
+                problem, header["step"], plan, rows, profiles, mesh if header["format"] > 1 else AS_GIVEN
+            )
 
     return on_root(folder.comm, read)
 

@@ -76,7 +76,9 @@ class _Job:
     ) -> None:
         self._case, self._folder, self._console, self._notes = case, folder, console, notes
         plan = earlier.plan if earlier else None
-        self.run = Run(case.problem, case.time, case.method, case.observed, case.output.frames, plan=plan)
+        with console.following():
+            arguments = case.problem, case.time, case.method, case.observed, case.output.frames
+            self.run = Run(*arguments, plan=plan, record=earlier.mesh if earlier else None)
         self._recording = Recording(folder, self.run, case.output, notes)
         self._layout = checkpoint.Layout(self.run.space.V)
         self._first = 0
@@ -147,10 +149,14 @@ class _Job:
         folder.write(SUMMARY, lambda: text)
         folder.remove(checkpoint.NAME)
         self._console.warn(*notes)
-        if run.engine.plan.error is not None:
+        if errors := summary.get("space_error"):
+            self._console.say(f"The estimated error in space is {max(errors.values()):.1e}.")
+        if run.engine.plan.error is not None and errors:
+            self._console.say(f"The estimated time error is {run.engine.plan.error:.1e}.")
+        elif run.engine.plan.error is not None:
             self._console.say(
                 f"The estimated time error is {run.engine.plan.error:.1e}. The error in space is separate: "
-                "measure it with `subdiffx converge --in space`."
+                "give mesh.tolerance, or measure it with `subdiffx converge --in space`."
             )
         self._console.say(
             f"{summary['steps']:,} steps in {run.timings['total']:.1f} s. Results: {folder.path}"
@@ -179,7 +185,9 @@ class _Job:
 
     def _save(self, step: int, announce: bool) -> None:
         run, recording = self.run, self._recording
-        made = Checkpoint(self._folder.problem, step, run.engine.plan, recording.rows, recording.samples, {})
+        made = Checkpoint(
+            self._folder.problem, step, run.engine.plan, recording.rows, recording.samples, run.record()
+        )
         checkpoint.save(self._folder, made, run.engine.state(), self._layout)
         if announce:
             self._console.say(f"Wrote a checkpoint at step {step:,}")

@@ -1,0 +1,94 @@
+"""Where the expressions of a problem jump, at places that stay put."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+
+from subdiffx.expressions.bounds import bounds
+from subdiffx.expressions.tree import JUMPS, Node, branch
+from subdiffx.forms.data import Datum
+from subdiffx.forms.equation import Equation
+from subdiffx.forms.statement import Statement
+from subdiffx.meshes.refinement.cutting import Border
+from subdiffx.meshes.refinement.origin import Origin
+from subdiffx.meshes.refinement.simplices import Simplices
+from subdiffx.runtime.arrays import Array, Mask
+
+_PARTS = np.linspace(0, 1, 65)
+_MOST = 20_000  # pieces of an interval in which one expression may jump
+
+
+def of_coefficients(statement: Statement) -> list[Node]:
+    """The comparisons and roundings that make a coefficient jump."""
+    return switches(
+        datum.node for e in statement.equations for datum in e.coefficients() if _in_cells(e, datum)
+    )
+
+
+def _in_cells(equation: Equation, datum: Datum) -> bool:
+    return all(datum is not part.transfer for part in equation.parts)
+
+
+def switches(nodes: Iterable[Node]) -> list[Node]:
+    found = (part for node in nodes if node.in_space for part in node.walk() if part.op in JUMPS)
+    return list(dict.fromkeys(part for part in found if part.names and part.names <= set("xyz")))
+
+
+def with_creases(jumps: list[Node]) -> list[Node]:
+    """The jumps, after the kinks within them.
+
+    A cut along its kink shows both sides of a thin layer, or the corner of a square, to the cells' edges.
+    """
+    kinks = (
+        part for jump in jumps for part in jump.walk() if part.op in ("abs", "min", "max") and part.names
+    )
+    return list(dict.fromkeys([*kinks, *jumps]))
+
+
+def border(switch: Node) -> Border:
+    return partial(_side, switch)
+
+
+def _side(switch: Node, points: Array) -> Array:
+    coordinates = [*points.T, np.zeros(len(points)), np.zeros(len(points))]
+    return np.asarray(branch(switch, dict(zip("xyz", coordinates, strict=False))), dtype=float)
+
+
+def hiding(origin: Origin, mesh: Simplices, jumps: Iterable[Node]) -> Mask:
+    """The cells in which bounds allow a jump, though none shows in or beside them."""
+    corners = mesh.points[mesh.cells]
+    inner = corners + 1e-4 * (corners.mean(axis=1, keepdims=True) - corners)
+    placed = origin.place(np.repeat(mesh.roots, mesh.tdim + 1), inner.reshape(mesh.cells.size, -1))
+    columns = placed.T.reshape(-1, *mesh.cells.shape)
+    box = {axis: (x.min(axis=1), x.max(axis=1)) for axis, x in zip("xyz", columns, strict=False)}
+    found = np.zeros(len(mesh.cells), dtype=bool)
+    for jump in jumps:
+        sides = _side(jump, placed).reshape(mesh.cells.shape)
+        low, high = np.full(len(mesh.points), np.inf), np.full(len(mesh.points), -np.inf)
+        np.minimum.at(low, mesh.cells, sides.min(axis=1, keepdims=True))
+        np.maximum.at(high, mesh.cells, sides.max(axis=1, keepdims=True))
+        least, most = bounds(jump, box)
+        found |= (least != most) & (low == high)[mesh.cells].all(axis=1)
+    return found
+
+
+def places(switch: Node, low: float, high: float) -> Array:
+    """Every x between two bounds at which it jumps, however close two are, unless there are too many."""
+    if switch.names != {"x"}:
+        return np.zeros(0)
+    starts, stops = np.array([low]), np.array([high])
+    for _ in range(10):
+        cuts = starts[:, None] + (stops - starts)[:, None] * _PARTS
+        cuts[:, -1] = stops
+        starts, stops = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        least, most = bounds(switch, {"x": (starts, stops)})
+        seen = branch(switch, {"x": starts}) != branch(switch, {"x": stops})
+        doubtful = (seen | (least != most)) & (stops > starts)
+        if doubtful.sum() > _MOST:  # bounds that never close, as where the expression is undefined
+            doubtful = seen
+        if not 0 < doubtful.sum() <= _MOST:
+            return np.zeros(0)
+        starts, stops, seen = starts[doubtful], stops[doubtful], seen[doubtful]
+    found: Array = stops[seen]
+    return found

@@ -1,0 +1,175 @@
+"""A mesh made from a problem's own: refined, and then fitted to the jumps of its coefficients."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from subdiffx.expressions.tree import Node
+from subdiffx.forms.data import holds_ufl
+from subdiffx.forms.problem import Problem, statement_of
+from subdiffx.forms.statement import Statement
+from subdiffx.meshes import Domain
+from subdiffx.meshes.blueprint import distribute
+from subdiffx.meshes.refinement import bisection, cutting
+from subdiffx.meshes.refinement.origin import Origin
+from subdiffx.meshes.refinement.simplices import Simplices
+from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.cache import Cache
+from subdiffx.runtime.checks import usable
+from subdiffx.runtime.parallel import agreed, on_root
+from subdiffx.solver.adaptive import jumps
+
+_ARRAYS = "points", "cells", "roots", "sides"
+# Limits on refining toward the jumps of coefficients. Bounds may doubt a place for ever.
+_MOST_PASSES, _MOST_HIDING, _MOST_CELLS = 24, 20_000, 300_000
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """What a mesh is fitted to: places on an interval, and otherwise the borders of expressions."""
+
+    places: tuple[float, ...] = ()
+    switches: tuple[Node, ...] = ()
+
+    @classmethod
+    def of(cls, statement: Statement, first: Domain) -> Self:
+        """Without a tolerance, only an interval is fitted."""
+        switches = jumps.of_coefficients(statement)
+        if first.mesh.geometry.dim > 1:
+            return cls((), tuple(switches) if first.tolerance else ())
+        if any(holds_ufl(datum.node) for datum in statement.data()):
+            return cls()  # such data cannot leave their mesh
+        places: list[float | None] = []
+        for equation in statement.equations:
+            # Data keep their totals on any mesh, so a program's own mesh does not change for them.
+            if first.tolerance or not first._brought:
+                switches += jumps.switches(
+                    d.node for d in (*equation.initial.values(), *equation.source.values())
+                )
+                places += [
+                    usable(x) for p in equation.points for x in np.ravel(np.array(p.at, dtype=object))[:1]
+                ]
+        low, high = first._bounds[0]
+        places += [x for switch in dict.fromkeys(switches) for x in jumps.places(switch, low, high).tolist()]
+        return cls(tuple(sorted({x for x in places if x is not None and low < x < high})))
+
+
+class Layout:
+    """`base` is the refined mesh, which the `cuts` divide further. Its arrays are on rank 0 alone."""
+
+    def __init__(self, first: Domain, origin: Origin, base: Simplices | None, cuts: Cuts) -> None:
+        self.first, self.origin, self.cuts, self.comm = first, origin, cuts, first.mesh.comm
+        self._base = base
+
+    @property
+    def base(self) -> Simplices:
+        return self._base or self.origin.mesh
+
+    @cached_property
+    def fitted(self) -> tuple[Simplices, Indices]:
+        """The mesh to solve on, and the cell of `base` that holds each of its cells."""
+        if self.cuts.places:
+            return cutting.with_nodes(self.origin, self.base, np.array(self.cuts.places))
+        borders = map(jumps.border, jumps.with_creases(list(self.cuts.switches)))
+        return cutting.with_facets(self.origin, self.base, list(borders))
+
+    @cached_property
+    def misfit(self) -> Array:
+        """See `cutting.misfit`."""
+        if not self.cuts.switches:
+            return np.zeros(len(self.fitted[0].cells))
+        return cutting.misfit(self.origin, self.fitted[0], list(map(jumps.border, self.cuts.switches)))
+
+    def count(self) -> int:
+        """The number of fitted cells. Collective."""
+        return on_root(self.comm, lambda: len(self.fitted[0].cells))
+
+    def refined(self, pieces: Array, reach: Array | None = None) -> "Layout":
+        """The arguments are those of `bisection.refined` for the fitted mesh, on rank 0. Collective."""
+        base = None
+        with agreed(self.comm):
+            if self.comm.rank == 0:
+                base = self._refined(pieces, reach)._base
+        return Layout(self.first, self.origin, base, self.cuts)
+
+    def revealing(self, misfit: float) -> "Layout":
+        """A layout with facets on every jump of a coefficient, and at most this misfit. Collective."""
+        layout = self
+        with agreed(self.comm):
+            for _ in range(_MOST_PASSES if self.cuts.switches and self.comm.rank == 0 else 0):
+                hiding = jumps.hiding(self.origin, layout.fitted[0], self.cuts.switches)
+                pieces = np.where(hiding, 4.0 if hiding.sum() <= _MOST_HIDING else 1.0, 1.0)
+                if (total := layout.misfit.sum()) > misfit:  # it falls like h²
+                    surplus = layout.misfit * np.count_nonzero(layout.misfit) / misfit
+                    pieces[surplus > min(1, total / misfit / 2)] = 4
+                if pieces.max() == 1 or pieces.size > _MOST_CELLS:
+                    break
+                layout = layout._refined(pieces, None)
+        return layout
+
+    def _refined(self, pieces: Array, reach: Array | None) -> "Layout":
+        (mesh, parents), base = self.fitted, self.base
+        wanted = np.ones(len(base.cells))
+        np.maximum.at(wanted, parents, pieces)
+        if reach is not None and len(mesh.points) > len(base.points):  # a cut's vertex moves with the mesh
+            added = np.isfinite(reach[mesh.cells]) & (mesh.cells >= len(base.points))
+            wanted[parents[added.any(axis=1)]] *= 2**base.tdim
+            reach = reach[: len(base.points)]
+        return Layout(self.first, self.origin, bisection.refined(base, wanted, reach), self.cuts)
+
+    def domain(self, degree: int) -> "Settled":
+        """The mesh for elements of this degree. Collective."""
+        order, settings = self.origin.order_for(degree), self.first._settings
+        made = distribute(self.comm, lambda: self.origin.blueprint(self.fitted[0], order), settings)
+        return Settled(made, self, degree)
+
+    def record(self) -> dict[str, Array]:
+        """With the first mesh and the problem, this gives the layout again."""
+        return {name: getattr(self.base, name).astype(float) for name in _ARRAYS if self.comm.rank == 0}
+
+    @classmethod
+    def recorded(cls, first: Domain, cuts: Cuts, record: dict[str, Array]) -> Self:
+        """Collective."""
+        origin, base = Origin(first), None
+        if first.mesh.comm.rank == 0:
+            whole = {name: record[name].astype(np.int64) for name in _ARRAYS[1:]}
+            base = replace(origin.mesh, points=record["points"], **whole)
+        return cls(first, origin, base, cuts)
+
+
+class Settled(Domain):
+    """A domain that a run has settled. Further runs keep it, unless their jumps are elsewhere."""
+
+    def __init__(self, made: Domain, layout: Layout, degree: int) -> None:
+        vars(self).update(vars(made))
+        self.layout, self.degree = layout, degree
+
+
+def fitted(problem: Problem, degree: int, cache: Cache) -> Problem:
+    """The problem on a mesh that follows its jumps, without any search. Collective."""
+    domain = problem.domain
+    old = domain.layout if isinstance(domain, Settled) else None
+    if not old and domain.mesh.geometry.dim > 1:
+        return problem
+    cuts = Cuts.of(statement_of(problem), old.first if old else domain)
+    if cuts == old.cuts if old else not cuts.places or _has_nodes(domain, np.array(cuts.places)):
+        return problem
+
+    def made() -> Settled:
+        if old:
+            return Layout(old.first, old.origin, old._base, cuts).domain(degree)
+        return Layout(domain, Origin(domain), None, cuts).domain(degree)
+
+    return replace(problem, domain=cache.get("mesh", (domain, cuts), made))
+
+
+def _has_nodes(domain: Domain, places: Array) -> bool:
+    """Whether an interval has a vertex at each of the places that lie in it."""
+    low, high = np.sort(domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0][:, :2], 0], axis=1).T
+    margins = cutting.ON_BORDER * (high - low)
+    inside = np.searchsorted(places, high - margins) > np.searchsorted(places, low + margins)
+    return not domain.mesh.comm.allreduce(bool(inside.any()), MPI.LOR)
