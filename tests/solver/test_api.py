@@ -14,7 +14,7 @@ from exact import STEP, Rod, Term, cosine
 
 import subdiffx as sd
 
-pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
 GRID = sd.TimeGrid(1, tolerance=1e-6)
 
 

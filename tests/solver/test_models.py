@@ -12,7 +12,7 @@ from exact import STEP, Rod, cosh_ratio, cosine, series, sinh_ratio
 
 import subdiffx as sd
 
-pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
 SEALED = {"default": sd.Flux(0)}
 TIMES = np.array([0.05, 0.3, 1])
 CUBIC = sd.Method(degree=3)

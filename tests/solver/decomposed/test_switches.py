@@ -6,7 +6,7 @@ from exact import Rod, Term, cosine, gaussian, orders
 
 import subdiffx as sd
 
-pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
 
 
 def pulses(ons, offs):

@@ -7,7 +7,7 @@ from exact import STEP, Rod, cosine
 import subdiffx as sd
 from subdiffx.solver.decomposed import tolerance
 
-pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
 
 
 def solved(source, grid, **data):

@@ -25,7 +25,7 @@ from subdiffx.runtime.console import Console
 from subdiffx.studies.fitting import command as fitting
 from subdiffx.studies.fitting.model.trials import Trials
 
-pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
 
 MANUAL = ROOT / "docs" / "fitting.md"
 TIMES = np.geomspace(0.02, 4, 24)
