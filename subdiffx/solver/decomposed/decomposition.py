@@ -10,14 +10,14 @@ The stepper takes F and the rest of f. The finite series multiplies the stepper'
 (λTᵅ)^m / Γ(mα+1), so only slow modes may have it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import gammaln
 
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import refusal
-from subdiffx.solver.decomposed.forcing import KnownTerm
+from subdiffx.solver.decomposed.forcing import KnownTerm, Piecewise
 from subdiffx.solver.temporal import mittag_leffler
 from subdiffx.solver.temporal.mittag_leffler import Complex
 
@@ -46,6 +46,7 @@ class Decomposition:
     known_terms: list[KnownTerm]
     finite: Mask
     depth: int = 0
+    piecewise: dict[int, Piecewise] = field(default_factory=dict)  # always resummed
 
     def __post_init__(self) -> None:
         powers = [p.series.powers.min() for p in self.known_terms if p.series.start == 0 and not p.initial]
@@ -68,6 +69,11 @@ class Decomposition:
                 values[active] += resummed * ~finite
             for term in range(self.depth + known.initial) if finite.any() else ():
                 values[:, finite] += self._term(known, term, self.alpha * integrated, times)
+        for row, factor in self.piecewise.items():
+            values += (
+                factor.response(self.alpha, self.eigenvalues, times, self.alpha * integrated)
+                * self.loads[row]
+            )
         return values
 
     def forcing(self, times: Array) -> Array:
@@ -86,6 +92,8 @@ class Decomposition:
             z = 1 / (self.end - series.start) + np.array([[0.0], [series.decay]])
             transform = series.transform(z.astype(complex)).real @ abs(self.loads[known.profiles])
             sizes += (z * transform / (z**self.alpha + self.eigenvalues)).max(axis=0)
+        for row, factor in self.piecewise.items():
+            sizes += factor.gross_response(self.alpha, self.eigenvalues) * abs(self.loads[row])
         return float(np.linalg.norm(sizes))
 
     def _resummed(self, known: KnownTerm, elapsed: Array, integrated: bool) -> Array:
@@ -121,4 +129,6 @@ class NoDecomposition(Decomposition):
         for known in self.known_terms:
             if not known.initial:
                 values += known.series.integral(0, times) @ self.loads[known.profiles]
+        for row, factor in self.piecewise.items():
+            values += factor.integral(0, times) * self.loads[row]
         return values

@@ -29,7 +29,8 @@ class Decomposed:
 
     def __init__(self, discrete: Discrete, grid: TimeGrid, method: Method, timings: Timings) -> None:
         self._grid, self._fixed, self._timed = grid, fixed_times(grid, method.scheme), timings.timed
-        self.model = Model(discrete, horizon(grid), method)
+        tolerance = (grid.tolerance or DEFAULT_TOLERANCE) if self._fixed is None else None
+        self.model = Model(discrete, horizon(grid), method, tolerance)
         self.time_error: float | None = None
         self._notes: list[str] = []
         self._dropped: dict[str, float] = {}
@@ -99,8 +100,8 @@ class Decomposed:
             if signal.survey.opaque and not signal.envelope.scale and not signal.survey.switches.size
         ]
         if self._fixed is not None:
-            for signal, pace in zip(model.forcing.signals, model.forcing.paces, strict=True):
-                key, change = signal.survey.datum.key, pace.per_step(self._fixed)
+            for signal, monitor in zip(model.forcing.signals, model.forcing.monitors, strict=True):
+                key, change = signal.survey.datum.key, monitor.per_step(self._fixed)
                 if signal.survey.moving_jump:
                     notes.append(
                         f"{key} has a jump that moves, which lowers the order in time. "

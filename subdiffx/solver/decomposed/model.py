@@ -55,10 +55,13 @@ class Reduction:
 class Model(Operators):
     """Everything that does not depend on the time grid. Building it checks all input. Collective.
 
-    Models of one problem with other numbers may share a `cache`.
+    Models of one problem with other numbers may share a `cache`. A `tolerance` is that of a run
+    that chooses its own grid.
     """
 
-    def __init__(self, discrete: Discrete, end: float, method: Method) -> None:
+    def __init__(
+        self, discrete: Discrete, end: float, method: Method, tolerance: float | None = None
+    ) -> None:
         super().__init__(discrete, method)
         assert self.equation.order is not None
         cache, observed = discrete.cache, discrete.observed
@@ -77,7 +80,10 @@ class Model(Operators):
         self._facet_rows = functionals.facet_rows(self.equation)
         self._rows = [functionals.rows, fluxes + self._facet_rows]
         data = terms(space, self.equation, functionals.flux_facets)
-        self.forcing = forcing_of(data, system, space.share, np.reshape(tests, shape), self.alpha, end, cache)
+        tolerance = tolerance if method.decomposition == "resummed" else None
+        self.forcing = forcing_of(
+            data, system, space.share, np.reshape(tests, shape), self.alpha, end, cache, tolerance
+        )
         if method.tail == "drop" and (observed.fluxes or any(term.role == "value" for term in data)):
             reason = 'dropping suits neither boundary values other than 0 nor reported fluxes. Use "keep".'
             raise refusal("method.tail", "drop", reason)
@@ -108,7 +114,14 @@ class Model(Operators):
         loads = pencil.inner(profiles.load, basis.vectors) @ basis.rotation
         kind = NoDecomposition if self.method.scheme == "l2" else Decomposition
         decomposition = kind(
-            self.alpha, self.end, basis.eigenvalues, loads, self.forcing.known_terms, finite, self.depth
+            self.alpha,
+            self.end,
+            basis.eigenvalues,
+            loads,
+            self.forcing.known_terms,
+            finite,
+            self.depth,
+            self.forcing.piecewise,
         )
 
         of_modes = basis.rotation.T @ self.read(basis.vectors)
@@ -132,6 +145,7 @@ class Model(Operators):
         following = np.searchsorted(times, starts * (1 + SAME_TIME), side="right")
         waits = times[following[following < times.size]] - starts[following < times.size]
         wait, gap = float(waits.min()), float(np.diff(times).min())
+        wait = min([wait, *(factor.shortest_wait(times) for factor in self.forcing.piecewise.values())])
         if gap < wait / 2 and self.forcing.has_product_rests and (rate := self.forcing.fastest_product):
             return min(wait, max(gap, 0.1 / rate))
         return wait

@@ -1,6 +1,6 @@
 """Choosing the grid from a tolerance.
 
-The data's pace gives the grid its shape. The number of steps comes from solving on pairs of nested
+A monitor function gives the grid its shape. The number of steps comes from solving on pairs of nested
 grids. The grid that is returned is the finer one of the last pair: its error was measured, not
 extrapolated.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.algebra import krylov
-from subdiffx.solver.decomposed.forcing.pace import Stretch
+from subdiffx.solver.decomposed.forcing.monitor import Equidistribution
 from subdiffx.solver.decomposed.model import Model
 from subdiffx.solver.decomposed.trajectory import Trajectory
 from subdiffx.solver.temporal.grid import graded
@@ -22,7 +22,7 @@ from subdiffx.solver.temporal.grid import graded
 MOST_STEPS = {True: 2_000_000, False: 200_000}  # in the basis, and on the whole mesh
 # A uniform grid may take this many times the steps of a stretched one: its steps are cheaper.
 _UNIFORM_BONUS = {True: 2.0, False: 4.0}
-_PLAIN_STEPS = 100  # when nothing is stepped, the grid only spaces the rows of the series
+_PLAIN_STEPS, _MOST_ROWS = 100, 50_000  # when nothing is stepped, the grid only spaces the rows of the series
 # The error is taken as at least half the difference, as if the order were 1.58. It is 2 + α.
 _TRUSTED_ORDER = math.log2(3)
 _CAUTION = 0.8  # where a lower order is observed, this share of it is trusted
@@ -45,11 +45,12 @@ def choose_grid(model: Model, tolerance: float) -> Choice:
     """Collective."""
     forcing = model.forcing
     if not forcing.signals and model.method.decomposition == "resummed":
-        times = graded(model.end, _PLAIN_STEPS)
+        rows = min(max((factor.rows for factor in forcing.piecewise.values()), default=1), _MOST_ROWS)
+        times = graded(model.end, _PLAIN_STEPS * math.ceil(rows / _PLAIN_STEPS))
         reduction = model.reduced(times, basis_tolerance(tolerance))
         trajectory = Trajectory(model, reduction, times)
         return Choice(times, _floor(trajectory, trajectory.known_size()))
-    stretch, most = Stretch(forcing.paces, model.end), MOST_STEPS[forcing.separable]
+    stretch, most = Equidistribution(forcing.monitors, model.end), MOST_STEPS[forcing.separable]
     most_growth = 16
     if any(signal.survey.moving_jump for signal in forcing.signals):  # a hopeless case should show early
         most, most_growth = most // 10, 2
@@ -89,7 +90,7 @@ def compare(model: Model, times: Array, tolerance: float) -> tuple[float, float]
     """
     reduction = model.reduced(times, tolerance)
     fine, coarse = Trajectory(model, reduction, times), Trajectory(model, reduction, times[::2])
-    starts = model.forcing.starts
+    starts = np.union1d(model.forcing.starts, model.forcing.peaks(model.alpha))
     batch = fine.remainder.batch // 2
     difference = size = 0.0
     for first in range(0, times.size - 1, 2 * batch):
@@ -114,7 +115,10 @@ def _floor(trajectory: Trajectory, size: float) -> float:
     """What no step count removes: the basis's error, and rounding in a solution of this size."""
     reduction = trajectory.reduction
     cancellation = reduction.decomposition.gross_size() / size if size else 0.0
-    return reduction.error + _ROUNDING + 1e-14 * trajectory.model.forcing.overshoot + 2e-15 * cancellation
+    forcing = trajectory.model.forcing
+    return (
+        reduction.error + 10 * forcing.misfit + _ROUNDING + 1e-14 * forcing.overshoot + 2e-15 * cancellation
+    )
 
 
 def _rounded(steps: float) -> int:

@@ -61,8 +61,10 @@ class Trajectory:
         return float(np.linalg.norm(self.reduction.decomposition.loads[-1]))
 
     def known_size(self) -> float:
-        """The largest norm of the known part at the grid's times and at the first switches."""
-        times = np.union1d(self.times[1:], self.model.forcing.starts[1:21])
+        """The largest norm of the known part at some of the grid's times, and where it may peak."""
+        times = np.union1d(
+            self.times[: 0 : -max(1, self.times.size // 211)], self.model.forcing.peaks(self.model.alpha)
+        )
         return max(self.initial_size, float(self.norms(self._known(times)).max()))
 
     def norms(self, coordinates: Array) -> Array:

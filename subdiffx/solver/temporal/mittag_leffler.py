@@ -36,6 +36,16 @@ def invert(transform: Callable[[Complex], Complex], times: Array, width: int) ->
     return values
 
 
+def parabola(unit: float) -> tuple[Complex, Complex]:
+    """Points z and weights w for times of 1 to 2 units: the inverse is the real part of Σ w F(z) e^(zt)."""
+    return _POINTS / unit, _WEIGHTS / unit
+
+
+def depth(z: Complex, unit: float) -> Array:
+    """How far points lie from the negative axis, in the measure in which that parabola lies at 1."""
+    return np.sqrt(z * unit / _APEX).real
+
+
 def response(alpha: float, beta: float, eigenvalues: Array, times: Array) -> Array:
     """t^(β+α) E_{α,α+β+1}(−λ tᵅ), with a row for each time. β = −α gives E_α(−λ tᵅ)."""
     return invert(lambda z: z ** (-beta - 1) / (z**alpha + eigenvalues), times, eigenvalues.size)

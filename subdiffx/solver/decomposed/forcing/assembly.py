@@ -16,6 +16,8 @@ from subdiffx.solver.algebra.pencil import Scaled
 from subdiffx.solver.decomposed.forcing.expansions import Expansion
 from subdiffx.solver.decomposed.forcing.forcing import Forcing, KnownTerm, Nonseparable
 from subdiffx.solver.decomposed.forcing.loads import Lifting, Loads
+from subdiffx.solver.decomposed.forcing.outline import factor, tabulated
+from subdiffx.solver.decomposed.forcing.piecewise import Piecewise
 from subdiffx.solver.decomposed.forcing.powers import PowerSeries
 from subdiffx.solver.decomposed.forcing.signal import Signal, expanded
 from subdiffx.solver.survey import Survey
@@ -25,23 +27,35 @@ _NOTABLE = 0.05  # the share of their largest size from which on data are checke
 
 
 def forcing_of(
-    terms: list[Term], system: Scaled, share: Array, tests: Array, alpha: float, end: float, cache: Cache
+    terms: list[Term],
+    system: Scaled,
+    share: Array,
+    tests: Array,
+    alpha: float,
+    end: float,
+    cache: Cache,
+    tolerance: float | None = None,
 ) -> Forcing:
-    """`share` and `tests` are those of `Lifting`. Collective."""
-    return _Assembly(system, Lifting(system, share, tests), end, cache).forcing(terms, alpha)
+    """`share` and `tests` are those of `Lifting`. Collective.
+
+    With a `tolerance`, sums of products are taken in closed form wherever they have one.
+    """
+    assembly = _Assembly(system, Lifting(system, share, tests), end, cache)
+    return assembly.forcing(tabulated(terms, end, cache), alpha, tolerance)
 
 
 class _Assembly:
     def __init__(self, system: Scaled, lifting: Lifting, end: float, cache: Cache) -> None:
         self._system, self._comm, self._lifting = system, system.pencil.comm, lifting
         self._end, self._cache = end, cache
+        self._piecewise: dict[int, Piecewise] = {}
         self._profiles: list[Loads] = []
         self._known: list[KnownTerm] = []
         self._stepped: dict[int, Signal] = {}
         self._nonseparable: list[Nonseparable] = []
         self._count, self._overshoot = 0, 0.0
 
-    def forcing(self, terms: list[Term], alpha: float) -> Forcing:
+    def forcing(self, terms: list[Term], alpha: float, tolerance: float | None) -> Forcing:
         initial = np.zeros(self._system.size)
         groups: dict[Node, list[tuple[Datum, Loads]]] = {}
         for index, term in enumerate(terms):
@@ -55,25 +69,27 @@ class _Assembly:
                     groups.setdefault(time, []).append((term.datum, self._lifting.loads(term, vector[None])))
             if other:
                 self._add_nonseparable(other)
-        for time, members in groups.items():
-            self._add_product(members[0][0], time, reduce(Loads.plus, [loads for _, loads in members]))
+        # Steps on the mesh take the products along for nothing, and checkpoints rely on that.
+        tolerance = None if self._nonseparable else tolerance
+        for index, (time, members) in enumerate(groups.items()):
+            with agreed(self._comm):
+                found = factor(index, members[0][0], time, self._end, tolerance, self._cache)
+            self._add_product(found, reduce(Loads.plus, [loads for _, loads in members]))
         # The Caputo derivative turns initial data into the load u₀ t^(−α)/Γ(1−α).
         release = PowerSeries(0.0, np.array([-alpha]), np.ones((1, 1)))
         self._known.append(KnownTerm(release, self._add(self._lifting.of_integrals(initial[None])), True))
-        parts = self._known, self._stepped, self._nonseparable, self._overshoot
+        parts = self._known, self._piecewise, self._stepped, self._nonseparable, self._overshoot
         return Forcing(self._comm, self._lifting, Loads.stacked(self._profiles), initial, *parts)
 
-    def _add_product(self, datum: Datum, time: Node, loads: Loads) -> None:
-        def build() -> Signal:
-            return expanded(Survey(datum, time, None, self._end))[0]
-
-        with agreed(self._comm):
-            signal = self._cache.get(("signal", self._count), (time, self._end), build)
+    def _add_product(self, time: Piecewise | Signal, loads: Loads) -> None:
         profile = self._add(loads)
-        self._overshoot += signal.overshoot
-        self._known += [KnownTerm(series, profile) for series in signal.series]
-        if not signal.exact:
-            self._stepped[profile.start] = signal
+        if isinstance(time, Piecewise):
+            self._piecewise[profile.start] = time
+            return
+        self._overshoot += time.overshoot
+        self._known += [KnownTerm(series, profile) for series in time.series]
+        if not time.exact:
+            self._stepped[profile.start] = time
 
     def _add_nonseparable(self, term: Term) -> None:
         def assemble(expansion: Expansion) -> dict[float, Array]:

@@ -11,7 +11,8 @@ from subdiffx.forms.loads import Term
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
 from subdiffx.solver.decomposed.forcing.loads import Lifting, Loads
-from subdiffx.solver.decomposed.forcing.pace import Pace
+from subdiffx.solver.decomposed.forcing.monitor import Monitor
+from subdiffx.solver.decomposed.forcing.piecewise import Piecewise
 from subdiffx.solver.decomposed.forcing.powers import PowerSeries
 from subdiffx.solver.decomposed.forcing.signal import Signal
 
@@ -41,6 +42,7 @@ class Forcing:
     Attributes:
         profiles: The last one holds the initial data.
         initial: ∫ u₀ φ, on all nodes.
+        piecewise: The factors that are wholly in closed form, by the number of their profile.
         stepped: The factors that leave a rest, by the number of their profile.
         overshoot: By how much the known terms outgrow the data, which costs digits.
     """
@@ -50,6 +52,7 @@ class Forcing:
     profiles: Loads
     initial: Array
     known_terms: list[KnownTerm]
+    piecewise: dict[int, Piecewise]
     stepped: dict[int, Signal]
     nonseparable: list[Nonseparable]
     overshoot: float
@@ -61,8 +64,19 @@ class Forcing:
 
     @property
     def starts(self) -> Array:
-        """The times at which known terms begin, rising from 0."""
-        return np.unique([term.series.start for term in self.known_terms])
+        """The times at which known terms begin or piecewise factors jump, rising from 0."""
+        jumps = (factor.jumps for factor in self.piecewise.values())
+        return np.unique(np.concatenate([[term.series.start for term in self.known_terms], *jumps]))
+
+    def peaks(self, alpha: float) -> Array:
+        """Some times at which the known part may be far larger than on a grid."""
+        peaks = (factor.peaks(alpha) for factor in self.piecewise.values())
+        return np.unique(np.concatenate([self.starts[1:21], *peaks]))
+
+    @property
+    def misfit(self) -> float:
+        """How far interpolants lie from the data, relative to their size."""
+        return max((factor.error for factor in self.piecewise.values()), default=0.0)
 
     @property
     def has_product_rests(self) -> bool:
@@ -73,18 +87,23 @@ class Forcing:
         return not self.nonseparable
 
     @cached_property
-    def paces(self) -> list[Pace]:
+    def monitors(self) -> list[Monitor]:
         with agreed(self.comm):
-            return [Pace.of(signal) for signal in self.signals]
+            return [Monitor.of(signal) for signal in self.signals]
 
     @property
     def fastest_product(self) -> float:
         """The highest rate at which the rest of any product changes."""
-        return max((float(pace.rates.max()) for pace in self.paces[: len(self.stepped)]), default=0.0)
+        return max(
+            (float(monitor.rates.max()) for monitor in self.monitors[: len(self.stepped)]), default=0.0
+        )
 
     def known(self, times: Array, order: float = 0.0) -> Array:
         """The known part of each profile's factor, or its fractional integral of that order."""
-        return self._summed(self.known_terms, times, order)
+        values = self._summed(self.known_terms, times, order)
+        for column, factor in self.piecewise.items():
+            values[:, [column]] = factor.integral(order, times)
+        return values
 
     def rest(self, times: Array) -> Array:
         """The rest of each profile's factor."""

@@ -15,7 +15,9 @@ from subdiffx.solver.survey import Survey
 
 # How far a series may outgrow the data: if it is all there is to them, otherwise, and once damped.
 _OVERSHOOT_EXACT, _OVERSHOOT, _OVERSHOOT_DAMPED = 1e5, 30.0, 4.0
-MOST_IN_SPACE = 100  # switches of data that are no product: each adds vectors to the basis
+MOST_SERIES = 2000
+_FADED = 1e-2  # of their largest size
+_MOST_IN_SPACE = 100  # switches of data that are no product: each adds vectors to the basis
 
 type Assembler = Callable[[Expansion], dict[float, Array]]
 type Shapes = list[tuple[PowerSeries, list[Array]]]
@@ -42,6 +44,15 @@ class Signal:
     def overshoot(self) -> float:
         return sum(map(self.envelope.overshoot, self.series))
 
+    @property
+    def fades(self) -> bool:
+        """Whether it has died away by the end, or before one of its last switches."""
+        edges = np.concatenate([self.survey.switches, [self.survey.end]])
+        sizes = abs(self.survey.sample(self.times)).max(axis=1)
+        late = [(self.times > 0.8 * edge) & (self.times <= edge) for edge in edges[-20:]]
+        peaks = np.maximum.accumulate(sizes * self.envelope.weight(self.times))
+        return any(some.any() and sizes[some].max() < _FADED * peaks[some][-1] for some in late)
+
     def known(self, times: Array) -> Array:
         return sum((one.integral(0, times) for one in self.series), np.zeros((times.size, self.survey.width)))
 
@@ -56,10 +67,15 @@ def expanded(survey: Survey, assemble: Assembler | None = None) -> tuple[Signal,
     For data that vary in space, `assemble` turns an expansion into vectors. The shapes pair them with
     series whose columns are the functions of time that multiply them.
     """
-    if assemble and survey.switches.size > MOST_IN_SPACE:
+    if assemble and survey.switches.size > _MOST_IN_SPACE:
         raise survey.datum.fault(
-            f"it switches {survey.switches.size:,} times, and bdf3-l2 takes at most {MOST_IN_SPACE} switches "
+            f"it switches {survey.switches.size:,} times, and bdf3-l2 takes at most {_MOST_IN_SPACE} "
             'in data that are no products f(x)*g(t). Write it as such, or use method.scheme = "collocation".'
+        )
+    if survey.switches.size > MOST_SERIES:
+        raise survey.datum.fault(
+            f"it switches more than {MOST_SERIES:,} times, and is too rough in between for bdf3-l2. "
+            'Remove its singularities, or use method.scheme = "collocation".'
         )
     starts = np.append(0, survey.switches)
     times = _times(survey, starts, 512 if assemble else 2048)

@@ -18,14 +18,14 @@ _SLOPE = 0.25  # of the step length in time, which keeps step ratios under exp(0
 
 
 @dataclass(frozen=True)
-class Pace:
+class Monitor:
     """Between neighbouring `edges`, the rate |r‴ / scale|^(1/3): a frequency, weighted by amplitude."""
 
     edges: Array
     rates: Array
 
     @classmethod
-    def of(cls, signal: Signal) -> "Pace":
+    def of(cls, signal: Signal) -> "Monitor":
         edges = np.unique(np.concatenate([[0], signal.times, [signal.survey.end]]))
         low, high = edges[:-1], edges[1:]
         starts, rates, scale = [], [], max(signal.envelope.scale, 1e-300)
@@ -69,14 +69,16 @@ def _bend(signal: Signal, low: Array, high: Array) -> Array:
     )
 
 
-class Stretch:
+class Equidistribution:
     """A smooth map from equal steps to steps that shrink where the data are fast."""
 
-    def __init__(self, paces: list[Pace], end: float) -> None:
-        self._edges = edges = np.unique(np.concatenate([[0, end], *(pace.edges for pace in paces)]))
+    def __init__(self, monitors: list[Monitor], end: float) -> None:
+        self._edges = edges = np.unique(np.concatenate([[0, end], *(monitor.edges for monitor in monitors)]))
         rate = np.full(edges.size - 1, 16 / end)
-        for pace in paces:
-            rate = np.maximum(rate, pace.rates[np.searchsorted(pace.edges, edges[:-1], side="right") - 1])
+        for monitor in monitors:
+            rate = np.maximum(
+                rate, monitor.rates[np.searchsorted(monitor.edges, edges[:-1], side="right") - 1]
+            )
         step = 0.5 / np.maximum(np.append(rate, 0), np.append(0, rate))
         step = np.minimum.accumulate(step - _SLOPE * edges) + _SLOPE * edges
         self._step = step = np.minimum.accumulate((step + _SLOPE * edges)[::-1])[::-1] - _SLOPE * edges

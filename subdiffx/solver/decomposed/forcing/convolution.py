@@ -1,0 +1,167 @@
+"""The response of each mode to a piecewise exponential polynomial g, at a cost linear in its pieces.
+
+The response has the Laplace transform H(z) ĝ(z). At a time s after the knot τ it has two parts:
+
+    the past     the inverse of H(z) Y(z) at s, where Y(z) = ∫₀^τ exp(z (τ − t)) g(t) dt
+    the present  the inverse of H(z) times the transform of the piece that begins at τ
+
+Y has no singularity and passes from knot to knot by a recurrence, on one hyperbola for all times.
+Nothing cancels in it, so the tail of a pulse keeps its digits. The present is inverted on the
+parabolas of `mittag_leffler`, with the residues of those poles that they do not safely enclose.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import binom, factorial
+
+from subdiffx.expressions.exponentials import Complex, ExponentialPolynomial, horner
+from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.solver.temporal import mittag_leffler
+from subdiffx.solver.temporal.grid import SAME_TIME
+
+_SPACING = 0.14  # of the nodes on the hyperbola, whose error is about exp(−4.7/spacing)
+_CUT = 40.0  # exp(−cut) is negligible
+_SERIES = 18  # terms of the series in d, for |d| < 1
+_BLOCK, _KEPT_BLOCKS, _CHUNK = 256, 48, 2048
+_ENCLOSED = 0.25  # a pole this near the negative axis, where the parabola lies at 1, does no harm
+_STRETCHES = np.array([1, 1.04, 0.96, 1.08])  # of the parabola, to keep its nodes away from the poles
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """H(z) = z^(−order) / (z^alpha + λ), for each of the `eigenvalues` λ."""
+
+    order: float
+    alpha: float
+    eigenvalues: Array
+
+    def __call__(self, z: Complex) -> Complex:
+        values: Complex = z[:, None] ** -self.order / (z[:, None] ** self.alpha + self.eigenvalues)
+        return values
+
+    def taylor(self, z: Complex, count: int) -> list[Complex]:
+        """The coefficients of H(z (1 + ε)) in powers of ε."""
+        above, below = z[:, None] ** -self.order, z[:, None] ** self.alpha
+        found: list[Complex] = []
+        for m in range(count):
+            known = sum(binom(self.alpha, m - k) * below * h for k, h in enumerate(found))
+            falling = np.prod([(-self.order - k) / (k + 1) for k in range(m)])
+            found.append((falling * above - known) / (below + self.eigenvalues))
+        return found
+
+
+class Convolution:
+    """Responses to `g`. What it stores depends neither on the order nor on the modes."""
+
+    def __init__(self, g: ExponentialPolynomial) -> None:
+        self.g, end = g, g.knots[-1]
+        reach = np.log(3 * _CUT * end / (SAME_TIME * g.knots[1]))
+        u = np.arange(_SPACING / 2, reach + _SPACING, _SPACING)
+        self._z: Complex = (1 + np.sin(1j * u - np.pi / 4)) / end
+        self._weights: Complex = _SPACING / np.pi * np.cos(1j * u - np.pi / 4) / end
+        self._entries = [np.zeros_like(self._z)]  # Y at the first knot of each block
+        self._block = lru_cache(_KEPT_BLOCKS)(self._swept)
+
+    def values(self, times: Array) -> Array:
+        """g itself. At a knot, the value from before it holds."""
+        pieces, elapsed = self._located(times)
+        return np.where(times > 0, self.g.values(pieces, elapsed / self.g.lengths[pieces]), 0)
+
+    def response(self, transfer: Transfer, times: Array) -> Array:
+        """A row for each time, and a column for each eigenvalue."""
+        values = np.zeros((times.size, transfer.eigenvalues.size))
+        later = np.flatnonzero(times > 0)
+        for first in range(0, later.size, _CHUNK):
+            rows = later[first : first + _CHUNK]
+            pieces, elapsed = self._located(times[rows])
+            if (some := pieces > 0).any():
+                values[rows[some]] = self._past(transfer, pieces[some], elapsed[some])
+            octaves = np.frexp(elapsed)[1]
+            for octave in np.unique(octaves):
+                some = octaves == octave
+                values[rows[some]] += self._present(
+                    transfer, pieces[some], elapsed[some], 2.0 ** (octave - 1)
+                )
+        return values
+
+    def _located(self, times: Array) -> tuple[Indices, Array]:
+        starts = self.g.knots[:-1]
+        pieces = (np.searchsorted(starts * (1 + SAME_TIME), times) - 1).clip(0)
+        return pieces, times - starts[pieces]
+
+    def _past(self, transfer: Transfer, pieces: Indices, elapsed: Array) -> Array:
+        z = self._z[self._z.real * elapsed.min() > -_CUT]
+        states = np.empty((pieces.size, z.size), dtype=complex)
+        blocks, places = np.divmod(pieces, _BLOCK)
+        for block in np.unique(blocks).tolist():
+            while len(self._entries) <= block:
+                self._block(len(self._entries) - 1)
+            states[blocks == block] = self._block(block)[places[blocks == block], : z.size]
+        states *= _exp(np.outer(elapsed, z))
+        return np.asarray((states @ (transfer(z) * self._weights[: z.size, None])).real)
+
+    def _swept(self, block: int) -> Complex:
+        """Y at each knot of a block."""
+        pieces = slice(block * _BLOCK, (block + 1) * _BLOCK)
+        lengths = self.g.lengths[pieces, None]
+        w = lengths * self._z
+        decays, states = _exp(w), np.zeros((len(w) + 1, w.shape[1]), dtype=complex)
+        states[0] = self._entries[block]
+        for rates, c in self.g.terms:
+            states[1:] += lengths * _integrals(w, decays, rates[pieces], c[:, pieces])
+        for i, decay in enumerate(decays):
+            states[i + 1] += decay * states[i]
+        if len(self._entries) == block + 1:
+            self._entries.append(states[-1].copy())
+        return states
+
+    def _present(self, transfer: Transfer, pieces: Indices, elapsed: Array, unit: float) -> Array:
+        """For times from 1 to 2 units into their pieces."""
+        used, which = np.unique(pieces, return_inverse=True)
+        lengths = self.g.lengths[used]
+        terms = [(r[used], c[:, used] * factorial(np.arange(len(c)))[:, None]) for r, c in self.g.terms]
+        poles = np.unique([rates / lengths for rates, _ in terms])
+        unit *= _STRETCHES[np.argmax([_clearance(poles, unit * stretch) for stretch in _STRETCHES])]
+        z, weights = mittag_leffler.parabola(unit)
+        kernel = np.exp(np.outer(elapsed, z)) * weights * lengths[which, None]
+        image = np.zeros((used.size, z.size), dtype=complex)
+        values = np.zeros((pieces.size, transfer.eigenvalues.size))
+        shares = elapsed / lengths[which]
+        for rates, c in terms:
+            inverse = 1 / (np.outer(lengths, z) - rates[:, None])
+            image += inverse * horner(c[:, :, None], inverse)
+            if not (outside := mittag_leffler.depth(rates / lengths, unit) >= _ENCLOSED).any():
+                continue
+            # What the parabola misses of the pole's principal part, power by power.
+            rates, growth = np.where(outside, rates, 1), np.exp(rates[which] * shares)
+            for m, slope in enumerate(transfer.taylor(rates / lengths, len(c))):
+                exact = growth * horner(c[m:, which] / factorial(np.arange(len(c) - m))[:, None], shares)
+                found = np.einsum("tz,tz->t", kernel, (inverse * horner(c[m:, :, None], inverse))[which])
+                values += (((exact - found) * (outside / rates**m)[which])[:, None] * slope[which]).real
+        return np.asarray(values + ((kernel * image[which]) @ transfer(z)).real)
+
+
+def _clearance(poles: Complex, unit: float) -> float:
+    """The least distance from a pole to a node, in the parabola's own units, up to what is enough."""
+    return float(unit * abs(poles[:, None] - mittag_leffler.parabola(unit)[0]).min(initial=0.15 / unit))
+
+
+def _exp(w: Complex) -> Complex:
+    values: Complex = np.exp(w, where=w.real > -2 * _CUT, out=np.zeros_like(w))
+    return values
+
+
+def _integrals(w: Complex, decays: Complex, rates: Complex, c: Complex) -> Complex:
+    """∫₀¹ exp(w (1 − σ) + r σ) Σₙ cₙ σⁿ dσ, by parts, and by a series where w is close to r."""
+    n, d, growth = np.arange(len(c)), w - rates[:, None], np.exp(rates)
+    near = abs(d) < 1
+    inverse = 1 / np.where(near, 1, d)
+    at_start, at_end = (factorial(n)[:, None] * p for p in (c, growth * (binom(n, n[:, None]) @ c)))
+    values = inverse * (decays * horner(at_start[:, :, None], inverse) - horner(at_end[:, :, None], inverse))
+    series = growth * (1 / factorial(n + np.arange(1, _SERIES + 1)[:, None]) @ at_start)
+    columns = slice(int(np.flatnonzero(near.any(axis=0)).max(initial=-1)) + 1)
+    close = near[:, columns]
+    np.copyto(values[:, columns], horner(series[:, :, None], np.where(close, d[:, columns], 0)), where=close)
+    return np.asarray(values)
