@@ -36,12 +36,12 @@ STEADY = {
 }
 # Each is (1 + x) cos 3t, and is stepped as stated.
 CHANGING = {
-    "text": ("basis", lambda mesh: "(1 + x)*cos(3*t)"),
+    "text": ("none", lambda mesh: "(1 + x)*cos(3*t)"),
     "callable": ("mesh", lambda mesh: lambda x, t: (1 + x[0]) * np.cos(3 * t)),
-    "product": ("basis", lambda mesh: sd.Product(STEADY["function"](mesh), "cos(3*t)")),
+    "product": ("none", lambda mesh: sd.Product(STEADY["function"](mesh), "cos(3*t)")),
     "callables": ("basis", lambda mesh: sd.Product(lambda x: 1 + x[0], lambda t: np.cos(3 * t))),
     "sum": (
-        "basis",
+        "none",
         lambda mesh: [sd.Product(part, "cos(3*t)") for part in (1, ufl.SpatialCoordinate(mesh)[0])],
     ),
 }

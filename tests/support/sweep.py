@@ -1,10 +1,12 @@
 """Random problems with exact answers, solved to a tolerance.
 
-`python tests/sweep.py FIRST LAST` prints a line for each seed, and then the statistics.
+`python tests/sweep.py FIRST LAST [stepped]` prints a line for each seed, and then the statistics.
 """
 
 import sys
+from contextlib import nullcontext
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from exact import Rod, Term, cosine, gaussian
@@ -94,6 +96,11 @@ class Outcome(NamedTuple):
     steps: int
 
 
+def all_stepped():
+    """A context in which sinusoids and exponentials are stepped, like data that have no closed form."""
+    return mock.patch("subdiffx.solver.decomposed.forcing.piecewise.exponential_polynomial", lambda *_: None)
+
+
 def trial(seed, digits=(3, 6)):
     rng = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
@@ -164,7 +171,8 @@ def statistics(outcomes):
 if __name__ == "__main__":
     outcomes = []
     for seed in range(*map(int, sys.argv[1:3])):
-        outcomes.append(found := trial(seed, digits=(2, 8)))
+        with all_stepped() if "stepped" in sys.argv else nullcontext():
+            outcomes.append(found := trial(seed, digits=(2, 8)))
         print(
             f"error/tolerance {found.error / found.tolerance:8.2g} estimate/error "
             f"{found.estimate / found.error:8.2g} tolerance {found.tolerance:.0e} "

@@ -10,6 +10,12 @@ from subdiffx.solver.decomposed import tolerance
 pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
 
 
+@pytest.fixture(autouse=True)
+def stepped():
+    with sweep.all_stepped():
+        yield
+
+
 def solved(source, grid, **data):
     rod = Rod(0.5, 6)
     return rod, sd.solve(

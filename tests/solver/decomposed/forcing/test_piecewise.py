@@ -3,7 +3,9 @@
 import mpmath
 import numpy as np
 import pytest
+import sweep
 from exact import Rod, Term, cosine, mode
+from sampling import seeds
 from scipy import special
 
 import subdiffx as sd
@@ -11,7 +13,7 @@ from subdiffx.expressions.exponentials import exponential_polynomial
 from subdiffx.expressions.parser import parse
 from subdiffx.solver.decomposed.forcing import Piecewise
 
-pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
 
 NAMED = sd.Method(scheme="bdf3-l2")
 
@@ -71,6 +73,17 @@ def test_sinusoids_and_exponentials_take_no_steps(text, role, alpha):
     rod, solution = solved(role, text, sd.TimeGrid(1), alpha)
     assert solution.summary["stepping"] == "none"
     assert error(role, rod, solution, SIGNALS[text]) < 1e-9
+
+
+@pytest.mark.statistical
+def test_the_estimate_covers_random_closed_forms():
+    kinds = [sweep.smooth, sweep.fast, sweep.transient, sweep.switched, sweep.rippled]
+    chosen = [seed for seed in seeds(48, 1200) if sweep.KINDS[seed % len(sweep.KINDS)] in kinds]
+    outcomes = [sweep.trial(seed) for seed in chosen]
+    for found in outcomes:
+        # The reference has 10 digits, and a time just after a switch has only 7 of its distance from it.
+        assert found.error < max(found.estimate, 1e-7 if "switched" in found.label else 1e-10), found
+        assert found.estimate < 1e-8, found
 
 
 @pytest.mark.parametrize("rate", [1e-9j, 0.3j, 4j, 2 * (1 + 0.11j * 12.5) ** 2, -40 + 3j, 25j, 2.0])
