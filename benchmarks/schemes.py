@@ -15,7 +15,7 @@ from subdiffx.expressions.tree import evaluate
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.loads import terms
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.decomposed.model import Operators
+from subdiffx.solver.algebra.operators import system_of
 
 type Steps = Iterator[tuple[float, Callable[[], Array]]]
 type Scheme = Callable[[sd.Problem, int], Steps]
@@ -23,19 +23,20 @@ type Scheme = Callable[[sd.Problem, int], Steps]
 _BLOCK = 32
 
 
-class Equations(Operators):
+class Equations:
     """M ∂ᵅu + K u = load(t), as the product assembles it. A product's profile is assembled once."""
 
     def __init__(self, problem: sd.Problem) -> None:
-        super().__init__(Discrete(problem, 1), sd.Method())
-        initial, source = terms(self.space, self.equation, [])
+        discrete = Discrete(problem, 1)
+        self.space, self.system = discrete.space, system_of(discrete, {})
+        initial, source = terms(self.space, discrete.equations[0], [])
         self.initial_load = initial.profile(initial.node)
         products, self._nonseparable = source.split(1.0)
         self._products = [(source.profile(space), time) for space, time in products]
 
     @cached_property
     def initial(self) -> Array:
-        return self.mass.project(self.initial_load, free_only=True)
+        return self.system.pencil.full_mass.project(self.initial_load, free_only=True)
 
     def load(self, t: float) -> Array:
         parts = [profile * evaluate(time, {"t": t}) for profile, time in self._products]
@@ -87,7 +88,7 @@ def _marched(
     """
     system, u = equations.system, equations.initial
     increments = np.empty((times.size - 1, u.size))
-    equations.pencil.solver.expect(len(increments))
+    system.pencil.solver.expect(len(increments))
     for first in range(0, len(increments), _BLOCK):
         rows = [weights(n + 1) for n in range(first, min(first + _BLOCK, len(increments)))]
         far = np.array([row[:first] for row in rows]) @ increments[:first]

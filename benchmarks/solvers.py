@@ -15,7 +15,7 @@ import subdiffx as sd
 from benchmarks import processes
 from benchmarks.tables import cell, table
 from subdiffx.forms.discrete import Discrete
-from subdiffx.solver.decomposed.model import Operators
+from subdiffx.solver.algebra.operators import system_of
 
 _CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 _SOLVERS = {
@@ -46,7 +46,7 @@ def _timed(problem: sd.Problem, options: dict[str, str]) -> str:
     comm = MPI.COMM_WORLD
     if comm.size > 1 and "pc_factor_mat_ordering_type" in options:
         return "serial only"
-    pencil = Operators(Discrete(problem, 1), sd.Method(petsc=options)).pencil
+    pencil = system_of(Discrete(problem, 1), options).pencil
     load, marks = pencil.mass(np.ones(pencil.size)), []
     comm.Barrier()
     for _ in range(1 + _SOLVES):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -79,6 +80,20 @@ class Stiffness:
                     K.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
         K.assemble()
         return K
+
+    def row_sums(self, space: Space) -> Array:
+        """K₀ times the constant 1, free of the rounding of the diffusion term. Collective."""
+        sums = np.zeros(space.size)
+        if self.holds_reaction:
+            c = self._reaction(space)
+            sums += space.on_cells().vector(
+                lambda patch: c.x.array[c.function_space.dofmap.list[patch.cells]]
+            )
+        for part in self.equation.parts:
+            if part.transfer:
+                rule = space.on_facets(space.facets[part.name])
+                sums += rule.vector(partial(_not_negative, part.transfer)) / self.factor
+        return sums
 
     def seals(self, space: Space) -> bool:
         """Whether K₀ sends constants to zero. Collective."""

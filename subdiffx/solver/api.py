@@ -15,11 +15,9 @@ from subdiffx.forms.problem import Problem
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import AccuracyWarning, refusal
-from subdiffx.runtime.threads import one_thread
-from subdiffx.solver.algebra.projection import lowest_modes
-from subdiffx.solver.decomposed.model import Operators
 from subdiffx.solver.method import Method
 from subdiffx.solver.run import Run
+from subdiffx.solver.spectrum import spectrum_of
 from subdiffx.solver.temporal.grid import TimeGrid
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
@@ -32,12 +30,10 @@ def modes(
     method = Method() if method is None else method
     require_types(problem=problem, method=method)
     count = checks.whole("count", count, 1, limits.MODES)
-    with one_thread():
-        operators = Operators(discrete := Discrete(problem, method.degree), method)
-        basis = lowest_modes(operators.pencil, count)
-    warn(operators.space.comm, discrete.cache.notes)
-    functions = [operators.space.function(v) for v in basis.vectors]
-    return operators.system.eigenvalues(basis.eigenvalues), functions
+    discrete = Discrete(problem, method.degree)
+    spectrum = spectrum_of(discrete, count, method.petsc)
+    warn(discrete.comm, discrete.cache.notes)
+    return spectrum.eigenvalues, [discrete.space.function(v) for v in spectrum.vectors]
 
 
 def warn(comm: MPI.Comm, notes: list[str]) -> None:

@@ -1,7 +1,5 @@
 """`subdiffx modes`: the lowest eigenpairs of a case, as a table and for ParaView."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
@@ -11,10 +9,8 @@ from subdiffx.io.results.view import View
 from subdiffx.io.results.xdmf import FieldFiles
 from subdiffx.io.tables import csv_rows
 from subdiffx.runtime import checks, limits
-from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.console import Console
-from subdiffx.solver.algebra.projection import lowest_modes
-from subdiffx.solver.decomposed.model import Operators
+from subdiffx.solver.spectrum import spectrum_of
 
 FILES = ("modes.csv", "modes.xdmf", "modes.h5")
 
@@ -22,26 +18,23 @@ FILES = ("modes.csv", "modes.xdmf", "modes.h5")
 def write_modes(case: Case, count: int, folder: Folder, console: Console) -> None:
     """A mode's number is its time in ParaView. Collective."""
     count = checks.whole("--count", count, 1, limits.MODES)
-    cache = Cache()
-    operators = Operators(discrete := Discrete(case.problem, case.method.degree, cache=cache), case.method)
-    console.warn(*cache.notes)
-    basis = lowest_modes(operators.pencil, count)
-    eigenvalues = operators.system.eigenvalues(basis.eigenvalues)
-    with np.errstate(divide="ignore", over="ignore"):
-        scales = eigenvalues ** (-1 / case.problem.alpha)
+    discrete = Discrete(case.problem, case.method.degree)
+    spectrum = spectrum_of(discrete, count, case.method.petsc)
+    console.warn(*discrete.cache.notes)
+    eigenvalues, scales = spectrum.eigenvalues, spectrum.time_scales
     rows = list(zip(range(1, eigenvalues.size + 1), eigenvalues.tolist(), scales.tolist(), strict=True))
     folder.write("modes.csv", lambda: csv_rows([("mode", "eigenvalue", "time_scale"), *rows]))
     if rows:
-        space = operators.space
         fields = FieldFiles(folder, "modes", view := View(discrete), np.arange(1.0, len(rows) + 1))
         fields.create()
-        for vector in basis.vectors:
-            top, bottom = (space.comm.allreduce(v.max(initial=0), MPI.MAX) for v in (vector, -vector))
-            fields.add({"u": view.function(vector if top >= bottom else -vector)})
+        for vector in spectrum.vectors:
+            fields.add({"u": view.function(vector)})
         fields.publish()
 
-    console.say(f"{'mode':>5} {'eigenvalue λ':>18} {'time scale λ^(−1/α)':>22}")
+    console.say(f"{'mode':>5} {'eigenvalue λ':>18} {'time scale':>22}")
     console.say("\n".join(f"{mode:>5} {value:>18.10g} {scale:>22.4g}" for mode, value, scale in rows))
+    if (eigenvalues < 0).any():
+        console.say("A mode with a negative eigenvalue grows.")
     if len(rows) > count:
         console.say(f"These are {len(rows)} modes, since {count} would split a multiple eigenvalue.")
     elif len(rows) < count:

@@ -20,5 +20,5 @@ class Basis:
         return cls(eigenvalues, vectors, np.eye(eigenvalues.size))
 
     def field(self, coefficients: Array) -> Array:
-        """The sum of the modes with these coefficients."""
-        return (self.rotation @ coefficients) @ self.vectors
+        """The sum of the modes with these coefficients, or a row for each column of them."""
+        return (self.rotation @ coefficients).T @ self.vectors

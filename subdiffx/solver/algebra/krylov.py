@@ -4,50 +4,21 @@ Its Ritz pairs are a Π_L adapted to the data. Neither the space nor its Ritz ve
 on a scalar factor of K, so one space serves all the trials of a fit.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
-from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime import activity
+from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.algebra import defaults
 from subdiffx.solver.algebra.basis import Basis
-from subdiffx.solver.algebra.pencil import Pencil, Scaled
-from subdiffx.solver.temporal import mittag_leffler
+from subdiffx.solver.algebra.pencil import Pencil
+from subdiffx.solver.algebra.responses import Inputs, shift_for
 
 TOLERANCE = 1e-10
 MOST_ROUNDS, MOST_VECTORS = 400, 4000
 _ROUNDS_PER_SHIFT = 40
 _DEPENDENT = 1e-13  # a vector that shrinks to this when orthogonalised adds nothing
-_FLOOR = 1e-2  # errors are relative to each time's norm, down to this share of the largest
-
-
-@dataclass(frozen=True)
-class Demand:
-    """What the basis must get right: the responses to `loads`, from `first` to `last`.
-
-    The loads marked `initial` are initial data. The others are switched on at t = 0, and their
-    response to any other history follows from that by Duhamel's principle.
-    """
-
-    system: Scaled
-    alpha: float
-    loads: Array
-    initial: Mask
-    first: float
-    last: float
-    tolerance: float = TOLERANCE
-
-    @property
-    def times(self) -> Array:
-        return np.geomspace(self.first, self.last, 2 + int(np.log2(self.last / self.first)))
-
-    def shift(self, time: float) -> float:
-        """The pencil's shift that suits a time."""
-        shift = (3 * self.alpha * time**-self.alpha + self.system.offset) / self.system.factor
-        stiffest = self.system.pencil.stiffest
-        return float(np.clip(shift, 1e-13 * stiffest, stiffest))
 
 
 class KrylovSpace:
@@ -62,35 +33,36 @@ class KrylovSpace:
         self._seeds: Array = np.zeros((0, pencil.size))
         self._restart()
 
-    def basis(self, demand: Demand) -> tuple[Basis, float]:
-        """A basis that meets the demand, with the pencil's eigenvalues, and a bound on its error."""
+    def basis(self, inputs: Inputs, tolerance: float = TOLERANCE) -> tuple[Basis, float]:
+        """A basis that reproduces the inputs' responses, with the pencil's eigenvalues, and its error."""
         pencil = self._pencil
         known = len(self._seeds)
-        seeds = _extended(pencil, self._seeds, demand.loads)
-        responses = _Responses(self, demand)
-        if len(seeds) > known or (self._relaxed and responses.change()[0] > demand.tolerance):
-            self._seeds = _extended(pencil, seeds[:0], demand.loads) if known else seeds
+        seeds = _extended(pencil, self._seeds, inputs.loads)
+        convergence = _Convergence(self, inputs)
+        if len(seeds) > known or (self._relaxed and convergence.change()[0] > tolerance):
+            self._seeds = _extended(pencil, seeds[:0], inputs.loads) if known else seeds
             self._restart()
-            responses = _Responses(self, demand)
+            convergence = _Convergence(self, inputs)
         while True:
-            change, worst_time = responses.change()
-            if change <= demand.tolerance:
+            change, worst_time = convergence.change()
+            if change <= tolerance:
                 return self.ritz_pairs(self.sizes[-1]), change
             rounds = len(self.sizes) - 1
             if rounds >= MOST_ROUNDS or self.sizes[-1] > MOST_VECTORS:
                 raise SolveError(
                     f"the Krylov basis did not converge: with {self.sizes[-1]} vectors the solution still "
-                    f"changes by {change:.1e} at t = {worst_time:.3g}. "
-                    "Use a larger first step, or fewer switches."
+                    f"changes by {change:.1e} over times of {worst_time:.3g}. Ask for no result so soon "
+                    'after t = 0 or a switch of the data, or use method.scheme = "collocation".'
                 )
             # A new shift takes a new factorisation, which does not pay for the last few digits.
-            if rounds % _ROUNDS_PER_SHIFT == 0 and (rounds == 0 or change > demand.tolerance**0.75):
-                middle = np.sqrt(max(demand.first, 1e-4 * demand.last) * demand.last)
-                self._shift = demand.shift(worst_time if rounds else middle)
+            if rounds % _ROUNDS_PER_SHIFT == 0 and (rounds == 0 or change > tolerance**0.75):
+                time = worst_time if rounds else inputs.window.middle
+                self._shift = shift_for(inputs.system, inputs.alpha, time)
             # Later vectors weigh less in the answer, so an iterative solve may be rougher.
-            rtol = float(np.clip(0.01 * demand.tolerance / change, defaults.TOLERANCE, 1e-3))
+            rtol = float(np.clip(0.01 * tolerance / change, defaults.TOLERANCE, 1e-3))
             self._relaxed = not pencil.solver.direct
-            self._grow(rtol)
+            activity.report(f"Building the basis: {self.sizes[-1]} vectors")
+            self._grow(rtol if self._relaxed else defaults.TOLERANCE)
 
     @property
     def exhausted(self) -> bool:
@@ -167,51 +139,35 @@ class KrylovSpace:
         return block[:kept], images[:kept]
 
 
-class _Responses:
-    """The Galerkin responses to a demand, after any number of rounds."""
+class _Convergence:
+    """Watches the Galerkin responses to some inputs while a space grows."""
 
-    def __init__(self, space: KrylovSpace, demand: Demand) -> None:
-        self._space, self._demand = space, demand
-        self._loads = np.zeros((len(demand.loads), 0))
-        self._known: dict[int, Array] = {}
+    def __init__(self, space: KrylovSpace, inputs: Inputs) -> None:
+        self._space, self._inputs = space, inputs
+        self._coordinates = np.zeros((len(inputs.loads), 0))
+        self._responses: dict[int, Array] = {}
 
     def change(self) -> tuple[float, float]:
-        """The largest relative change over the last few rounds, and the time of it."""
-        sizes, times = self._space.sizes, self._demand.times
+        """The largest relative change over the last few rounds, and the time scale of it."""
+        sizes, scales = self._space.sizes, self._inputs.scales
         lag = max(2, len(sizes) // 10)
         if self._space.exhausted or len(sizes) <= lag + 1:
-            return (0.0 if self._space.exhausted else 1.0), times[0]
-        self._known = {size: known for size, known in self._known.items() if size >= sizes[-1 - lag]}
+            return (0.0 if self._space.exhausted else 1.0), scales[0]
+        self._responses = {size: kept for size, kept in self._responses.items() if size >= sizes[-1 - lag]}
         new, old = self._with(sizes[-1]), self._with(sizes[-1 - lag])
-        change = new.copy()
-        change[:, :, : old.shape[2]] -= old
-        norms = np.linalg.norm(new, axis=2)
-        norms = np.maximum(norms, _FLOOR * norms.max(axis=1, keepdims=True))
-        # Initial data that have all but died out are measured against what they were.
-        initial = self._demand.initial
-        norms[initial] = np.maximum(
-            norms[initial], 1e-4 * np.linalg.norm(self._loads[initial], axis=1)[:, None]
-        )
-        relative = (np.linalg.norm(change, axis=2) / np.maximum(norms, 1e-300)).max(axis=0)
-        return float(relative.max()), float(times[relative.argmax()])
+        relative = self._inputs.relative_change(new, old, self._coordinates)
+        return float(relative.max()), float(scales[relative.argmax()])
 
     def _with(self, size: int) -> Array:
-        """Shaped (loads, times, vectors)."""
-        if size not in self._known:
-            demand, pencil = self._demand, self._demand.system.pencil
-            fresh = self._space.vectors(self._loads.shape[1], size)
-            self._loads = np.hstack([self._loads, pencil.inner(demand.loads, fresh)])
-            basis = self._space.ritz_pairs(size)
-            eigenvalues = demand.system.eigenvalues(basis.eigenvalues)
-            shapes = {
-                initial: mittag_leffler.response(
-                    demand.alpha, -demand.alpha * initial, eigenvalues, demand.times
-                )
-                for initial in set(demand.initial.tolist())
-            }
-            modal = np.array([shapes[initial] for initial in demand.initial.tolist()])
-            self._known[size] = (modal * (self._loads[:, :size] @ basis.rotation)[:, None]) @ basis.rotation.T
-        return self._known[size]
+        if size not in self._responses:
+            inputs, fresh = self._inputs, self._space.vectors(self._coordinates.shape[1], size)
+            self._coordinates = np.hstack(
+                [self._coordinates, inputs.system.pencil.inner(inputs.loads, fresh)]
+            )
+            self._responses[size] = inputs.responses(
+                self._space.ritz_pairs(size), self._coordinates[:, :size]
+            )
+        return self._responses[size]
 
 
 def _extended(pencil: Pencil, seeds: Array, loads: Array) -> Array:

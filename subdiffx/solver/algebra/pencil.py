@@ -1,7 +1,8 @@
 """The matrices M and K of a problem, as the steppers and the bases use them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -14,9 +15,13 @@ from subdiffx.forms.matrices import mass_matrix
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.parallel import summed
+from subdiffx.solver.algebra.contrast import EPSILON, DifferenceForm, refined
 from subdiffx.solver.algebra.defaults import TOLERANCE
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.algebra.shifted import ShiftedSolver
+
+_NEGLIGIBLE = 1e-9  # the relative error up to which the rounding of K is left alone
+_BREAKDOWN = 1e-3  # and that from which it might cost K + σ M its definiteness
 
 
 class Mass:
@@ -75,18 +80,32 @@ class Pencil:
 
     A `sealed` pencil has the constants in the kernel of K. Rounding would not respect that, so the
     constant part of each product and each solve is set exactly, and the mass is conserved.
+
+    Attributes:
+        stiffest: Within a small factor, the largest eigenvalue.
+        softest: The same for the part of the mesh where that is least.
+        refines: Whether products and solves take K in its `DifferenceForm`. See `guard`.
     """
 
     def __init__(
-        self, mass: Mass, K: PETSc.Mat, tdim: int, sealed: bool, options: Mapping[str, OptionValue]
+        self,
+        mass: Mass,
+        K: PETSc.Mat,
+        row_sums: Callable[[], Array],
+        tdim: int,
+        sealed: bool,
+        options: Mapping[str, OptionValue],
     ) -> None:
+        self._row_sums, self._guarded = row_sums, np.inf
+        self.refines = self._at_risk = False
         self.full_mass, self.K, self.tdim, self.options = mass, K, tdim, options
         self.comm, self.size, self.fixed = mass.comm, mass.size, mass.fixed
         self.free_size: int = self.comm.allreduce(self.size - self.fixed.size)
         self.solver = ShiftedSolver(mass.matrix, K, mass.fixed, tdim, options)
-        ratios = K.getDiagonal().array / mass.matrix.getDiagonal().array
-        # Within a small factor, the largest eigenvalue.
+        self.diagonal: Array = K.getDiagonal().array
+        ratios = self.diagonal / mass.matrix.getDiagonal().array
         self.stiffest: float = self.comm.allreduce(ratios.max(initial=0), MPI.MAX)
+        self.softest: float = self.comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
         self.constant: Array | None = None
         if sealed:
             volumes = mass(np.ones(self.size))
@@ -94,28 +113,77 @@ class Pencil:
             self._mean, self._volume = volumes / volume, volume
             self.constant = np.full(self.size, volume**-0.5)
 
+    def guard(self, shift: float, rate: float) -> None:
+        """Begin to refine if the rounding of K would show in modes as slow as `rate`.
+
+        The response to a reaction of ε K_ii tells. It takes one solve, at a `shift` that is needed anyway.
+        """
+        if self.refines or rate > self._guarded / 10 or EPSILON * self.stiffest < _NEGLIGIBLE * rate:
+            return
+        self._guarded, self._at_risk = rate, True
+        if EPSILON * self.stiffest > _BREAKDOWN * rate:
+            diagonal = self.K.getDiagonal()
+            diagonal.scale(1 + 20 * EPSILON)  # K only preconditions from here on
+            self.K.setDiagonal(diagonal)
+            self.refines = True
+            return
+        first, stop = self.K.getOwnershipRange()
+        # An even load would move a sealed body as one.
+        ramp = 2 * np.arange(first, stop) / self.K.getSize()[0]
+        load = self._balanced(EPSILON * self.diagonal * ramp)[0]
+        (error,) = self.solve_each(shift, load[None], 1e-2)
+        if largest := self.comm.allreduce(abs(error).max(initial=0), MPI.MAX):
+            error /= largest
+            quotient = self.comm.allreduce(error @ load) / largest / self.full_mass.norm(error) ** 2
+            self.refines = bool(largest * quotient > _NEGLIGIBLE * (max(quotient - shift, 0) + rate))
+
+    @cached_property
+    def differences(self) -> DifferenceForm:
+        return DifferenceForm(self.K, self._row_sums())
+
     def mass(self, v: Array) -> Array:
         return self._free(self.full_mass(v))
 
     def stiffness(self, v: Array) -> Array:
-        product = self._free(self.full_mass.product(self.K, v))
+        product = self._free(self.differences(v) if self.refines else self.full_mass.product(self.K, v))
         if self.constant is not None:
             product -= self.comm.allreduce(product.sum()) * self._mean
         return product
+
+    def on_all_nodes(self, v: Array) -> Array:
+        """K v for a v with boundary values, fixed rows included."""
+        return self.differences(v) if self._at_risk else self.full_mass.product(self.K, v)
 
     def solve(
         self, a: float, b: float, rhs: Array, rtol: float = TOLERANCE, earlier: Sequence[Array] = ()
     ) -> Array:
         """The solution of (a M + b K) v = rhs. It may continue a sequence of `earlier` ones, newest first."""
         solver, (load, total) = self.solver.at(a / b), self._balanced(rhs / b)
-        guess = self._extrapolated(earlier) if earlier and solver.profits_from_guess else None
-        return self._with_integral(solver.solve(load, rtol, guess), total * b / a if total else 0)
+        if self.refines:
+            v = refined(
+                self.comm,
+                lambda v: self.stiffness(v) + a / b * self.mass(v),
+                lambda residual: self._with_integral(solver.solve(residual, max(rtol, 1e-6)), 0),
+                load,
+                rtol,
+            )
+        else:
+            guess = self._extrapolated(earlier) if earlier and solver.profits_from_guess else None
+            v = solver.solve(load, rtol, guess)
+        return self._with_integral(v, total * b / a if total else 0)
 
-    def solve_each(self, shift: float, rows: Array, rtol: float) -> Array:
+    def solve_each(self, shift: float, rows: Array, rtol: float = TOLERANCE) -> Array:
         """The solution of (shift M + K) v = row, for each row."""
+        if self.refines:
+            return np.array([self.solve(shift, 1.0, row, rtol) for row in rows])
         loads, totals = zip(*map(self._balanced, rows.copy()), strict=True)
         found = zip(self.solver.at(shift).solve_each(np.array(loads), rtol), totals, strict=True)
         return np.array([self._with_integral(v, total / shift) for v, total in found])
+
+    def extended(self, shift: float, values: Array, loads: Array) -> Array:
+        """For each row, the v with these boundary values and (shift M + K) v = load on the free nodes."""
+        images = np.array([self.on_all_nodes(v) + shift * self.full_mass(v) for v in values])
+        return values + self.solve_each(shift, loads - images)
 
     def inner(self, rows: Array, columns: Array) -> Array:
         """The products of two sets of distributed vectors, each stored as rows."""
@@ -150,7 +218,7 @@ class Pencil:
 
 
 @dataclass(frozen=True)
-class Scaled:
+class ScaledPencil:
     """A pencil with factor · K + offset · M in place of K."""
 
     pencil: Pencil
@@ -173,8 +241,14 @@ class Scaled:
 
     def on_all_nodes(self, v: Array) -> Array:
         """The product with the stiffness matrix, fixed rows included."""
-        mass = self.pencil.full_mass
-        return self.factor * mass.product(self.pencil.K, v) + self.offset * mass(v)
+        return self.factor * self.pencil.on_all_nodes(v) + self.offset * self.pencil.full_mass(v)
+
+    def lifted(self, loads: Array, values: Array | None) -> tuple[Array, Array | None]:
+        """For rows of boundary values g, the loads b − K L g on the free nodes and the liftings L g."""
+        if values is None:
+            return loads, None
+        liftings = np.array([self.pencil.full_mass.lift(row) for row in values])
+        return loads - [self.on_all_nodes(lifting) for lifting in liftings], liftings
 
     def eigenvalues(self, of_pencil: Array) -> Array:
         return self.factor * of_pencil + self.offset

@@ -10,12 +10,14 @@ from slepc4py import SLEPc
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.algebra.basis import Basis
+from subdiffx.solver.algebra.contrast import swamped
 from subdiffx.solver.algebra.failures import cause_of
 from subdiffx.solver.algebra.pencil import Pencil
 from subdiffx.solver.algebra.petsc_options import PREFIX, applied
 
 CLUSTER = 1e-3  # a mesh splits a multiple eigenvalue by about this much, or less
 _EXTRA = 6
+_MOST_ROUNDS = 50
 _DENSE = 60  # with hardly more unknowns than its subspace, a Krylov method runs out of directions
 _LONGEST_CLUSTER = 24  # a longer run of close eigenvalues is a dense spectrum, as on a thin strip
 
@@ -47,8 +49,31 @@ def lowest_modes(pencil: Pencil, count: int) -> Basis:
             break
         order = np.argsort(eigenvalues := np.append(eigenvalues, new), kind="stable")
         eigenvalues, vectors = eigenvalues[order], np.vstack([vectors, more])[order]
+    known = found.eigenvalues.size
+    if eigenvalues.size > known:
+        eigenvalues[known:], vectors[known:] = _polished(pencil, eigenvalues[known:], vectors[known:], count)
     cut = _cut(eigenvalues, count)
     return Basis.of(eigenvalues[:cut], vectors[:cut])
+
+
+def _polished(pencil: Pencil, eigenvalues: Array, vectors: Array, count: int) -> tuple[Array, Array]:
+    """SLEPc sees K as it was rounded. Where that shows, subspace iteration mends the pairs."""
+    shift = max(eigenvalues[0], 1e-13 * pencil.softest)
+    pencil.guard(shift, shift)
+    for _ in range(_MOST_ROUNDS if pencil.refines else 0):
+        vectors = pencil.solve_each(shift, np.array([pencil.mass(v) for v in vectors]))
+        vectors /= [[pencil.full_mass.norm(v)] for v in vectors]
+        M, K = (
+            pencil.inner(np.array([A(v) for v in vectors]), vectors) for A in (pencil.mass, pencil.stiffness)
+        )
+        before, (eigenvalues, rotation) = eigenvalues, linalg.eigh(K, M)
+        vectors = rotation.T @ vectors
+        if (abs(eigenvalues - before) <= 1e-10 * eigenvalues)[:count].all():
+            break
+    else:
+        if pencil.refines and not (abs(eigenvalues - before) <= 1e-6 * eigenvalues)[:count].all():
+            raise swamped()
+    return eigenvalues, vectors
 
 
 def _cut(eigenvalues: Array, count: int) -> int:

@@ -17,7 +17,9 @@ from scipy.special import gammaln
 
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import refusal
-from subdiffx.solver.decomposed.forcing import KnownTerm, Piecewise
+from subdiffx.solver.decomposed.forcing import Forcing, KnownTerm, Piecewise
+from subdiffx.solver.decomposed.reduction import Reduction
+from subdiffx.solver.method import Method, series_depth
 from subdiffx.solver.temporal import mittag_leffler
 from subdiffx.solver.temporal.mittag_leffler import Complex
 
@@ -59,21 +61,18 @@ class Decomposition:
         """Whether F is anything but zero."""
         return bool(self.finite.any())
 
-    def known(self, times: Array, integrated: bool = False) -> Array:
-        """The known part of each mode, or its fractional integral of order α."""
+    def known(self, times: Array, order: float = 0.0) -> Array:
+        """The known part of each mode, or its fractional integral of the order α or −α."""
         values = np.zeros((times.size, self.eigenvalues.size))
         for known in self.known_terms:
             finite = self.finite & (known.series.start == 0)
             if not finite.all() and (active := known.series.active(times)).any():
-                resummed = self._resummed(known, times[active] - known.series.start, integrated)
+                resummed = self._resummed(known, times[active] - known.series.start, order)
                 values[active] += resummed * ~finite
             for term in range(self.depth + known.initial) if finite.any() else ():
-                values[:, finite] += self._term(known, term, self.alpha * integrated, times)
+                values[:, finite] += self._term(known, term, order, times)
         for row, factor in self.piecewise.items():
-            values += (
-                factor.response(self.alpha, self.eigenvalues, times, self.alpha * integrated)
-                * self.loads[row]
-            )
+            values += factor.response(self.alpha, self.eigenvalues, times, order) * self.loads[row]
         return values
 
     def forcing(self, times: Array) -> Array:
@@ -96,12 +95,12 @@ class Decomposition:
             sizes += factor.gross_response(self.alpha, self.eigenvalues) * abs(self.loads[row])
         return float(np.linalg.norm(sizes))
 
-    def _resummed(self, known: KnownTerm, elapsed: Array, integrated: bool) -> Array:
+    def _resummed(self, known: KnownTerm, elapsed: Array, order: float) -> Array:
         def transform(z: Complex) -> Complex:
             response = (
                 known.series.transform(z) @ self.loads[known.profiles] / (z**self.alpha + self.eigenvalues)
             )
-            return response / z**self.alpha if integrated else response
+            return response / z**order if order else response
 
         return mittag_leffler.invert(transform, elapsed, self.eigenvalues.size)
 
@@ -120,9 +119,9 @@ class NoDecomposition(Decomposition):
     def __post_init__(self) -> None:
         pass
 
-    def known(self, times: Array, integrated: bool = False) -> Array:
+    def known(self, times: Array, order: float = 0.0) -> Array:
         (start,) = (known for known in self.known_terms if known.initial)
-        return self._term(start, 0, self.alpha * integrated, times)
+        return self._term(start, 0, order, times)
 
     def forcing(self, times: Array) -> Array:
         values = -self.eigenvalues * self.known(times)
@@ -132,3 +131,15 @@ class NoDecomposition(Decomposition):
         for row, factor in self.piecewise.items():
             values += factor.integral(0, times) * self.loads[row]
         return values
+
+
+def decomposition_for(
+    method: Method, alpha: float, end: float, reduction: Reduction, forcing: Forcing
+) -> Decomposition:
+    eigenvalues, depth = reduction.basis.eigenvalues, series_depth(method, alpha)
+    finite = (np.arange(eigenvalues.size) < reduction.projected) | (method.decomposition == "none")
+    finite &= takes_series(eigenvalues, alpha, depth, end)
+    kind = NoDecomposition if method.scheme == "l2" else Decomposition
+    return kind(
+        alpha, end, eigenvalues, reduction.loads, forcing.known_terms, finite, depth, forcing.piecewise
+    )

@@ -1,4 +1,9 @@
-"""The paper's method, as an engine."""
+"""The paper's method, as an engine.
+
+Data flow one way:
+
+    forcing → reduction → decomposition → remainder → trajectory → readout
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,196 +14,227 @@ from mpi4py import MPI
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.loads import terms
 from subdiffx.runtime.arrays import Array
-from subdiffx.runtime.errors import InputError, SolveError
+from subdiffx.runtime.errors import InputError, SolveError, refusal
+from subdiffx.runtime.parallel import summed
 from subdiffx.runtime.threads import one_thread
 from subdiffx.runtime.timings import Timings
-from subdiffx.solver.decomposed.model import Model
-from subdiffx.solver.decomposed.rounding import rounding_notes
-from subdiffx.solver.decomposed.tolerance import Choice, basis_tolerance, choose_grid
+from subdiffx.solver.algebra.operators import system_of
+from subdiffx.solver.decomposed import notes, tolerance
+from subdiffx.solver.decomposed.decomposition import decomposition_for
+from subdiffx.solver.decomposed.fluxes import within
+from subdiffx.solver.decomposed.forcing import forcing_of
+from subdiffx.solver.decomposed.readout import Readings, Readout
+from subdiffx.solver.decomposed.reduction import Galerkin, window_of
+from subdiffx.solver.decomposed.rounding import drift_notes, stiffness_notes, transfer_notes
 from subdiffx.solver.decomposed.trajectory import Trajectory
-from subdiffx.solver.method import Method
+from subdiffx.solver.method import Method, series_depth
 from subdiffx.solver.seam import Batch, Plan
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, fixed_times, horizon, snapped
+from subdiffx.solver.temporal.rows import with_early_rows
+from subdiffx.solver.temporal.steppers import Scheme
 
-_KNOWN = "field/known"
+_KNOWN, _TESTS = "field/known", "field/tests"
 
 
 class Decomposed:
     """See `Engine`."""
 
     def __init__(self, discrete: Discrete, grid: TimeGrid, method: Method, timings: Timings) -> None:
-        self._grid, self._fixed, self._timed = grid, fixed_times(grid, method.scheme), timings.timed
-        tolerance = (grid.tolerance or DEFAULT_TOLERANCE) if self._fixed is None else None
-        self.model = Model(discrete, horizon(grid), method, tolerance)
-        self.time_error: float | None = None
+        self._tolerance, self._end, self._fixed = (
+            grid.tolerance,
+            horizon(grid),
+            fixed_times(grid, method.scheme),
+        )
+        self._method, self._timed = method, timings.timed
+        equation, space, cache = discrete.equations[0], discrete.space, discrete.cache
+        assert equation.order is not None
+        self._alpha, self._depth = equation.order, series_depth(method, equation.order)
+        self._system = system = system_of(discrete, method.petsc)
+        self._comm, self._mass, self._solver = space.comm, system.pencil.full_mass, system.pencil.solver
+        self._earlier = self._solver.solves, self._solver.factorizations  # of runs that shared the cache
+
+        self._functionals, self._fluxes = discrete.functionals[0], discrete.observed.fluxes
+        self._facet_rows = self._functionals.facet_rows(equation)
+        data = terms(space, equation, self._functionals.flux_facets)
+        chooses = self._fixed is None and method.decomposition == "resummed"
+        goal = (grid.tolerance or DEFAULT_TOLERANCE) if chooses else None
+        self._forcing = forcing_of(data, space, len(self._fluxes), self._alpha, self._end, cache, goal)
+        self._drops = method.tail == "drop"
+        if self._drops and (self._fluxes or any(term.role == "value" for term in data)):
+            reason = 'dropping suits neither boundary values other than 0 nor reported fluxes. Use "keep".'
+            raise refusal("method.tail", "drop", reason)
+        self._galerkin = Galerkin(system, self._alpha, self._forcing.profiles, method.modes or 0, cache)
+        self._error: float | None = None
         self._notes: list[str] = []
         self._dropped: dict[str, float] = {}
 
     @property
     def saves(self) -> bool:
-        return not self.model.forcing.separable  # steps in the basis cost less than the basis itself
+        return not self._forcing.separable  # steps in the basis cost less than the basis itself
 
     @property
     def stepped(self) -> bool:
-        return self.trajectory.remainder.stepped
+        return self._trajectory.remainder.stepped
 
     @property
     def steps(self) -> int:
-        return self.times.size - 1
+        return self._grid.size - 1
 
     @property
     def plan(self) -> Plan:
-        return Plan(self.times, self.time_error, str(self.model.method.scheme))
+        return Plan(self._grid, self._error, str(self._method.scheme))
 
     def start(self, times: Array, plan: Plan | None = None, *, only: bool = False) -> Array:
         """With `only` the basis is smaller, and need not be accurate before the first of the times."""
-        model = self.model
+        self._asked, self._only = times, only
         with self._timed("basis"):
             if (grid := self._fixed) is None:
                 choice = plan or self._chosen()
-                grid, self.time_error = choice.times, float(choice.error or 0)
-            self.times: Array = grid
-            times = snapped(times, grid)
-            self._rows = np.union1d(grid, times)
-            wanted = np.union1d([0, grid[-1]], times) if only else self._rows
-            reduction = model.reduced(wanted, basis_tolerance(self._grid.tolerance))
-            if not only:
-                self._notes += rounding_notes(model, reduction.basis)
-            self.trajectory = Trajectory(model, reduction, grid)
-        return times
+                grid, self._error = choice.times, float(choice.error or 0)
+            self._grid: Array = grid
+            (self._trajectory,) = self._trajectories(grid)
+            self._readout = self._readout_with(self._tests())
+            self._notes += self._rounding_notes()
+        return snapped(times, grid)
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
-        trajectory, remainder = self.trajectory, self.trajectory.remainder
-        rows = self._rows if rows is None else rows
+        trajectory, remainder, readout = self._trajectory, self._trajectory.remainder, self._readout
+        rows = self._rows(self._grid) if rows is None else rows
+        field = trajectory.projected_field if self._drops else trajectory.field
         if remainder.step == 0 and rows[0] == 0:
-            yield Batch(0, 0.0, rows[:1], self._initial_series[None], lambda t: self._initial_field[None])
-        while remainder.step < self.times.size - 1:
+            initial = self._initial_field
+            yield Batch(0, 0.0, rows[:1], readout.initial_series(initial)[None], lambda t: initial[None])
+        while remainder.step < self.steps:
             with self._timed("stepping"):
-                begun = self.times[remainder.step]
-                remainder.advance(remainder.batch)
-                low, high = np.searchsorted(rows, [begun, self.times[remainder.step]], side="right")
-                series = trajectory.series(rows[low:high]) if high > low else np.zeros((0, self.model.width))
+                begun = self._grid[remainder.step]
+                readout.add(remainder.advance(remainder.batch))
+                reached = float(self._grid[remainder.step])
+                times = rows[slice(*np.searchsorted(rows, [begun, reached], side="right"))]
+                series = readout.series(times, projected=self._drops)
                 if not np.isfinite(series).all():
                     raise SolveError(
                         f"the solution is not finite after t = {begun:.6g}. Check the data's size."
                     )
-                if self.model.method.tail == "drop":
-                    self._measure_dropped(begun)
-            reached = float(self.times[remainder.step])
-            yield Batch(remainder.step, reached, rows[low:high], series, lambda t: trajectory.field(t)[None])
+                if self._drops:
+                    self._dropped |= {} if begun else {"at_first_step": trajectory.outside(self._grid[1])}
+                    self._dropped["at_end"] = trajectory.outside(reached)
+                if remainder.step == self.steps:
+                    self._notes += drift_notes(self._system, self._forcing, trajectory, self._alpha, reached)
+            yield Batch(remainder.step, reached, times, series, lambda t: field(t)[None])
 
     def notes(self) -> list[str]:
-        model = self.model
-        notes = [*model.pencil.solver.notes, *self._notes]
-        if model.method.scheme == "bdf3-l2" and model.method.decomposition == "none":
-            notes.append('decomposition = "none" converges slowly, and is meant for comparisons only.')
-        notes += [
-            f"{signal.survey.datum.key} is zero at every time that was sampled. If it has a short pulse, "
-            "write it as an expression, in which every pulse is found."
-            for signal in model.forcing.signals
-            if signal.survey.opaque and not signal.envelope.scale and not signal.survey.switches.size
-        ]
+        found = [*self._solver.notes, *self._notes, *notes.sampling_notes(self._forcing)]
+        if self._method.scheme == "bdf3-l2" and self._method.decomposition == "none":
+            found.append('decomposition = "none" converges slowly, and is meant for comparisons only.')
         if self._fixed is not None:
-            for signal, monitor in zip(model.forcing.signals, model.forcing.monitors, strict=True):
-                key, change = signal.survey.datum.key, monitor.per_step(self._fixed)
-                if signal.survey.moving_jump:
-                    notes.append(
-                        f"{key} has a jump that moves, which lowers the order in time. "
-                        "Check the result with more steps, or smooth the jump with a tanh."
-                    )
-                elif change.max() > 1:
-                    notes.append(
-                        f"{key} changes faster near t = {self._fixed[change.argmax()]:.4g} than the steps "
-                        "can follow, so the result may be far off. Give time.tolerance instead of a grid."
-                    )
-                elif signal.rough:
-                    notes.append(
-                        f"{key} has no power series at t = {signal.rough[0]:.6g} that could be found, which "
-                        "lowers the order in time. Give time.tolerance, or write it as an expression."
-                    )
+            found += notes.grid_notes(self._forcing, self._fixed)
         if self._dropped:
-            notes.append(f'tail = "drop" left out {self._dropped["at_end"]:.2g} of the final norm.')
-        return list(dict.fromkeys(notes))
+            found.append(f'tail = "drop" left out {self._dropped["at_end"]:.2g} of the final norm.')
+        return list(dict.fromkeys(found))
 
     def state(self) -> dict[str, Array]:
-        """The stepper's state only makes sense beside the same known part, so that goes with it."""
-        remainder = self.trajectory.remainder
-        return remainder.state() | {_KNOWN: self._known_loads(remainder.step)}
+        """The steppers' states only make sense beside the same known part and tests, which go with them."""
+        remainder, tests = self._trajectory.remainder, self._readout.tests
+        state = {f"field/{name}": array for name, array in remainder.state().items()} | self._readout.state()
+        return state | {_KNOWN: self._known_loads(remainder.step)} | ({_TESTS: tests} if len(tests) else {})
 
     def restore(self, step: int, state: dict[str, Array]) -> None:
         def largest(values: Array) -> float:
-            return float(self.model.comm.allreduce(abs(values).max(initial=0), MPI.MAX))
+            return float(self._comm.allreduce(abs(values).max(initial=0), MPI.MAX))
 
-        then, now = state.pop(_KNOWN), self._known_loads(step)
+        then, now = state[_KNOWN], self._known_loads(step)
         if any(largest(a - b) > 1e-8 * largest(b) for a, b in zip(then, now, strict=True)):
             raise InputError(
                 "the checkpoint took another part of the data in closed form than this run does. "
                 "Continue it with the installation that wrote it, or start again with --overwrite."
             )
-        self.trajectory.remainder.restore(step, state)
-
-    def _known_loads(self, step: int) -> Array:
-        factors = self.model.forcing.known(self.times[[1, step]])
-        factors[:, -1] = 0  # the initial data could outweigh the others
-        loads: Array = factors @ self.model.forcing.profiles.load
-        return loads
+        self._trajectory.remainder.restore(step, within("field", state))
+        if _TESTS in state:
+            self._readout = self._readout_with(state[_TESTS])
+        elif self._fluxes:  # those of release 0.1.0
+            tests = [self._mass.lift(share) for share in self._functionals.fixed_shares]
+            self._readout = self._readout_with(np.array(tests))
+        self._readout.restore(step, state)
 
     def summary(self) -> dict[str, Any]:
-        model, reduction = self.model, self.trajectory.reduction
-        solver = model.pencil.solver
-        stepping = "basis" if self.trajectory.remainder.stepped else "none"
+        reduction, decomposition = self._trajectory.reduction, self._trajectory.decomposition
         summary: dict[str, Any] = {
-            "engine": str(model.method.scheme),
-            "steps": self.times.size - 1,
-            "stepping": stepping if model.forcing.separable else "mesh",
+            "engine": str(self._method.scheme),
+            "steps": self.steps,
+            "stepping": "mesh" if self.saves else "basis" if self.stepped else "none",
             "basis_size": reduction.basis.eigenvalues.size,
-            "linear_solver": solver.kind,
-            "solves": solver.solves - model.earlier[0],
-            "factorizations": solver.factorizations - model.earlier[1],
+            "linear_solver": self._solver.kind,
+            "solves": self._solver.solves - self._earlier[0],
+            "factorizations": self._solver.factorizations - self._earlier[1],
         }
-        if self.time_error is not None:
-            summary |= {"time_error": self.time_error, "tolerance": self._grid.tolerance or DEFAULT_TOLERANCE}
-        if model.method.decomposition == "series":
-            finite = int(reduction.decomposition.finite.sum())
-            summary |= {"modes": reduction.projected, "finite_series_modes": finite, "depth": model.depth}
+        if self._error is not None:
+            summary |= {"time_error": self._error, "tolerance": self._tolerance or DEFAULT_TOLERANCE}
+        if self._method.decomposition == "series":
+            finite = int(decomposition.finite.sum())
+            summary |= {"modes": reduction.projected, "finite_series_modes": finite, "depth": self._depth}
         return summary | ({"dropped": self._dropped} if self._dropped else {})
 
-    def _chosen(self) -> Choice:
-        tolerance = self._grid.tolerance or DEFAULT_TOLERANCE
-        choice = choose_grid(self.model, tolerance)
-        if choice.error <= tolerance:
-            return choice
-        reached = f"the estimated time error is {choice.error:.1e} with {choice.times.size - 1:,} steps"
-        if np.isinf(choice.error):
-            reached = f"the data change too fast for {choice.times.size - 1:,} steps"
-        for signal in self.model.forcing.signals:
-            if signal.survey.moving_jump:
-                reached += (
-                    f" (the jump in {signal.survey.datum.key} moves, which lowers the order: try a tanh)"
-                )
-        if self._grid.tolerance or choice.error > 0.01:
-            raise SolveError(
-                f"time.tolerance = {tolerance:g} cannot be met: {reached}, and more steps are out of reach. "
-                "Raise the tolerance, smooth the data in time, or give time.steps."
-            )
-        self._notes.append(f"the default tolerance of {tolerance:g} was not met: {reached}.")
+    def _rows(self, grid: Array) -> Array:
+        """The times to report at."""
+        rows = np.union1d(grid, snapped(self._asked, grid))
+        return with_early_rows(rows) if self._fixed is None and not self._only else rows
+
+    def _trajectories(self, grid: Array, *coarser: Array) -> list[Trajectory]:
+        """One for each grid, on a basis that suits the first."""
+        forcing, alpha, end = self._forcing, self._alpha, self._end
+        wanted = np.union1d([0, end], self._asked) if self._only else self._rows(grid)
+        window = window_of(forcing, wanted, grid)
+        reduction = self._galerkin.reduced(window, tolerance.basis_tolerance(self._tolerance))
+        decomposition = decomposition_for(self._method, alpha, end, reduction, forcing)
+        schemes = [Scheme(self._method.scheme, alpha, times) for times in (grid, *coarser)]
+        return [Trajectory(scheme, self._system, forcing, reduction, decomposition) for scheme in schemes]
+
+    def _chosen(self) -> tolerance.Choice:
+        stepped = bool(self._forcing.signals) or self._method.decomposition != "resummed"
+        search = tolerance.Search(self._trajectories, self._forcing, self._alpha, self._end)
+        choice = search.choice(self._tolerance or DEFAULT_TOLERANCE) if stepped else search.closed_form()
+        self._notes += tolerance.shortfall(choice, self._tolerance, self._forcing)
         return choice
 
-    def _measure_dropped(self, begun: float) -> None:
-        if begun == 0:
-            self._dropped["at_first_step"] = self.trajectory.dropped(self.times[1])
-        self._dropped["at_end"] = self.trajectory.dropped(self.times[self.trajectory.remainder.step])
+    def _tests(self) -> Array:
+        """For each flux a ψ. Modes that take the finite series have no ∂ᵅ of their own, and are taken out."""
+        shares = np.reshape(self._functionals.fixed_shares, (len(self._fluxes), self._system.size))
+        if not self._comm.allreduce(shares.any(), MPI.LOR):
+            return shares
+        tests = self._galerkin.extended("tests", shares, np.zeros_like(shares))
+        basis, finite = self._trajectory.reduction.basis, self._trajectory.decomposition.finite
+        if self._method.scheme == "l2" or not finite.any():
+            return tests
+        parts = self._system.pencil.inner(np.array([self._mass(test) for test in tests]), basis.vectors)
+        return tests - basis.field((parts @ basis.rotation * finite).T)
+
+    def _readout_with(self, tests: Array) -> Readout:
+        readings = Readings(self._system, self._functionals.rows, tests, self._facet_rows)
+        scheme = Scheme(self._method.scheme, self._alpha, self._grid)
+        return Readout(scheme, readings, self._forcing.profiles, self._trajectory)
+
+    def _rounding_notes(self) -> list[str]:
+        basis, rate = self._trajectory.reduction.basis, self._end**-self._alpha
+        volume, *totals = summed(
+            self._comm, np.append(self._functionals.rows[[0]].sum(), -self._facet_rows.sum(axis=1))
+        )
+        conductances = {name: total / volume for name, total in zip(self._fluxes, totals, strict=True)}
+        return stiffness_notes(self._system, basis, rate) + transfer_notes(
+            self._system, basis, rate, conductances
+        )
+
+    def _known_loads(self, step: int) -> Array:
+        factors, profiles = self._forcing.known(self._grid[[1, step]]), self._forcing.profiles
+        factors[:, -1] = 0  # the initial data could outweigh the others
+        values = None if profiles.values is None else factors @ profiles.values
+        loads = self._system.lifted(factors @ profiles.load, values)[0]
+        loads[:, self._mass.fixed] = 0
+        return loads
 
     @cached_property
     def _initial_field(self) -> Array:
         """The L² projection of the initial data. The boundary values hold only after t = 0."""
         with one_thread():
-            return self.model.mass.project(self.model.forcing.initial)
-
-    @property
-    def _initial_series(self) -> Array:
-        count = len(self.model.observed.fluxes)
-        series = np.append(self.model.read(self._initial_field[None])[0], np.zeros(count))
-        series[series.size - 2 * count : series.size - count] = np.nan  # a flux may be infinite here
-        return series
+            return self._mass.project(self._forcing.profiles.load[-1])

@@ -1,7 +1,7 @@
 """Choosing the grid from a tolerance.
 
-A monitor function gives the grid its shape. The number of steps comes from solving on pairs of nested
-grids. The grid that is returned is the finer one of the last pair: its error was measured, not
+A monitor function gives the grid its shape. The number of steps comes from solving on pairs of
+nested grids. The grid that is returned is the finer one of the last pair: its error was measured, not
 extrapolated.
 """
 
@@ -12,12 +12,14 @@ from functools import partial
 
 import numpy as np
 
+from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.algebra import krylov
+from subdiffx.solver.decomposed.forcing import Forcing
 from subdiffx.solver.decomposed.forcing.monitor import Equidistribution
-from subdiffx.solver.decomposed.model import Model
 from subdiffx.solver.decomposed.trajectory import Trajectory
-from subdiffx.solver.temporal.grid import graded
+from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, graded
 
 MOST_STEPS = {True: 2_000_000, False: 200_000}  # in the basis, and on the whole mesh
 # A uniform grid may take this many times the steps of a stretched one: its steps are cheaper.
@@ -41,84 +43,96 @@ def basis_tolerance(tolerance: float | None) -> float:
     return min(krylov.TOLERANCE, (tolerance or 1) / 5)
 
 
-def choose_grid(model: Model, tolerance: float) -> Choice:
-    """Collective."""
-    forcing = model.forcing
-    if not forcing.signals and model.method.decomposition == "resummed":
-        rows = min(max((factor.rows for factor in forcing.piecewise.values()), default=1), _MOST_ROWS)
-        times = graded(model.end, _PLAIN_STEPS * math.ceil(rows / _PLAIN_STEPS))
-        reduction = model.reduced(times, basis_tolerance(tolerance))
-        trajectory = Trajectory(model, reduction, times)
-        return Choice(times, _floor(trajectory, trajectory.known_size()))
-    stretch, most = Equidistribution(forcing.monitors, model.end), MOST_STEPS[forcing.separable]
-    most_growth = 16
-    if any(signal.survey.moving_jump for signal in forcing.signals):  # a hopeless case should show early
-        most, most_growth = most // 10, 2
-    grid: Callable[[int], Array] = stretch.times
-    least = stretch.least_steps
-    if stretch.least_uniform_steps <= _UNIFORM_BONUS[forcing.separable] * least:
-        grid, least = partial(graded, model.end), stretch.least_uniform_steps
-    if 3 * least > most:
-        return Choice(graded(model.end, most), math.inf)
+@dataclass(frozen=True)
+class Search:
+    """`trajectories` gives one for each of some grids, all with the same known part. Collective."""
 
-    steps, trials = _rounded(2 * least), list[tuple[int, float]]()
-    while True:
-        times = grid(steps)
-        difference, floor = compare(model, times, basis_tolerance(tolerance))
-        order = 2 + model.alpha
-        if trials and difference > 10 * _ROUNDING:
-            order = math.log(max(trials[-1][1], _ROUNDING) / difference) / math.log(steps / trials[-1][0])
-        error = difference / (2 ** np.clip(_CAUTION * order, 0.1, _TRUSTED_ORDER) - 1) + floor
-        if trials and error <= tolerance:
-            return Choice(times, error)
-        trials.append((steps, difference))
-        aim = 0.7 * max(tolerance - floor, _ROUNDING)
-        hopeless = len(trials) > 2 and math.log(error / aim) > max(order, 0.1) * math.log(4 * most / steps)
-        if steps == most or hopeless:
-            return Choice(times, error)
-        growth = np.clip(
-            (difference / 2 / aim) ** (1 / (2 + model.alpha)), 1.5 if order > 1.5 else 2, most_growth
+    trajectories: Callable[..., list[Trajectory]]
+    forcing: Forcing
+    alpha: float
+    end: float
+
+    def closed_form(self) -> Choice:
+        """For a problem that leaves nothing to step."""
+        rows = min(max((factor.rows for factor in self.forcing.piecewise.values()), default=1), _MOST_ROWS)
+        times = graded(self.end, _PLAIN_STEPS * math.ceil(rows / _PLAIN_STEPS))
+        (trajectory,) = self.trajectories(times)
+        return Choice(times, trajectory.least_error(trajectory.known_size()))
+
+    def choice(self, tolerance: float) -> Choice:
+        grid, least = self._family()
+        most, most_growth = MOST_STEPS[self.forcing.separable], 16
+        if any(signal.survey.moving_jump for signal in self.forcing.signals):
+            most, most_growth = most // 10, 2  # a hopeless case should show early
+        if 3 * least > most:
+            return Choice(graded(self.end, most), math.inf)
+
+        steps, trials = _rounded(2 * least), list[tuple[int, float]]()
+        while True:
+            times = grid(steps)
+            difference, floor = self._compared(times, f"Choosing the steps, trial {len(trials) + 1}")
+            order = 2 + self.alpha
+            if trials and difference > 10 * _ROUNDING:
+                order = math.log(max(trials[-1][1], _ROUNDING) / difference) / math.log(steps / trials[-1][0])
+            error = difference / (2 ** np.clip(_CAUTION * order, 0.1, _TRUSTED_ORDER) - 1) + floor
+            if trials and error <= tolerance:
+                return Choice(times, error)
+            trials.append((steps, difference))
+            aim = 0.7 * max(tolerance - floor, _ROUNDING)
+            hopeless = len(trials) > 2 and math.log(error / aim) > max(order, 0.1) * math.log(
+                4 * most / steps
+            )
+            if steps == most or hopeless:
+                return Choice(times, error)
+            growth = (difference / 2 / aim) ** (1 / (2 + self.alpha))
+            steps = min(_rounded(steps * np.clip(growth, 1.5 if order > 1.5 else 2, most_growth)), most)
+
+    def _family(self) -> tuple[Callable[[int], Array], float]:
+        """The grid for any number of steps, and the least number that follows the data."""
+        stretch = Equidistribution(self.forcing.monitors, self.end)
+        if stretch.least_uniform_steps <= _UNIFORM_BONUS[self.forcing.separable] * stretch.least_steps:
+            return partial(graded, self.end), stretch.least_uniform_steps
+        return stretch.times, stretch.least_steps
+
+    def _compared(self, times: Array, label: str) -> tuple[float, float]:
+        """How far the solutions on a grid and on every second time of it differ, and the least error.
+
+        The difference is the largest over all of `times`, relative to the largest norm. Half of those
+        times lie between the coarse ones, so it includes the error of interpolation.
+        """
+        fine, coarse = self.trajectories(times, times[::2])
+        starts = np.union1d(self.forcing.starts, self.forcing.peaks(self.alpha))
+        batch = fine.remainder.batch // 2
+        difference, size = 0.0, fine.initial_size
+        for first in range(0, times.size - 1, 2 * batch):
+            activity.report(f"{label}: step {first:,} of {times.size - 1:,}")
+            fine.remainder.advance(2 * batch)
+            coarse.remainder.advance(batch)
+            some = times[first + 1 : first + 2 * batch + 1]
+            # A pulse may come and go between two grid times.
+            peaks = starts[(starts > times[first]) & (starts <= some[-1])]
+            size = max(size, fine.largest_norm(some), fine.largest_norm(peaks) if peaks.size else 0.0)
+            difference = max(difference, fine.distance(coarse, some))
+        return (difference / size if size else 0.0), fine.least_error(size)
+
+
+def shortfall(choice: Choice, tolerance: float | None, forcing: Forcing) -> list[str]:
+    """A warning if the choice narrowly misses the default tolerance, and an error for any other miss."""
+    goal, steps = tolerance or DEFAULT_TOLERANCE, choice.times.size - 1
+    if choice.error <= goal:
+        return []
+    reached = f"the estimated time error is {choice.error:.1e} with {steps:,} steps"
+    if np.isinf(choice.error):
+        reached = f"the data change too fast for {steps:,} steps"
+    for signal in forcing.signals:
+        if signal.survey.moving_jump:
+            reached += f" (the jump in {signal.survey.datum.key} moves, which lowers the order: try a tanh)"
+    if tolerance or choice.error > 0.01:
+        raise SolveError(
+            f"time.tolerance = {goal:g} cannot be met: {reached}, and more steps are out of reach. "
+            "Raise the tolerance, smooth the data in time, or give time.steps."
         )
-        steps = min(_rounded(steps * growth), most)
-
-
-def compare(model: Model, times: Array, tolerance: float) -> tuple[float, float]:
-    """How far the solutions on a grid and on every second time of it differ, and the basis's error.
-
-    The difference is the largest over all of `times`, relative to the largest norm. Half of those
-    times lie between the coarse ones, so it includes the error of interpolation.
-    """
-    reduction = model.reduced(times, tolerance)
-    fine, coarse = Trajectory(model, reduction, times), Trajectory(model, reduction, times[::2])
-    starts = np.union1d(model.forcing.starts, model.forcing.peaks(model.alpha))
-    batch = fine.remainder.batch // 2
-    difference = size = 0.0
-    for first in range(0, times.size - 1, 2 * batch):
-        fine.remainder.advance(2 * batch)
-        coarse.remainder.advance(batch)
-        some = times[first + 1 : first + 2 * batch + 1]
-        # A pulse may come and go between two grid times.
-        peaks = starts[(starts > times[first]) & (starts <= some[-1])]
-        size = max(size, fine.largest_norm(peaks) if peaks.size else 0.0)
-        gaps = fine.norms(fine.remainder.coordinates(some) - coarse.remainder.coordinates(some))
-        for i, t in enumerate(() if model.forcing.separable else some):
-            finer, coarser = fine.remainder.field(t), coarse.remainder.field(t)
-            assert finer is not None
-            assert coarser is not None
-            gaps[i] += model.mass.norm(finer - coarser)
-        difference, size = max(difference, float(gaps.max())), max(size, fine.largest_norm(some))
-    size = max(size, fine.initial_size)
-    return (difference / size if size else 0.0), _floor(fine, size)
-
-
-def _floor(trajectory: Trajectory, size: float) -> float:
-    """What no step count removes: the basis's error, and rounding in a solution of this size."""
-    reduction = trajectory.reduction
-    cancellation = reduction.decomposition.gross_size() / size if size else 0.0
-    forcing = trajectory.model.forcing
-    return (
-        reduction.error + 10 * forcing.misfit + _ROUNDING + 1e-14 * forcing.overshoot + 2e-15 * cancellation
-    )
+    return [f"the default tolerance of {goal:g} was not met: {reached}."]
 
 
 def _rounded(steps: float) -> int:

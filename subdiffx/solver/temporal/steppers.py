@@ -126,3 +126,15 @@ class DirectL2(Stepper):
 
 
 STEPPERS: dict[str, type[Bdf3L2 | DirectL2]] = {"bdf3-l2": Bdf3L2, "l2": DirectL2}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """One of the `STEPPERS`, at an order α and on a grid."""
+
+    name: str
+    alpha: float
+    times: Array
+
+    def stepper(self, system: System) -> Stepper:
+        return STEPPERS[self.name](system, self.alpha, self.times)

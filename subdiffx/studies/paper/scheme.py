@@ -16,7 +16,7 @@ from scipy.special import rgamma
 
 from subdiffx.forms.discrete import Discrete
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.decomposed.model import Operators
+from subdiffx.solver.algebra.operators import system_of
 from subdiffx.solver.method import Method, series_depth
 from subdiffx.solver.temporal.grid import graded
 from subdiffx.solver.temporal.steppers import STEPPERS
@@ -47,8 +47,9 @@ class PublishedScheme:
 
     def __init__(self, setup: Setup) -> None:
         self._setup, example = setup, setup.example
-        self._operators = Operators(Discrete(example.problem(setup.alpha, setup.cells), 1), Method())
-        self.positions = nodes.positions(self._operators.space.V, example, setup.cells)
+        discrete = Discrete(example.problem(setup.alpha, setup.cells), 1)
+        self._system = system_of(discrete, {})
+        self.positions = nodes.positions(discrete.space.V, example, setup.cells)
         self.times = graded(1.0, setup.steps, setup.grading)
         series = Method(decomposition="series", depth=setup.depth)
         self.depth = 0 if setup.scheme == "l2" else series_depth(series, setup.alpha)
@@ -61,7 +62,7 @@ class PublishedScheme:
 
     def remainders(self) -> Iterator[Array]:
         """V at each of `times[1:]`."""
-        setup, system = self._setup, self._operators.system
+        setup, system = self._setup, self._system
         stepper = STEPPERS[setup.scheme](system, setup.alpha, self.times)
         order = 0 if setup.scheme == "l2" else (self.depth + 1) * setup.alpha - 1
         loads = np.array([system.mass(shape) for shape in self._shapes])

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import subdiffx as sd
 from subdiffx.forms.discrete import Discrete
 from subdiffx.solver.algebra import krylov
-from subdiffx.solver.decomposed.model import Operators
+from subdiffx.solver.algebra.operators import system_of
 
 MOVING = "exp(-20*((x - t)**2 + (y - 0.5)**2))"
 
@@ -132,7 +132,7 @@ def test_the_krylov_basis_is_accurate_over_many_decades(alpha):
 @pytest.mark.parametrize("cells", [4, 13], ids=["petsc", "mumps"])
 def test_loads_solved_together_satisfy_their_equations(cells, condition):
     problem = sd.Problem(sd.box(cells=cells), 0.5, boundary={"default": condition})
-    pencil = Operators(Discrete(problem, 1), sd.Method()).pencil
+    pencil = system_of(Discrete(problem, 1), {}).pencil
     loads = np.array([pencil.mass(v) for v in np.random.default_rng(0).uniform(size=(3, pencil.size))])
     for _ in ("while factorising", "afterwards"):
         found = pencil.solve_each(7.0, loads, 1e-11)

@@ -8,14 +8,14 @@ from subdiffx.expressions.tree import SWITCHES, Node
 from subdiffx.forms.data import Datum
 from subdiffx.forms.loads import Term
 from subdiffx.forms.resolution import quadrature_error
+from subdiffx.forms.space import Space
 from subdiffx.forms.values import require_integrable
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import agreed
-from subdiffx.solver.algebra.pencil import Scaled
 from subdiffx.solver.decomposed.forcing.expansions import Expansion
 from subdiffx.solver.decomposed.forcing.forcing import Forcing, KnownTerm, Nonseparable
-from subdiffx.solver.decomposed.forcing.loads import Lifting, Loads
+from subdiffx.solver.decomposed.forcing.loads import Loads, Roles
 from subdiffx.solver.decomposed.forcing.outline import factor, tabulated
 from subdiffx.solver.decomposed.forcing.piecewise import Piecewise
 from subdiffx.solver.decomposed.forcing.powers import PowerSeries
@@ -28,25 +28,24 @@ _NOTABLE = 0.05  # the share of their largest size from which on data are checke
 
 def forcing_of(
     terms: list[Term],
-    system: Scaled,
-    share: Array,
-    tests: Array,
+    space: Space,
+    fluxes: int,
     alpha: float,
     end: float,
     cache: Cache,
     tolerance: float | None = None,
 ) -> Forcing:
-    """`share` and `tests` are those of `Lifting`. Collective.
+    """`fluxes` is the number of those that are reported. Collective.
 
     With a `tolerance`, sums of products are taken in closed form wherever they have one.
     """
-    assembly = _Assembly(system, Lifting(system, share, tests), end, cache)
+    assembly = _Assembly(space, Roles(space.share, fluxes), end, cache)
     return assembly.forcing(tabulated(terms, end, cache), alpha, tolerance)
 
 
 class _Assembly:
-    def __init__(self, system: Scaled, lifting: Lifting, end: float, cache: Cache) -> None:
-        self._system, self._comm, self._lifting = system, system.pencil.comm, lifting
+    def __init__(self, space: Space, roles: Roles, end: float, cache: Cache) -> None:
+        self._space, self._comm, self._roles = space, space.comm, roles
         self._end, self._cache = end, cache
         self._piecewise: dict[int, Piecewise] = {}
         self._profiles: list[Loads] = []
@@ -56,7 +55,7 @@ class _Assembly:
         self._count, self._overshoot = 0, 0.0
 
     def forcing(self, terms: list[Term], alpha: float, tolerance: float | None) -> Forcing:
-        initial = np.zeros(self._system.size)
+        initial = np.zeros(self._space.size)
         groups: dict[Node, list[tuple[Datum, Loads]]] = {}
         for index, term in enumerate(terms):
             products, other = term.split(self._end)
@@ -66,7 +65,7 @@ class _Assembly:
                 if term.role == "initial":
                     initial += vector
                 else:
-                    groups.setdefault(time, []).append((term.datum, self._lifting.loads(term, vector[None])))
+                    groups.setdefault(time, []).append((term.datum, self._roles.loads(term, vector[None])))
             if other:
                 self._add_nonseparable(other)
         # Steps on the mesh take the products along for nothing, and checkpoints rely on that.
@@ -77,9 +76,9 @@ class _Assembly:
             self._add_product(found, reduce(Loads.plus, [loads for _, loads in members]))
         # The Caputo derivative turns initial data into the load u₀ t^(−α)/Γ(1−α).
         release = PowerSeries(0.0, np.array([-alpha]), np.ones((1, 1)))
-        self._known.append(KnownTerm(release, self._add(self._lifting.of_integrals(initial[None])), True))
+        self._known.append(KnownTerm(release, self._add(self._roles.of_integrals(initial[None])), True))
         parts = self._known, self._piecewise, self._stepped, self._nonseparable, self._overshoot
-        return Forcing(self._comm, self._lifting, Loads.stacked(self._profiles), initial, *parts)
+        return Forcing(self._comm, self._roles, Loads.stacked(self._profiles), *parts)
 
     def _add_product(self, time: Piecewise | Signal, loads: Loads) -> None:
         profile = self._add(loads)
@@ -104,8 +103,7 @@ class _Assembly:
         signal, shapes = expanded(survey, assemble)
         known = []
         for shape, vectors in shapes:
-            lifted = np.array([self._lifting.lifted(term, vector) for vector in vectors])
-            known.append(KnownTerm(shape, self._add(self._lifting.loads(term, lifted))))
+            known.append(KnownTerm(shape, self._add(self._roles.loads(term, np.array(vectors)))))
         self._overshoot += signal.overshoot
         self._known += known
         self._nonseparable.append(Nonseparable(term, signal, known))
@@ -119,7 +117,7 @@ class _Assembly:
         vector = term.profile(space)
         # On a boundary, factors such as x or sin(x) vanish in the ordinary course of things.
         local = any(n.op in (*SWITCHES, "==", "exp") for n in space.walk())
-        suspect = local or term.rule.dimension == self._system.pencil.tdim
+        suspect = local or term.rule.dimension == self._space.tdim
         if (
             suspect
             and term.role != "value"
@@ -131,7 +129,7 @@ class _Assembly:
                 "If it should not be, it lies outside the mesh or is smaller than a cell."
             )
         self._check_resolution(term, space, vector)
-        return self._lifting.lifted(term, vector)
+        return vector
 
     def _check_resolution(self, term: Term, node: Node, vector: Array, t: float | None = None) -> None:
         if quadrature_error(node, term.rule, vector, t) > _QUADRATURE_ERROR:

@@ -10,7 +10,7 @@ import numpy as np
 from subdiffx.forms.loads import Term
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
-from subdiffx.solver.decomposed.forcing.loads import Lifting, Loads
+from subdiffx.solver.decomposed.forcing.loads import Loads, Roles
 from subdiffx.solver.decomposed.forcing.monitor import Monitor
 from subdiffx.solver.decomposed.forcing.piecewise import Piecewise
 from subdiffx.solver.decomposed.forcing.powers import PowerSeries
@@ -41,16 +41,14 @@ class Forcing:
 
     Attributes:
         profiles: The last one holds the initial data.
-        initial: ∫ u₀ φ, on all nodes.
         piecewise: The factors that are wholly in closed form, by the number of their profile.
         stepped: The factors that leave a rest, by the number of their profile.
         overshoot: By how much the known terms outgrow the data, which costs digits.
     """
 
     comm: MPI.Comm
-    lifting: Lifting
+    roles: Roles
     profiles: Loads
-    initial: Array
     known_terms: list[KnownTerm]
     piecewise: dict[int, Piecewise]
     stepped: dict[int, Signal]
@@ -118,11 +116,11 @@ class Forcing:
         parts = []
         for part in self.nonseparable:
             before = part.signal.survey.before_switches(times)
-            vectors = part.term.at_times(before)
-            if part.term.role == "value":
-                vectors = np.array([self.lifting.lifted(part.term, vector) for vector in vectors])
-            known = self._summed(part.known_terms, before, 0)
-            parts += [self.lifting.loads(part.term, vectors), self.profiles.combined(-known)]
+            loads, known = self.roles.loads(part.term, part.term.at_times(before)), part.known_terms
+            if known:
+                own = slice(known[0].profiles.start, known[-1].profiles.stop)
+                loads.subtract(self._summed(known, before, 0), self.profiles, own)
+            parts.append(loads)
         return reduce(Loads.plus, parts)
 
     def _summed(self, terms: list[KnownTerm], times: Array, order: float) -> Array:

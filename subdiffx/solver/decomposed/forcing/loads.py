@@ -1,9 +1,4 @@
-"""What the vectors of data contribute to the equation on the free nodes, and to the fluxes.
-
-A boundary value g enters through its lifting L g, which is M-orthogonal to every free function.
-With u = w + L g, the free part obeys M ∂ᵅw + K w = b − K L g. No derivative of g appears, so a
-boundary value is a load like any other, and may jump or disagree with the initial data.
-"""
+"""The vectors of the data."""
 
 from dataclasses import dataclass
 
@@ -11,68 +6,54 @@ import numpy as np
 
 from subdiffx.forms.loads import Term
 from subdiffx.runtime.arrays import Array
-from subdiffx.runtime.parallel import summed
-from subdiffx.solver.algebra.pencil import Scaled
 
 
 @dataclass(frozen=True)
 class Loads:
-    """Loads and liftings, with a row for each profile or for each time.
+    """This rank's entries, with a row for each profile or for each time.
 
-    The last two complete the reported fluxes, which are a functional of u + direct + ∂ᵅ stored.
+    Attributes:
+        load: ∫ f φ, on all nodes.
+        values: The boundary values, with zeros on the free nodes. None if there are none.
+        crossing: For each reported flux, the part of the load that enters through its facets.
     """
 
     load: Array
-    lift: Array | None
-    direct: Array
-    stored: Array
+    values: Array | None
+    crossing: Array
 
     @classmethod
     def stacked(cls, parts: list["Loads"]) -> "Loads":
-        lifts = None
-        if any(part.lift is not None for part in parts):
-            lifts = np.vstack([np.zeros_like(p.load) if p.lift is None else p.lift for p in parts])
-        load, direct, stored = (
-            np.vstack([getattr(p, name) for p in parts]) for name in ("load", "direct", "stored")
-        )
-        return cls(load, lifts, direct, stored)
+        values = None
+        if any(part.values is not None for part in parts):
+            values = np.vstack([np.zeros_like(p.load) if p.values is None else p.values for p in parts])
+        return cls(np.vstack([p.load for p in parts]), values, np.vstack([p.crossing for p in parts]))
 
-    def combined(self, weights: Array) -> "Loads":
-        lift = None if self.lift is None else weights @ self.lift
-        return Loads(weights @ self.load, lift, weights @ self.direct, weights @ self.stored)
+    def subtract(self, weights: Array, profiles: "Loads", some: slice) -> None:
+        """Take away combinations of `some` of the profiles, in place."""
+        for name in ("load", "values", "crossing"):
+            if (rows := getattr(self, name)) is not None:
+                rows -= weights[:, some] @ getattr(profiles, name)[some]
 
     def plus(self, other: "Loads") -> "Loads":
-        lifts = [lift for lift in (self.lift, other.lift) if lift is not None]
-        lift = sum(lifts[1:], lifts[0]) if lifts else None
-        return Loads(self.load + other.load, lift, self.direct + other.direct, self.stored + other.stored)
+        given = [values for values in (self.values, other.values) if values is not None]
+        values = sum(given[1:], given[0]) if given else None
+        return Loads(self.load + other.load, values, self.crossing + other.crossing)
 
 
-class Lifting:
-    """Takes a term's vectors to `Loads`. All collective.
+@dataclass(frozen=True)
+class Roles:
+    """Takes a term's vectors to `Loads`. `share` weighs boundary values, and `fluxes` is a count."""
 
-    `tests` holds a test function for each reported flux, and `share` weighs boundary values.
-    """
+    share: Array
+    fluxes: int
 
-    def __init__(self, system: Scaled, share: Array, tests: Array) -> None:
-        self._system, self._mass, self._share, self._tests = system, system.pencil.full_mass, share, tests
-        self._comm = system.pencil.comm
-
-    def lifted(self, term: Term, vector: Array) -> Array:
-        """The lifting of boundary values, and any other vector as it is."""
-        return self._mass.lift(self._share * vector) if term.role == "value" else vector
-
-    def loads(self, term: Term, lifted: Array) -> Loads:
+    def loads(self, term: Term, vectors: Array) -> Loads:
         if term.role != "value":
-            return self.of_integrals(lifted, term.crosses)
-        loads = -np.array([self._system.on_all_nodes(lift) for lift in lifted])
-        loads[:, self._mass.fixed] = 0
-        stored = summed(self._comm, np.array([self._tests @ self._mass(lift) for lift in lifted]))
-        return Loads(loads, lifted, np.zeros_like(stored), stored)
+            return self.of_integrals(vectors, term.crosses)
+        return Loads(np.zeros_like(vectors), self.share * vectors, np.zeros((len(vectors), self.fluxes)))
 
     def of_integrals(self, loads: Array, crosses: tuple[bool, ...] = ()) -> Loads:
-        direct = -loads @ self._tests.T
         if any(crosses):
-            direct += np.outer(loads.sum(axis=1), crosses)
-        loads = loads.copy()
-        loads[:, self._mass.fixed] = 0
-        return Loads(loads, None, summed(self._comm, direct), np.zeros_like(direct))
+            return Loads(loads, None, np.outer(loads.sum(axis=1), crosses))
+        return Loads(loads, None, np.zeros((len(loads), self.fluxes)))

@@ -1,0 +1,90 @@
+"""What a Krylov basis must reproduce, and how far it still changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subdiffx.runtime.arrays import Array
+from subdiffx.solver.algebra.basis import Basis
+from subdiffx.solver.algebra.pencil import ScaledPencil
+from subdiffx.solver.temporal import mittag_leffler
+
+_FLOOR = 1e-2  # errors are relative to each time's norm, down to this share of the largest
+_FADED = 1e-4  # initial data that have all but died out are measured against this share of what they were
+
+
+@dataclass(frozen=True)
+class Window:
+    """The time scales that matter: waits from `first` to `last`, and an angular `frequency` or less."""
+
+    first: float
+    last: float
+    frequency: float = 0.0
+
+    @property
+    def times(self) -> Array:
+        return _octaves(self.first, self.last)
+
+    @property
+    def frequencies(self) -> Array:
+        """Those that are too high for the times to stand in for them."""
+        high = self.frequency * self.first > 0.1
+        return _octaves(min(0.1 / self.first, self.frequency), self.frequency) if high else np.zeros(0)
+
+    @property
+    def middle(self) -> float:
+        shortest = min(self.first, 1 / self.frequency) if self.frequency else self.first
+        return float(np.sqrt(max(shortest, 1e-4 * self.last) * self.last))
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Problems M ∂ᵅu + K u = source · load with M u(0) = initial · load, one for each row of `loads`.
+
+    The source is switched on at t = 0. Any other history follows from that by Duhamel's principle.
+    """
+
+    system: ScaledPencil
+    alpha: float
+    loads: Array
+    source: Array
+    initial: Array
+    window: Window
+
+    @property
+    def scales(self) -> Array:
+        """The time scale of each response."""
+        return np.concatenate([self.window.times, np.repeat(1 / self.window.frequencies, 2)])
+
+    def responses(self, basis: Basis, coordinates: Array) -> Array:
+        """The Galerkin solutions as (loads, scales, vectors), from the loads' products with the vectors."""
+        alpha, times, eigenvalues = self.alpha, self.window.times, self.system.eigenvalues(basis.eigenvalues)
+        driven, released = (mittag_leffler.response(alpha, beta, eigenvalues, times) for beta in (0, -alpha))
+        source, initial = self.source[:, None, None], self.initial[:, None, None]
+        symbols = (1j * self.window.frequencies[:, None]) ** alpha
+        periodic = (source + initial * symbols) / (symbols + eigenvalues) * (source != 0)
+        parts = np.stack([periodic.real, periodic.imag], axis=2).reshape(len(source), -1, eigenvalues.size)
+        modal = np.concatenate([source * driven + initial * released, parts], axis=1)
+        found: Array = (modal * (coordinates @ basis.rotation)[:, None]) @ basis.rotation.T
+        return found
+
+    def relative_change(self, new: Array, old: Array, coordinates: Array) -> Array:
+        """The largest over the loads, for each scale. The `old` responses are on fewer vectors."""
+        change = new.copy()
+        change[:, :, : old.shape[2]] -= old
+        norms = np.linalg.norm(new, axis=2)
+        norms = np.maximum(norms, _FLOOR * norms.max(axis=1, keepdims=True))
+        at_start = abs(self.initial) * np.linalg.norm(coordinates, axis=1)
+        norms = np.maximum(norms, (np.where(self.source == 0, _FADED, _FLOOR) * at_start)[:, None])
+        relative: Array = (np.linalg.norm(change, axis=2) / np.maximum(norms, 1e-300)).max(axis=0)
+        return relative
+
+
+def shift_for(system: ScaledPencil, alpha: float, time: float) -> float:
+    """The pencil's shift that suits a time."""
+    shift = (3 * alpha * time**-alpha + system.offset) / system.factor
+    return float(np.clip(shift, 1e-13 * system.pencil.softest, system.pencil.stiffest))
+
+
+def _octaves(low: float, high: float) -> Array:
+    return np.geomspace(low, high, 2 + int(np.log2(high / low)))
