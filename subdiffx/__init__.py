@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from subdiffx.runtime.errors import AccuracyWarning, InputError, SolveError
 
 if TYPE_CHECKING:
+    from subdiffx.expressions.symbolic import symbol
     from subdiffx.forms.data import Product
     from subdiffx.forms.ingredients import Flux, Memory, Outflow, PointSource, Species, Transfer, Value
     from subdiffx.forms.problem import Problem
@@ -57,8 +58,10 @@ __all__ = [
     "rectangle",
     "solve",
     "states",
+    "symbol",
 ]
 _HOMES = {
+    "expressions.symbolic": "symbol",
     "forms.data": "Product",
     "forms.ingredients": "Flux Memory Outflow PointSource Species Transfer Value",
     "forms.problem": "Problem",

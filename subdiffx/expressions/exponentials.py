@@ -134,7 +134,7 @@ class _Reader:
         return _collected([(self._zeros, np.array([self._zeros + c for c in coefficients]))])
 
     def _chosen(self, condition: Values, yes: _Sum, no: _Sum) -> _Sum:
-        sides = (yes, condition == 1), (no, condition != 1)
+        sides: list[tuple[_Sum, Values]] = [(yes, condition == 1), (no, condition != 1)]
         return _collected([(np.where(on, r, 0), np.where(on, c, 0)) for side, on in sides for r, c in side])
 
     def _logarithm(self, a: _Sum) -> _Sum:
@@ -155,7 +155,7 @@ def _scaled(a: _Sum, factor: Values) -> _Sum:
 
 
 def _product(a: _Sum, b: _Sum) -> _Sum:
-    terms = []
+    terms: _Sum = []
     for rates, c in a:
         for others, d in b:
             product = np.zeros((len(c) + len(d) - 1, rates.size), dtype=complex)

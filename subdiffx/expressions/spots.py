@@ -10,7 +10,7 @@ import numpy as np
 
 from subdiffx.expressions.bounds import Box, Interval, enclose, magnitude
 from subdiffx.expressions.tree import CONDITIONS, Node
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Indices
 
 _UNSEEN = 30.0  # how many times a part must exceed what the nearest point saw of it
 _NOTABLE = 0.3  # and the share of its largest size that it must reach
@@ -68,7 +68,7 @@ def unseen(node: Node, points: Array, ranges: Mapping[int, Array], least: Array,
     return np.unique(np.vstack(found), axis=0)
 
 
-def _halved(lows: Array, highs: Array, axes: Array) -> tuple[Array, Array]:
+def _halved(lows: Array, highs: Array, axes: Indices) -> tuple[Array, Array]:
     cut, middles = np.arange(4) == axes[:, None], (lows + highs) / 2
     return np.vstack([lows, np.where(cut, middles, lows)]), np.vstack([np.where(cut, middles, highs), highs])
 

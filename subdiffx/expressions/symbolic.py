@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
 
 from subdiffx.expressions.tree import ONE, ZERO, Node, apply, number, variable
+from subdiffx.runtime.errors import refusal
 
 type Expr = Any
 
@@ -24,46 +25,70 @@ def _nowhere() -> Any:
     return ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
 
 
-class Symbol(ufl.Constant):  # type: ignore[misc]
-    """A scalar that stands for the variable `name` of a tree."""
+class Symbol(ufl.Constant):
+    """A scalar that stands for whatever its `name` means in a formula."""
 
-    def __init__(self, name: str, shown: str | None = None) -> None:
+    def __init__(self, name: str) -> None:
         super().__init__(_nowhere())
-        self.name, self._shown = name, shown or name
+        self.name = name
 
     def is_cellwise_constant(self) -> bool:
         return False  # or UFL would take its gradient for zero
 
     def __str__(self) -> str:
-        return self._shown
+        return self.name
 
 
-def symbols_in(expression: Expr) -> list[Symbol]:
-    return [part for part in unique_pre_traversal(expression) if isinstance(part, Symbol)]
+def symbol(name: str = "u") -> Expr:
+    """A UFL scalar that stands for the unknown, a species, the time or a parameter.
+
+    It belongs to no mesh, and mixes with `fem.Function`s, `fem.Constant`s and `ufl.SpatialCoordinate`:
+
+        u = subdiffx.symbol("u")
+        source = rate * u * (1 - u)
+
+    Args:
+        name: "u", a species' name, "t", "alpha" or a parameter's name, as in an expression.
+    """
+    if not (isinstance(name, str) and name.isidentifier()):
+        raise refusal("name", name, 'give one name, such as "u", "t" or that of a species.')
+    return Symbol(name)
 
 
-def from_ufl(expression: Expr, leaf: Callable[[Expr], Node]) -> Node:
-    """The tree of a scalar expression. Its largest parts without a symbol are handed to `leaf`."""
-    if not symbols_in(expression):
-        return leaf(expression)
+def holds_symbols(expression: Expr) -> bool:
+    return any(isinstance(part, Symbol) for part in unique_pre_traversal(expression))
+
+
+def from_ufl(expression: Expr, leaf: Callable[[Expr], Node], named: Callable[[str], Node] = variable) -> Node:
+    """The tree of a scalar expression, in which each symbol is what `named` makes of its name.
+
+    Coordinates become x, y and z. The largest parts that hold neither are handed to `leaf`.
+    """
     for part in unique_pre_traversal(expression):
         in_space = isinstance(part, classes.Derivative) and not isinstance(part, classes.VariableDerivative)
-        if in_space and symbols_in(part):
-            raise Untranslatable("derivative in space")
+        if in_space and holds_symbols(part):
+            raise Untranslatable("a derivative in space")
 
     @cache
     def tree(part: Expr) -> Node:
         if isinstance(part, Symbol):
-            return variable(part.name)
-        if isinstance(part, classes.ScalarValue | classes.Zero):
+            return named(part.name)
+        if isinstance(part, classes.RealValue | classes.Zero):
             return number(float(part))
-        if not (isinstance(part, classes.Condition) or symbols_in(part)):
-            return leaf(part)
+        operands = part.ufl_operands
+        if isinstance(part, classes.Indexed) and isinstance(operands[0], classes.SpatialCoordinate):
+            return variable("xyz"[int(operands[1][0])])
         if isinstance(part, classes.Variable):
-            return tree(part.ufl_operands[0])
-        if type(part).__name__ not in _TREES:
+            return tree(operands[0])
+        known = type(part).__name__ in _TREES
+        if holds_symbols(part) and not known:
             raise Untranslatable(type(part).__name__)
-        return _TREES[type(part).__name__](*map(tree, part.ufl_operands))
+        open_to_bounds = any(
+            isinstance(n, Symbol | classes.SpatialCoordinate) for n in unique_pre_traversal(part)
+        )
+        if known and (open_to_bounds or isinstance(part, classes.Condition)):
+            return _TREES[type(part).__name__](*map(tree, operands))
+        return leaf(part)
 
     return tree(expand_indices(expand_derivatives(expression)))
 
@@ -75,7 +100,7 @@ def _direct(op: str) -> Callable[..., Node]:
 def _bessel(kind: str) -> Callable[[Node, Node], Node]:
     def tree(order: Node, a: Node) -> Node:
         if order not in (ZERO, ONE):
-            raise Untranslatable("Bessel function of an order other than 0 and 1")
+            raise Untranslatable("a Bessel function of an order other than 0 and 1")
         return apply(f"{kind}{order.value:.0f}", a)
 
     return tree

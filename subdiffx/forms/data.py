@@ -4,12 +4,14 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 
 from subdiffx.expressions.parser import Names, parse
+from subdiffx.expressions.symbolic import Untranslatable, from_ufl, holds_symbols
 from subdiffx.expressions.tree import Node, Values, Variables, apply, number
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import InputError, refusal
@@ -69,9 +71,13 @@ def _node(key: str, given: Data, parameters: Names) -> Node:
     if isinstance(given, ufl.core.expr.Expr):
         if given.ufl_shape:
             raise refusal(key, given, f"it has the shape {given.ufl_shape}. Give a scalar.")
-        if not ufl.domain.extract_domains(given):
-            return number(checks.real(key, given(())))
-        return _leaf(_Ufl(key, given), "place")
+        if not holds_symbols(given):
+            return _on_mesh(key, given)
+        try:
+            return from_ufl(given, partial(_on_mesh, key), lambda name: parse(key, name, parameters))
+        except Untranslatable as error:
+            reason = f"it applies {error} to a symbol. Use arithmetic, conditions and functions of its value."
+            raise refusal(key, given, reason) from None
     if callable(given):
         if _takes_time(given):
             return _leaf(_Callable(key, given, space=True), "place", "t")
@@ -79,6 +85,12 @@ def _node(key: str, given: Data, parameters: Names) -> Node:
     if isinstance(given, Sequence | Mapping | np.ndarray | bool) or given is None:
         raise refusal(key, given, 'give a number, or an expression in quotes such as "sin(x)".')
     return number(checks.real(key, given))
+
+
+def _on_mesh(key: str, expression: Any) -> Node:
+    if not ufl.domain.extract_domains(expression):
+        return number(checks.real(key, expression(())))
+    return _leaf(_Ufl(key, expression), "place")
 
 
 def is_sum_of_products(given: Data) -> bool:

@@ -22,7 +22,7 @@ class Problem:
     Data are numbers, expressions as text, UFL expressions, `fem.Function`s, callables f(x) or
     f(x, t), or `Product`s. A dictionary gives them by region, with "default" for the other cells.
     Expressions may name u, or each species, in all but the orders, the tempering, the initial data
-    and boundary values.
+    and boundary values. UFL names them with `symbol`.
 
     Args:
         domain: A `Domain`, or a DOLFINx mesh.

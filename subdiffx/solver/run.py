@@ -18,6 +18,7 @@ from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid
 from subdiffx.solver.seam import Batch, Plan
 from subdiffx.solver.series import Series
+from subdiffx.solver.survey import range_notes
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, checked_times, horizon
 
 
@@ -62,6 +63,7 @@ class Run:
             )
             self.engine = engine_for(self.discrete, grid, method, self.timings, plan.scheme if plan else None)
             self._series = Series(self.discrete)
+            self._ranges = range_notes(self.discrete, self.end)
         self.space, self.comm, self.columns = self.discrete.space, self.discrete.comm, self._series.columns
         self.last: Batch | None = None
         self._resolution: Resolution | None = None
@@ -101,7 +103,9 @@ class Run:
     def notes(self) -> list[str]:
         """What the user should know before trusting the result."""
         of_mesh = [*self._meshing.notes, *(self._resolution.notes() if self._resolution else ())]
-        return list(dict.fromkeys([*self.discrete.cache.notes, *self.engine.notes(), *of_mesh]))
+        return list(
+            dict.fromkeys([*self.discrete.cache.notes, *self._ranges, *self.engine.notes(), *of_mesh])
+        )
 
     def summary(self) -> dict[str, Any]:
         """Sizes, counts and timings."""

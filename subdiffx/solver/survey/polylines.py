@@ -87,7 +87,7 @@ class _Factor:
 
     def _sample(self, times: Array) -> Array:
         values = np.reshape(evaluate(self._leaf, {**self._witnesses, "t": times[:, None]}), (times.size, -1))
-        if not (largest := abs(values).max()) <= limits.NUMBER_SIZE:
+        if not (largest := float(abs(values).max())) <= limits.NUMBER_SIZE:
             raise _Curved
         if largest and not self.peak:
             row, column = np.unravel_index(abs(values).argmax(), values.shape)

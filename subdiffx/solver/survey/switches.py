@@ -36,7 +36,8 @@ def intervals(switches: Array, end: float) -> tuple[Array, Array]:
 def find(datum: Datum, node: Node, end: float) -> tuple[Array, Array]:
     """The times in (0, end] at which a piece of the expression ends, and those that are no mere knots."""
     tests = dict.fromkeys(n for n in node.walk() if n.op in SWITCHES and n.in_time and not n.in_space)
-    switches = others = np.zeros(0)
+    switches: Array = np.zeros(0)
+    others = switches
     for test in tests:  # inner ones first, so that the outer ones are smooth between what is known
         table = test.op == "table"
         scan = Scan(test.args[0] if table else selector(test), {}, *intervals(switches, end))

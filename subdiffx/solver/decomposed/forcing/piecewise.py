@@ -7,7 +7,7 @@ from subdiffx.expressions.exponentials import DEGREE, ExponentialPolynomial, exp
 from subdiffx.expressions.tree import Node, evaluate
 from subdiffx.forms.data import Datum
 from subdiffx.runtime import limits
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.solver.decomposed.forcing.convolution import Convolution, Transfer
 from subdiffx.solver.decomposed.forcing.signal import MOST_SERIES
 from subdiffx.solver.survey import Survey, switches
@@ -83,7 +83,7 @@ class Piecewise:
             turns = max(turns, abs(rates.imag[lasting]).sum() / (2 * np.pi))
         return max(8 * turns, g.lengths.size)
 
-    def _largest(self, alpha: float) -> Array:
+    def _largest(self, alpha: float) -> Indices:
         """The pieces that count most for stiff modes, and those that do for slow ones."""
         sizes = self.g.sizes[0]
         return np.union1d(np.argsort(sizes)[-4:], np.argsort(sizes * self._spans**alpha)[-4:])

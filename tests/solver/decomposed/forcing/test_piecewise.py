@@ -114,7 +114,7 @@ def test_a_multiple_pole_anywhere(rate, order):
 def test_a_tail_is_right_to_a_share_of_itself(text, area, alpha):
     """Far from the pulse, each mode decays as area · α t^(−1−α) / (λ² Γ(1−α))."""
     end = 1e12 ** (1 / (1 + alpha))
-    tables = {"pulse": ([0, 0.3, 1], [0, 1, 0])}
+    tables = {"pulse": ([0, 0.3, 1, end], [0, 1, 0, 0])}
     rod, solution = solved("source", text, sd.TimeGrid(end), alpha, tables=tables)
     z = (rod.modes @ rod.load(1)) / rod.eigenvalues
     terms = np.arange(1, 12)[:, None]
@@ -127,7 +127,7 @@ def test_a_tail_is_right_to_a_share_of_itself(text, area, alpha):
 @pytest.mark.parametrize("grid", [sd.TimeGrid(1), sd.TimeGrid(1, 7)])
 def test_a_table_is_exact_on_any_grid_and_level_outside_its_rows(role, grid):
     x, y = record(300)
-    rod, solution = solved(role, "level(min(60*t, 54))", grid, tables={"level": (60 * x, y)})
+    rod, solution = solved(role, "level(60*t)", grid, tables={"level": (60 * x, y)})
     assert solution.summary["stepping"] == "none"
     assert error(role, rod, solution, ramps(x, y), 8) < 1e-8
 
