@@ -28,6 +28,7 @@ from subdiffx.solver.decomposed.forcing import forcing_of
 from subdiffx.solver.decomposed.readout import Readings, Readout
 from subdiffx.solver.decomposed.reduction import Galerkin, window_of
 from subdiffx.solver.decomposed.rounding import drift_notes, stiffness_notes, transfer_notes
+from subdiffx.solver.decomposed.tails import Tail
 from subdiffx.solver.decomposed.trajectory import Trajectory
 from subdiffx.solver.method import Method, series_depth
 from subdiffx.solver.seam import Batch, Plan
@@ -97,6 +98,8 @@ class Decomposed:
             (self._trajectory,) = self._trajectories(grid)
             self._readout = self._readout_with(self._tests())
             self._notes += self._rounding_notes()
+            has_tail = self._alpha < 1 and not only and self._forcing.fades
+            self._tail = Tail(grid, snapped(times, grid)) if has_tail else None
         return snapped(times, grid)
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
@@ -120,7 +123,10 @@ class Decomposed:
                 if self._drops:
                     self._dropped |= {} if begun else {"at_first_step": trajectory.outside(self._grid[1])}
                     self._dropped["at_end"] = trajectory.outside(reached)
+                if self._tail:
+                    self._tail.follow(trajectory, self._grid[(self._grid >= begun) & (self._grid <= reached)])
                 if remainder.step == self.steps:
+                    self._notes += self._tail_notes()
                     self._notes += drift_notes(self._system, self._forcing, trajectory, self._alpha, reached)
             yield Batch(remainder.step, reached, times, series, lambda t: field(t)[None])
 
@@ -138,6 +144,7 @@ class Decomposed:
         """The steppers' states only make sense beside the same known part and tests, which go with them."""
         remainder, tests = self._trajectory.remainder, self._readout.tests
         state = {f"field/{name}": array for name, array in remainder.state().items()} | self._readout.state()
+        state |= {"tail": self._tail.norms} if self._tail else {}
         return state | {_KNOWN: self._known_loads(remainder.step)} | ({_TESTS: tests} if len(tests) else {})
 
     def restore(self, step: int, state: dict[str, Array]) -> None:
@@ -151,6 +158,8 @@ class Decomposed:
                 "Continue it with the installation that wrote it, or start again with --overwrite."
             )
         self._trajectory.remainder.restore(step, within("field", state))
+        if self._tail and np.shape(state.get("tail")) == self._tail.norms.shape:
+            self._tail.norms[:] = state["tail"]
         if _TESTS in state:
             self._readout = self._readout_with(state[_TESTS])
         elif self._fluxes:  # those of release 0.1.0
@@ -214,6 +223,14 @@ class Decomposed:
         readings = Readings(self._system, self._functionals.rows, tests, self._facet_rows)
         scheme = Scheme(self._method.scheme, self._alpha, self._grid)
         return Readout(scheme, readings, self._forcing.profiles, self._trajectory)
+
+    def _tail_notes(self) -> list[str]:
+        def on_grid(grid: Array) -> Trajectory:
+            parts = self._forcing, self._trajectory.reduction, self._trajectory.decomposition
+            return Trajectory(Scheme(self._method.scheme, self._alpha, grid), self._system, *parts)
+
+        unknowns = self._system.pencil.free_size if self.saves else 0
+        return self._tail.notes(on_grid, unknowns) if self._tail else []
 
     def _rounding_notes(self) -> list[str]:
         basis, rate = self._trajectory.reduction.basis, self._end**-self._alpha

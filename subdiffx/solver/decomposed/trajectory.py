@@ -67,6 +67,9 @@ class Trajectory:
             gaps[i] += self._norm(mine - theirs)  # type: ignore[operator]
         return float(gaps.max())
 
+    def norm(self, time: float) -> float:
+        return self._norm(self.field(time))
+
     def largest_norm(self, times: Array) -> float:
         """The largest L² norm at these times, or a lower bound on it."""
         if self._forcing.separable:
@@ -74,7 +77,7 @@ class Trajectory:
         stride = max(1, (self._times.size - 1) // 64)
         places = np.searchsorted(self._times, times)
         some = times[(places % stride == 0) | (self._times[places] != times)]
-        return max((self._norm(self.field(t)) for t in some), default=0.0)
+        return max(map(self.norm, some), default=0.0)
 
     @property
     def initial_size(self) -> float:

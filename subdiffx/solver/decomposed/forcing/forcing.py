@@ -81,6 +81,12 @@ class Forcing:
         return bool(self.stepped)
 
     @property
+    def fades(self) -> bool:
+        """Whether any data that are stepped die away."""
+        with agreed(self.comm):
+            return any(signal.fades for signal in self.signals)
+
+    @property
     def separable(self) -> bool:
         return not self.nonseparable
 
