@@ -7,7 +7,7 @@ from pathlib import Path
 
 from subdiffx.runtime.threads import VARIABLES
 
-NAMES = ("scaling", "whole_run", "step_cost", "fit", "accuracy", "memory", "solvers")
+NAMES = ("scaling", "whole_run", "long_data", "step_cost", "fit", "accuracy", "memory", "solvers")
 
 
 def main() -> None:
