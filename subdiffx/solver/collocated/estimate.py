@@ -8,7 +8,7 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.solver.collocated.march import TAIL, TAIL_DEPTH, Aim, March
 from subdiffx.solver.collocated.norms import Norms
 
-_LOCAL = 0.15  # of the tolerance, for each step
+_LOCAL = 0.4  # of the tolerance, for each step
 _LEAST_LOCAL = 3e-14
 _UNSEEN = 0.1  # of the local tolerance: what the solves leave in both solutions alike
 
@@ -48,15 +48,14 @@ def estimate(march: March, norms: Norms, rows: Array, requested: Array, singular
     errors fall as the degree to the power 2(g − 1) only, and their difference is a small part of them.
     """
     step, companion = march.step, march.companion
-    assert step is not None and companion is not None
+    assert step is not None
+    assert companion is not None
     degree, nodes = step.rule.degree, step.span.start + step.span.length * step.rule.whole.nodes
-    safety = max(
-        2, 1 / ((degree / (degree - 1)) ** (2 * (1 - singularity)) - 1) * (1.5 if singularity else 0.6)
-    )
+    safety = 1 / ((degree / (degree - 1)) ** (2 * (1 - singularity)) - 1) if singularity else 1
     differences = step.values - companion.at(nodes)
     # The difference may pass through zero at a row, so the later stages count too.
     weights = step.weights(np.append(rows, nodes[nodes > rows[0]]))
-    errors = safety * norms.of_combinations(weights, differences).max(axis=0)
+    errors = max(safety, 1) * norms.of_combinations(weights, differences).max(axis=0)
     sizes = norms.of_combinations(weights, step.values).max(axis=0)
     peaks = np.maximum(march.peaks, sizes)
     allowed = 5 * TAIL * np.maximum(sizes, TAIL_DEPTH * peaks)
