@@ -1,0 +1,84 @@
+"""The tolerance holds at every row, and `time_error` is honest."""
+
+import general_problems
+import numpy as np
+import pytest
+from exact import Rod, Term
+from general_sweep import fields, trial
+from sampling import WHOLE, seeds
+from sweep import statistics
+
+import subdiffx as sd
+
+pytestmark = pytest.mark.filterwarnings("ignore:the mesh does not resolve")
+COLLOCATION = sd.Method(scheme="collocation")
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    ("kinds", "sample", "whole"),
+    [(general_problems.LINEAR, 16, 320), (general_problems.NONLINEAR, 10, 150)],
+    ids=["linear", "nonlinear"],
+)
+def test_random_problems_meet_their_tolerance(kinds, sample, whole):
+    outcomes = [trial(kinds, seed) for seed in seeds(sample, whole)]
+    print(found := statistics(outcomes))
+    assert [o for o in outcomes if o.error > min(o.tolerance, 2 * o.estimate)] == []
+    assert found["declined"] <= (whole // 100 if WHOLE else 0)
+    assert found["median estimate / error"] < 30
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.6, 0.9])
+@pytest.mark.parametrize(
+    ("source", "signal"),
+    [("t*exp(-t)", [Term(power=1, rate=-1)]), ("exp(-t) - exp(-3*t)", [Term(rate=-1), Term(-1, rate=-3)])],
+)
+def test_a_tail_is_right_beside_itself(alpha, source, signal):
+    """Far out, the mass is a multiple of t^(−1 − α), whose factor the transform's expansion gives."""
+    rod, times = Rod(alpha, 10), np.array([1e3, 1e4, 1e6])
+    problem = sd.Problem(sd.interval(cells=10), alpha, source=source)
+    series = sd.solve(problem, sd.TimeGrid(1e6), COLLOCATION, times=times).series
+    found = series["mass"][np.searchsorted(series["t"], times)]
+    load = rod.M.sum(axis=1)
+    assert found[0] == pytest.approx((rod.driven(load, signal, times[:1]) @ load)[0], rel=0.01)
+    assert found[2] / found[1] == pytest.approx(100 ** (-1 - alpha), rel=0.01)
+
+
+def test_a_pulse_on_a_curved_background_is_not_stepped_over():
+    problem = sd.Problem(
+        sd.interval(cells=2),
+        1,
+        source="cos(3*t) + 5*exp(-((t - 0.7137)/1e-4)^2)",
+        boundary={"default": sd.Flux()},
+    )
+    mass = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-6), COLLOCATION).series["mass"]
+    assert mass[-1] == pytest.approx(np.sin(3) / 3 + 5e-4 * np.sqrt(np.pi), abs=3e-7)
+
+
+def test_a_small_unstable_mode_is_not_damped_away():
+    problem = sd.Problem(
+        sd.interval(cells=2), 1, initial=1 + 1e-7, source="20*(u - 1)*(2 - u)", boundary={"default": sd.Flux()}
+    )
+    mass = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3)).series["mass"]
+    assert mass[-1] == pytest.approx(1 + 1 / (1 + 1e7 * np.exp(-20)), abs=2e-3)
+
+
+def test_what_amplifies_rounding_is_declined():
+    """The solution is cos t, and any departure from it grows as exp(50 t)."""
+    source, sealed = "50*(u - cos(t)) - sin(t)", {"default": sd.Flux()}
+    problem = sd.Problem(sd.interval(cells=2), 1, initial=1, source=source, boundary=sealed)
+    with pytest.raises(sd.SolveError, match="time.tolerance = 1e-06 cannot be met"):
+        sd.solve(problem, sd.TimeGrid(1, tolerance=1e-6))
+
+
+@pytest.mark.parametrize("grid", [{"steps": 20}, {"points": [0, 1e-3, 0.3, 0.31, 1]}])
+def test_a_given_grid_is_reported_and_loses_nothing_to_a_switch(grid):
+    rod = Rod(0.4, 8)
+    problem = sd.Problem(sd.interval(cells=8), 0.4, source="0.123 < t < 0.1234")
+    run, times, found = fields(problem, sd.TimeGrid(1, **grid))
+    assert times.tolist() == pytest.approx(grid.get("points", np.linspace(0, 1, 21))[1:])
+    assert run.summary()["steps"] == times.size
+    assert "time_error" not in run.summary()
+    exact = rod.driven(rod.M.sum(axis=1), [Term(start=0.123), Term(-1, start=0.1234)], times)
+    order = run.space.V.tabulate_dof_coordinates()[:, 0].argsort()
+    assert abs(found[:, 0, order] - exact).max() < 1e-3 * exact.max()
