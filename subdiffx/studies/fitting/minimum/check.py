@@ -29,7 +29,7 @@ class Minimum:
 
 
 def searched(campaign: Campaign, start: Array, thorough: bool = True) -> Point:
-    """A `thorough` search also looks further afield if the misfit is merely large. Collective."""
+    """A `thorough` search also looks further afield if the values, and not only the misfit, are in doubt. Collective."""
     data = campaign.data
 
     def task(model: Model) -> Point:

@@ -23,7 +23,7 @@ def search(descent: Descent, start: Array, spread: float, thorough: bool) -> Poi
         return descent.fixed()
     best = descent(start)
     for _ in range(_SWEEPS):
-        if best and not _doubtful(best, spread * (0.05 if thorough else 0.5)):
+        if best and not _doubtful(best, spread, thorough):
             break
         start = _swept(descent, start)
         other = descent(start)
@@ -33,11 +33,12 @@ def search(descent: Descent, start: Array, spread: float, thorough: bool) -> Poi
     return best
 
 
-def _doubtful(point: Point, large: float) -> bool:
+def _doubtful(point: Point, spread: float, thorough: bool) -> bool:
     """Whether the misfit is large, or some combination of the values could move far unnoticed."""
     weakest = np.linalg.svd(point.jacobian, compute_uv=False)[-1]
-    feeble = weakest < max(point.scatter, 1e-4 * point.size)
-    return bool(not point.converged or feeble or point.cost > max((0.03 * point.size) ** 2, large))
+    feeble = thorough and weakest < max(point.scatter, 1e-4 * point.size)
+    large = max((0.03 * point.size) ** 2, (0.05 if thorough else 0.3) * spread)
+    return bool(not point.converged or feeble or point.cost > large)
 
 
 def _better(new: Point, old: Point) -> bool:

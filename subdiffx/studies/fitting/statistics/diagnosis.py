@@ -113,8 +113,8 @@ def _of_groups(computed: Array, errors: Uncertainty, data: Observations) -> Iter
         misfit, size = np.linalg.norm(residuals), np.linalg.norm(values)
         if misfit > max(0.1 * size, 0.7 * np.linalg.norm(values - values.mean())) and size:
             yield (
-                f"the fit misses {group.title} by {misfit / size:.0%} of its size, so the values mean little. "
-                "Check the units, the signs, the model and the starting values."
+                f"the fit misses {group.title} by {misfit / size:.0%} of its size, so the values mean "
+                "little. Check the units, the signs, the model and the starting values."
             )
         elif misfit > 1e-6 * size and (index in errors.serial or _drifts(data, index, computed)):
             systematic.append(group)
@@ -122,7 +122,7 @@ def _of_groups(computed: Array, errors: Uncertainty, data: Observations) -> Iter
         names, most = ", ".join(group.title for group in systematic), errors.widening.max(initial=1)
         effect = "the values may be off by more than their standard errors"
         if most > 1.05:
-            effect = f"the standard errors were widened up to {most:.2g} times, and are rough"
+            effect = f"the standard errors were widened up to {float(f'{most:.2g}'):,g} times, and are rough"
         remedy = "Check the model, and repeat the fit on a finer mesh."
         if any(group.axis == "t" and not group.cumulative for group in systematic):
             remedy += " If the data are running totals, give cumulative = true under [data]."

@@ -2,8 +2,9 @@
 
 Each candidate is white noise plus a process e[i] = ρ e[i−1] + innovation, which is a random walk for
 ρ = 1. Candidates are weighed by their restricted likelihood, which allows for the part of the noise
-that the fit has absorbed. After the filter r[i] − ρ r[i−1] each covariance is tridiagonal, so the cost
-is linear in the number of points.
+that the fit has absorbed. Few points cannot tell them apart, so each value takes the largest variance
+of the plausible ones. After the filter r[i] − ρ r[i−1] each covariance is tridiagonal, so the cost is
+linear in the number of points.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,8 @@ from scipy import linalg, special
 
 from subdiffx.runtime.arrays import Array, Mask
 
-EVIDENCE = 3.0  # the Bayes factor against independent noise at which correlation counts as found
+_EVIDENCE = 4.0  # the Bayes factor against independent noise at which correlation counts as found
+_PLAUSIBLE = 2.0  # how far below the best a log-likelihood may be
 _LEAST_FREEDOM = 5
 
 
@@ -68,12 +70,13 @@ def correlated(
     )
     candidates = list(_candidates(follows, rises, shapes[plain.argmax()]))
     likelihoods, factors = np.array([noise.restricted(residuals / size, basis) for noise in candidates]).T
-    if _mean(likelihoods) - _mean(plain) < np.log(EVIDENCE):
+    if _mean(likelihoods) - _mean(plain) < np.log(_EVIDENCE):
         return None
-    shares = special.softmax(likelihoods) * factors * size**2
-    covariance: Array = np.sum(
-        [s * noise.propagated(influence) for s, noise in zip(shares, candidates, strict=True)], axis=0
-    )
+    plausible = np.flatnonzero(likelihoods > likelihoods.max() - _PLAUSIBLE).tolist()
+    options = np.array([factors[k] * size**2 * candidates[k].propagated(influence) for k in plausible])
+    mean, variances = options.mean(axis=0), np.diagonal(options, axis1=1, axis2=2)
+    stretch = np.sqrt(variances.max(axis=0) / np.maximum(variances.mean(axis=0), 1e-300))
+    covariance: Array = mean * np.outer(stretch, stretch)
     return covariance
 
 
@@ -89,6 +92,7 @@ def _candidates(follows: Mask, rises: Array, white: Array) -> Iterator[_Noise]:
     for power in (0, 1, 2):  # each increment's noise is constant, is that of a count, or is a share of it
         steps = (rises / (rises.max() or 1)) ** power + 1e-4
         processes.append((steps / steps.mean(), 1.0))
+    most = max(length / 8, 1)
     for innovations, rho in processes:
-        for ratio in (0, *np.geomspace(0.03, max(length / 8, 1), 3)):
+        for ratio in (0, *np.geomspace(0.03, most, 2 + round(np.log10(most / 0.03)))):
             yield _Noise(ratio * white, innovations, rho * follows)

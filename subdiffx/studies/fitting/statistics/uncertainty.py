@@ -51,7 +51,8 @@ def uncertainty(point: Point, data: Observations) -> Uncertainty:
     covariance = (inverse * variances) @ inverse.T
     independent, serial = np.diagonal(covariance).copy(), []
     for index, mine in enumerate(data.series == np.arange(len(data.groups))[:, None]):
-        if (block := _serial(point, data, index, inverse[:, mine])) is not None:
+        mine &= data.times > 0  # what stands at t = 0 is often a definition, with no noise at all
+        if (block := _serial(point, data, mine, inverse[:, mine])) is not None:
             covariance += block - (inverse[:, mine] * variances[mine]) @ inverse[:, mine].T
             serial.append(index)
     widened = np.maximum(np.diagonal(covariance), independent)
@@ -72,15 +73,17 @@ def reduced_chi_square(point: Point, data: Observations) -> float:
     return float(np.sum((point.residuals / data.weights) ** 2) / (point.residuals.size - point.values.size))
 
 
-def _serial(point: Point, data: Observations, index: int, influence: Array) -> Array | None:
-    mine, group = data.series == index, data.groups[index]
-    factors, follows, along = (data.scales / data.weights)[mine], data.follows[mine], data.times[mine]
+def _serial(point: Point, data: Observations, mine: Mask, influence: Array) -> Array | None:
+    if not mine.any():
+        return None
+    group, factors = data.groups[data.series[mine][0]], (data.scales / data.weights)[mine]
+    follows, along = (data.follows & np.roll(mine, 1))[mine], data.times[mine]
     residuals = point.residuals[mine] * factors
     fitted = data.increments(data.values)[mine] - residuals
     rises = abs(np.diff(fitted, prepend=0))
     for first in np.flatnonzero(~follows[:-1] & follows[1:]):  # what rose before a track's first point
         slope = rises[first + 1] / (along[first + 1] - along[first]) if group.axis == "t" else 0
-        rises[first] = min(rises[first], 2 * slope * along[first])
+        rises[first] = min(rises[first], 5 * slope * along[first])
     shapes = data.scales[None, mine] ** 2 if data.has_sigmas else _shapes(_sizes(data, mine))
     return correlated(
         residuals, point.jacobian[mine] * factors[:, None], influence / factors, follows, rises, shapes
