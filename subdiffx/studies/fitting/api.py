@@ -1,17 +1,20 @@
 """Fitting from Python."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
 from typing import Any
 
 from subdiffx.forms.equation import Name
-from subdiffx.forms.functionals import Observed, Point
+from subdiffx.forms.functionals import Point
 from subdiffx.forms.problem import Problem
 from subdiffx.io.cases.case import Case
-from subdiffx.solver.api import require_types, warn
+from subdiffx.runtime.errors import refusal
+from subdiffx.solutions.progress import shown
+from subdiffx.solutions.request import Request
+from subdiffx.solver.api import warn
 from subdiffx.solver.method import Method
+from subdiffx.solver.temporal.grid import TimeGrid
 from subdiffx.studies.fitting.model.parameters import Bounds
-from subdiffx.studies.fitting.model.variants import Variant, of_case
+from subdiffx.studies.fitting.model.variants import Variant
 from subdiffx.studies.fitting.result import Fit
 from subdiffx.studies.fitting.study import Study
 
@@ -24,13 +27,15 @@ def fit(
     method: Method | None = None,
     *,
     probes: Mapping[str, Point] | None = None,
-    means: Sequence[Name] = (),
-    fluxes: Sequence[Name] = (),
+    means: Sequence[Name] | None = None,
+    fluxes: Sequence[Name] | None = None,
     integrals: Mapping[str, str] | None = None,
     series: Mapping[str, str] | None = None,
     bounds: Bounds | None = None,
     weights: Mapping[str, float] | None = None,
     compare: bool = True,
+    labels: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Fit some numbers of a problem to measurements, by least squares. Collective.
 
@@ -46,32 +51,24 @@ def fit(
         bounds: (low, high) for some of them. None stands for no bound.
         weights: A factor on the squared residuals of a series. 0 leaves a column out.
         compare: Whether to fit the same model at α = 1 too.
+        progress: Whether to show how a long fit goes. By default, only notebooks and prompts do.
+
+    The other arguments are those of `solve`.
 
     Raises:
         InputError: The input cannot be used.
         SolveError: The fit did not converge or explains nothing, or the problem cannot be solved.
     """
-    case, observed = (
-        None,
-        Observed(*({} if probes is None else probes, means, fluxes, integrals or {}, series or {})),
-    )
-    if isinstance(problem, Case):
-        if time is not None and not isinstance(time, type(problem.time)):
-            time, data, free = None, time, data if free is None else free
-        case, own = problem, of_case(problem)
-        problem, time, method = own.problem, time or own.time, method or own.method
-        observed = _joined(own.observed, observed)
-    method = Method() if method is None else method
-    require_types(problem=problem, time=time, method=method)
-    study = Study(Variant(problem, time, method, observed), case, data, free, bounds, weights)
-    result = study.fitted(compare)
+    case = problem if isinstance(problem, Case) else None
+    if case and not isinstance(time, TimeGrid | None):
+        if data is not None and free is not None:
+            raise refusal("time", time, "give a subdiffx.TimeGrid, or leave it to the case.")
+        time, data, free = None, time, data if free is None else free
+    observed = {"probes": probes, "means": means, "fluxes": fluxes, "integrals": integrals, "series": series}
+    request = Request(problem, time, method, labels=labels, **observed)
+    common = Variant(request.problem, request.time, request.method, request.observed, request.output)
+    with shown(progress, request.problem.domain.mesh.comm):
+        study = Study(common, case, data, free, bounds, weights)
+        result = study.fitted(compare)
     warn(study.comm, result.summary["warnings"])
     return result
-
-
-def _joined(first: Observed, second: Observed) -> Observed:
-    joined: dict[str, Any] = {}
-    for field in fields(first):
-        a, b = getattr(first, field.name), getattr(second, field.name)
-        joined[field.name] = {**a, **b} if isinstance(a, Mapping) else list(dict.fromkeys([*a, *b]))
-    return replace(first, **joined)

@@ -1,11 +1,12 @@
 """What a fit gives."""
 
-import html
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from subdiffx.forms.problem import Problem
 from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import refusal, suggestion
+from subdiffx.solutions.display import Card
 from subdiffx.solutions.solution import Solution
 from subdiffx.studies.fitting.report import text
 from subdiffx.studies.fitting.report.overlay import Overlay
@@ -13,7 +14,7 @@ from subdiffx.studies.fitting.report.overlay import Overlay
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """The result of `fit`. The numbers are the same on every rank.
+    """The result of `fit`. The numbers are the same on every rank, and all but `problem` can be pickled.
 
     Attributes:
         values: The fitted value of each free parameter.
@@ -44,17 +45,44 @@ class Fit:
         """A table of smooth lines through the data: "series", "t", "fitted", and "classical" for α = 1."""
         return self._overlay.curve_table()
 
+    def plot(self, series: str | None = None, *, ax: Any = None) -> Any:
+        """Draw the data with the fit. Returns the axes, or a list of several.
+
+        Without arguments, a new figure shows every series above its residuals, as fit.png does.
+        """
+        from subdiffx.io.plots.figures import own_axes, own_figure  # Matplotlib is slow to load
+        from subdiffx.studies.fitting.report.plot import Panel, overview
+
+        if series is None and ax is None:
+            return list(overview(self._overlay, self.summary, own_figure()).axes)
+        titles = [group.title for group in self._overlay.data.groups]
+        if series not in titles and (series is not None or len(titles) > 1):
+            raise refusal("series", series, f"name one that was fitted. {suggestion(str(series), titles)}")
+        Panel(self._overlay, titles.index(series) if series else 0).draw(ax := own_axes(ax))
+        return ax
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "problem"}
+
+    def __copy__(self) -> "Fit":
+        vars(twin := object.__new__(Fit)).update(vars(self))
+        return twin
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "problem":
+                raise AttributeError("a pickled Fit has no problem, since that holds a mesh. Use its values.")
+            raise AttributeError(f"'Fit' object has no attribute {name!r}")
+
     def __repr__(self) -> str:
-        lines = [text.heading(self.summary), *text.estimates(self.summary), *text.findings(self.summary)]
-        return "\n".join(lines + [f"Warning: {note}" for note in self.summary["warnings"]])
+        return self._card().text()
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f"<tr><th>{html.escape(name)}</th><td>{text.estimate(entry)}</td></tr>"
-            for name, entry in self.summary["parameters"].items()
-        )
-        lines = text.findings(self.summary) + [f"Warning: {note}" for note in self.summary["warnings"]]
-        return (
-            f"<div><b>{html.escape(text.heading(self.summary))}</b><table>{rows}</table>"
-            f"<p>{'<br>'.join(map(html.escape, lines))}</p></div>"
-        )
+        return self._card().html()
+
+    def _card(self) -> Card:
+        summary = self.summary
+        rows = [(name, *text.estimate(entry).split(" ", 1)) for name, entry in summary["parameters"].items()]
+        warnings = [f"Warning: {note}" for note in summary["warnings"]]
+        return Card(text.heading(summary), rows, notes=[*text.findings(summary), *warnings])

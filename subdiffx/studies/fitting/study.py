@@ -10,7 +10,6 @@ from subdiffx.io.measurements.mapping import Experiment
 from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.runtime.parallel import on_root
 from subdiffx.runtime.threads import one_thread
-from subdiffx.solutions.solving import completed
 from subdiffx.solver.temporal.grid import horizon
 from subdiffx.studies.fitting.data.assembly import observations
 from subdiffx.studies.fitting.data.sources import experiments_of
@@ -78,7 +77,7 @@ class Study:
         data, notes = self.data, list(self._notes)
         with one_thread():
             campaign = Campaign.of(self.variants, data, self.free)
-            minimum = checked_minimum(campaign, completed)
+            minimum = checked_minimum(campaign)
             point, free, work = minimum.point, campaign.free, campaign.work
             errors = on_root(self.comm, lambda: uncertainty(point, data))
             on_root(self.comm, lambda: require_explanation(free, minimum, errors, data))
@@ -98,7 +97,7 @@ class Study:
             problems.append(
                 with_values(each.problem, [free[i] for i in acting], point.values[acting].tolist())
             )
-        labels = self._case.output.labels if self._case else {}
+        labels = self.variants[0].output.labels
         return Fit(
             dict(zip(names, point.values.tolist(), strict=True)),
             dict(zip(names, errors.stderr.tolist(), strict=True)),

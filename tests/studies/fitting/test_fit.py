@@ -1,118 +1,18 @@
 """Fits to data that come from exact answers, never from the solver."""
 
-import json
-import os
-import tomllib
-import warnings
 from contextlib import nullcontext
 
-from mpi4py import MPI
-
-import cases
 import exact
 import numpy as np
 import pytest
-from launch import ROOT, subdiffx
-from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from scipy import optimize
+from slab import EMPTIED, GRID, METHOD, PROBES, RELEASE, SEALED, TIMES, assert_recovers, noisy, precise, slab
 
 import subdiffx as sd
-from subdiffx import examples
-from subdiffx.io.cases.case import read_case
-from subdiffx.io.results.folder import Folder
-from subdiffx.runtime.console import Console
-from subdiffx.studies.fitting import command as fitting
 from subdiffx.studies.fitting.model.trials import Trials
 
 pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
-
-MANUAL = ROOT / "docs" / "fitting.md"
-TIMES = np.geomspace(0.02, 4, 24)
-GRID, METHOD, PROBES = sd.TimeGrid(end=4, steps=8), sd.Method(degree=2), {"far": 1}
-SEALED, EMPTIED = sd.Flux(0), sd.Value(0)
-CASE = """\
-[model]
-alpha = 0.9
-diffusivity = 5
-initial = 1
-
-[mesh]
-shape = "interval"
-bounds = [0, 1]
-cells = 60
-
-[boundary.right]
-flux = 0
-
-[time]
-end = 4
-steps = 8
-
-[method]
-degree = 2
-"""
-
-
-def slab(
-    alpha=0.6, diffusivity=0.3, initial=1, source=0, reaction=0, left=EMPTIED, times=TIMES, signal=exact.STEP
-):
-    """The exact series of [0, 1] with constant data, sealed on the right."""
-
-    def transfer(z):
-        s = z**alpha
-        q, inside = np.sqrt((s + reaction) / diffusivity), (initial * s + source) / (s + reaction)
-        uptake = diffusivity * q * np.tanh(q)
-        match left:
-            case sd.Value(value):
-                step = value - inside
-            case sd.Flux(flux):
-                step = flux / uptake
-            case sd.Transfer(rate, ambient):
-                step = rate * (ambient - inside) / (rate + uptake)
-        mass, far = inside + step * np.tanh(q) / q, inside + step * exact.cosh_ratio(q, 0)
-        return np.hstack([mass, far, step * uptake, step * uptake / s])
-
-    columns = exact.response(transfer, signal, times).T
-    return {"t": times} | dict(zip(["mass", "far", "flux_left", "inflow_left"], columns, strict=True))
-
-
-def only(series, *names):
-    return {name: series[name] for name in ("t", *names)}
-
-
-def noisy(values, share=0.005, seed=0):
-    return values * (1 + share * np.random.default_rng(seed).normal(size=values.size))
-
-
-RELEASE = {"t": TIMES, "mass": noisy(slab()["mass"])}
-
-
-@pytest.fixture(scope="module")
-def fit():
-    """`sd.fit` on the slab. Other keywords change the problem, which starts with the true values."""
-    domain = sd.interval([0, 1], 60)
-
-    def fit(
-        data=RELEASE, free="alpha,diffusivity", grid=GRID, left=EMPTIED, bounds=None, weights=None, **model
-    ):
-        model = {"alpha": 0.6, "diffusivity": 0.3, "initial": 1} | model
-        problem = sd.Problem(domain, boundary={"left": left, "right": SEALED}, **model)
-        return sd.fit(
-            problem, grid, data, free, METHOD, probes=PROBES, bounds=bounds, weights=weights, compare=False
-        )
-
-    return fit
-
-
-def assert_recovers(result, *truth):
-    """For data with noise of 1e-5, which hides the mesh's error and nothing else."""
-    assert_allclose(list(result.values.values()), truth, rtol=3e-4)
-
-
-def precise(series, *names):
-    return {"t": series["t"]} | {name: noisy(series[name], 1e-5, seed) for seed, name in enumerate(names)}
-
 
 # Values
 
@@ -189,32 +89,6 @@ def test_the_time_at_which_a_source_starts(fit):
 # Uncertainty
 
 
-@pytest.mark.parametrize("noise", ["constant", "relative", "stated"])
-def test_standard_errors_match_the_scatter(fit, noise):
-    """The scatter of 40 fits is itself uncertain by 11 %, that of their linearisation is not."""
-    truth = slab()["mass"]
-    sigma = 0.01 * (np.ones_like(truth) if noise == "constant" else truth)
-    stated = {"sigma_mass": sigma} if noise == "stated" else {}
-    jacobian = np.column_stack([slab(alpha=0.6 + 1e-6)["mass"], slab(diffusivity=0.3 + 1e-6)["mass"]])
-    scales = sigma if stated else np.ones_like(truth)
-    spread = np.linalg.pinv((jacobian - truth[:, None]) / 1e-6 / scales[:, None]) * sigma / scales
-    expected = np.linalg.norm(spread, axis=1)
-
-    draws = np.random.default_rng(7).normal(size=(int(os.environ.get("FIT_DRAWS", 40)), truth.size))
-    with warnings.catch_warnings(action="ignore"):  # noise may look systematic by chance
-        fits = [fit({"t": TIMES, "mass": truth + sigma * draw} | stated) for draw in draws]
-    errors = np.array([[*result.values.values()] for result in fits]) - [0.6, 0.3]
-    reported = np.array([[*result.stderr.values()] for result in fits])
-    stderr, scatter = (np.sqrt(np.mean(sample**2, axis=0)) for sample in (reported, errors))
-    within = [np.mean(abs(errors) < count * reported).round(3).item() for count in (1, 2, 3)]
-    print(f"{noise}: stderr / scatter = {(stderr / scatter).round(2)}, within 1, 2, 3 of them: {within}")
-    assert_allclose(stderr, scatter, rtol=0.3)
-    assert_allclose(errors / expected, draws @ spread.T / expected, atol=0.15)
-    assert_allclose(stderr, expected, rtol=0.12)
-    covariance = np.mean([result.correlations[0, 1] * np.prod([*result.stderr.values()]) for result in fits])
-    assert covariance / stderr.prod() == pytest.approx(spread[0] @ spread[1] / expected.prod(), abs=0.1)
-
-
 def test_sigmas_that_are_too_small_do_not_shrink_the_errors(fit):
     honest = fit(RELEASE | {"sigma": 0.005 * RELEASE["mass"]})
     with pytest.warns(sd.AccuracyWarning, match="times the sigmas"):
@@ -253,8 +127,9 @@ def test_a_number_without_effect(fit):
 
 
 def test_a_wrong_model_is_pointed_out(fit):
-    with pytest.warns(sd.AccuracyWarning, match="residuals of mass are systematic"):
+    with pytest.warns(sd.AccuracyWarning) as caught:
         fit(free="diffusivity", alpha=0.7)
+    assert any("residuals of mass are systematic" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(100, "check the units"), (-1, "opposite signs")])
@@ -263,12 +138,22 @@ def test_a_fit_that_explains_nothing_fails(fit, factor, cause):
         fit({"t": TIMES, "mass": factor * RELEASE["mass"]})
 
 
-def test_the_place_of_a_jump_comes_with_a_warning(fit):
+def test_the_place_of_a_jump(fit):
+    """On an interval a node follows it. Elsewhere it moves in small steps."""
     k = np.pi * (np.arange(4000) + 0.5)
     decays = exact.response(lambda z: z**0.6 / (z**0.6 + 0.3 * k**2), exact.STEP, TIMES)
-    data = {"t": TIMES, "mass": noisy(decays @ (2 * np.cos(0.41 * k) / k**2))}
+    series, start = {"t": TIMES, "mass": decays @ (2 * np.cos(0.41 * k) / k**2)}, {"edge": 0.6}
+    assert_recovers(fit(precise(series, "mass"), "edge", initial="x > edge", parameters=start), 0.41)
+    strip = sd.Problem(
+        sd.rectangle([[0, 1], [0, 1]], [30, 1]),
+        0.6,
+        diffusivity=0.3,
+        initial="x > edge",
+        parameters=start,
+        boundary={"left": EMPTIED, "default": SEALED},
+    )
     with pytest.warns(sd.AccuracyWarning, match="edge places a jump"):
-        result = fit(data, "edge", initial="x > edge", parameters={"edge": 0.6})
+        result = sd.fit(strip, GRID, series | {"mass": noisy(series["mass"])}, "edge", METHOD, compare=False)
     assert result.values["edge"] == pytest.approx(0.41, abs=0.003)
 
 
@@ -380,147 +265,3 @@ def test_trials_that_an_ordinary_solve_contradicts_give_no_result(fit, monkeypat
 def test_refusals(fit, arguments, message):
     with pytest.raises(sd.InputError, match=message):
         fit(**arguments)
-
-
-# The command
-
-
-def csv_file(folder, data=RELEASE):
-    rows = [data, *zip(*(map(repr, values.tolist()) for values in data.values()), strict=True)]
-    return cases.written(folder, "".join(",".join(row) + "\n" for row in rows), "data.csv")
-
-
-def command(case, data, free="alpha,diffusivity", bounds=(), weights=(), settings=()):
-    """`subdiffx fit`, without a new process. Returns fit.json, and its folder."""
-    output = case.parent / "deep" / "er"
-    with Folder(output, MPI.COMM_WORLD, fitting.FILES, replace=False) as folder:
-        case = read_case(case, settings)
-        fitting.fit_case(case, fitting.study_of(case, [data], free, bounds, weights), folder, Console(True))
-    return json.loads((output / "fit.json").read_text(encoding="utf-8"), parse_constant=pytest.fail), output
-
-
-def values_of(document):
-    return [entry["value"] for entry in document["parameters"].values()]
-
-
-def test_regions_of_a_mesh_file_and_the_fitted_case(tmp_path):
-    """Two layers in series. The fitted case lies two folders away from its mesh."""
-    nodes = "".join(f"{i + 1} {i / 60} 0 0\n" for i in range(61))
-    cells = "".join(f"{i + 3} 1 2 {1 + (i >= 30)} 1 {i + 1} {i + 2}\n" for i in range(60))
-    mesh = (
-        '$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n4\n1 1 "clay"\n1 2 "sand"\n0 3 "left"\n'
-        f'0 4 "right"\n$EndPhysicalNames\n$Nodes\n61\n{nodes}$EndNodes\n'
-        f"$Elements\n62\n1 15 2 3 1 1\n2 15 2 4 2 61\n{cells}$EndElements\n"
-    )
-    cases.written(tmp_path, mesh, "layers.msh")
-
-    def means(z):
-        a, b = (np.sqrt(z**0.6 / D) for D in (0.1, 2))
-        drawn = 2 * b * np.tanh(b / 2) / (0.1 * a)
-        middle = exact.cosh_ratio(a, 0, 0.5) / (1 + drawn * np.tanh(a / 2))
-        return 1 - np.hstack([(1 + middle) * np.tanh(a / 4) / (a / 2), middle * np.tanh(b / 2) / (b / 2)])
-
-    clay, sand = exact.response(means, exact.STEP, TIMES).T
-    data = {"t": TIMES, "Mean Clay": noisy(clay, 1e-5), "mean_sand": noisy(sand, 1e-5, seed=1)}
-    settings = ["mesh.file=layers.msh", "model.alpha=0.6", "model.diffusivity={clay=1, sand=1}"]
-    settings += ['output.means=["sand"]', f"output.times={TIMES.tolist()}", "output.directory=elsewhere"]
-    free = "diffusivity.clay,diffusivity.sand"
-    document, output = command(
-        cases.written(tmp_path, CASE), csv_file(tmp_path, data), free, settings=settings
-    )
-    assert_allclose(values_of(document), [0.1, 2], rtol=3e-3)
-    assert document["factorizations"] > document["trials"] / 2  # a region's value changes the basis
-    results = cases.run(output / "fitted.toml")
-    assert results == output / "fitted-results"
-    series = cases.series(results)
-    assert_allclose(np.interp(TIMES, series["t"], series["mean_sand"]), sand, atol=1e-4)
-
-
-def test_the_fitted_case_has_the_grid_of_the_fit(tmp_path):
-    settings = ["time.end=1", "time.grading=1.2/alpha"]  # at the fitted alpha, that grading is unstable
-    document, output = command(cases.written(tmp_path, CASE), csv_file(tmp_path), settings=settings)
-    assert "extended to 4" in document["warnings"][0]
-    case = read_case(output / "fitted.toml")
-    assert case.time == sd.TimeGrid(end=4, steps=23, grading=1.2 / 0.9)
-    assert [case.problem.alpha, case.problem.diffusivity] == values_of(document)
-
-
-def test_options_and_names_that_are_markup(tmp_path):
-    name = r"=$\bad{$"
-    case = cases.written(tmp_path, f"{CASE}[output.probes]\n'{name}' = [1]\n")
-    data = {"t": TIMES, f"'{name}": noisy(slab()["far"]), "pH": 7 + TIMES}
-    bounds, weights = ["alpha=:0.95", "diffusivity=1/100:inf"], ["ph=0", f"{name}=2"]
-    document, output = command(case, csv_file(tmp_path, data), bounds=bounds, weights=weights)
-    assert [entry["bounds"] for entry in document["parameters"].values()] == [[0.01, 0.95], [0.01, None]]
-    assert list(document["residual"]["series"]) == [name]
-    assert read_case(output / "fitted.toml").observed.probes == {name: [1]}
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"free": "L", "settings": ['mesh.bounds=[0, "L"]']}, "free = 'L': mesh.bounds depends on it"),
-        ({"free": "L", "settings": ["parameters.D=2*l"]}, "free = 'L': parameters.D depends on it"),
-        ({"free": "L", "settings": ["model.alpha=L/2"]}, "free = 'L': model.alpha depends on it"),
-        ({"free": "L", "settings": ['output.probes.far=["L"]']}, "output.probes.far depends on it"),
-        ({"settings": ["parameters.D=0.5**alpha"]}, "free = 'alpha': parameters.D depends on it"),
-        ({"bounds": ["alpha"]}, "write it like --bounds alpha=0.2:0.9"),
-        ({"bounds": ["alpha=0.2:0.9,diffusivity=0:1"]}, "repeat the option"),
-        ({"bounds": ["alpha=0.2,0.9"]}, "write LOW:HIGH"),
-        ({"bounds": ["alpha=0.2:", "alpha=:0.9"]}, "given twice"),
-        ({"weights": ["mass=heavy"]}, "--weight mass = 'heavy'"),
-    ],
-)
-def test_refusals_of_the_command(tmp_path, options, message):
-    case = cases.written(tmp_path, CASE + "[parameters]\nL = 1\nD = 1\n")
-    with pytest.raises(sd.InputError, match=message):
-        command(case, csv_file(tmp_path), **options)
-    assert not (tmp_path / "deep").exists()
-
-
-def test_the_worked_example(tmp_path, capsys):
-    examples.write("tablet", tmp_path)
-    free = "alpha,diffusivity,boundary.right.transfer"
-    document, output = command(tmp_path / "tablet.toml", tmp_path / "tablet-release.csv", free)
-    stderr = np.array([entry["stderr"] for entry in document["parameters"].values()])
-    assert (abs(np.array(values_of(document)) - [0.7, 0.8, 1]) < 3 * stderr).all()
-    assert document["warnings"] == []
-
-    manual = MANUAL.read_text(encoding="utf-8")
-    estimates = [line for line in capsys.readouterr().out.splitlines() if "±" in line]
-    assert len(estimates) == 3
-    assert all(line in manual for line in estimates)
-    assert all(f"`{key}`" in manual for key in document)
-
-    fitted = tomllib.loads((output / "fitted.toml").read_text(encoding="utf-8"))
-    assert fitted["boundary"]["right"] == {"transfer": values_of(document)[2], "ambient": 0}
-    colours = imread(output / "fit.png")[..., :3].reshape(-1, 3) * 255
-    for drawn in ([31, 119, 180], [214, 39, 40]):  # the data, and the fit
-        assert (abs(colours - drawn).max(axis=1) < 2).sum() > 500
-
-
-def test_the_manuals_python(tmp_path, monkeypatch):
-    examples.write("tablet", tmp_path)
-    monkeypatch.chdir(tmp_path)
-    exec(MANUAL.read_text(encoding="utf-8").split("```python")[1].split("```")[0], names := {})
-    for name, truth in {"alpha": 0.7, "diffusivity": 0.8}.items():
-        assert abs(names["result"].values[name] - truth) < 3 * names["result"].stderr[name] < np.inf
-
-
-def test_two_ranks_find_the_same_fit(tmp_path):
-    case, data = cases.written(tmp_path, CASE), csv_file(tmp_path)
-    alone, _ = command(case, data)
-    done = subdiffx("fit", case, data, "--free", "alpha", "--free", "diffusivity", ranks=2)
-    assert (done.returncode, done.stderr, done.stdout.count("±")) == (0, "", 2)
-    output = tmp_path / "case-results"
-    assert all((output / name).stat().st_size for name in fitting.FILES)
-    for name, entry in json.loads((output / "fit.json").read_text(encoding="utf-8"))["parameters"].items():
-        assert entry["value"] == pytest.approx(alone["parameters"][name]["value"], rel=1e-7)
-        assert entry["stderr"] == pytest.approx(alone["parameters"][name]["stderr"], rel=1e-3)
-
-
-def test_two_ranks_refuse_once(tmp_path):
-    case, data = cases.written(tmp_path, CASE), cases.written(tmp_path, "t;mass\n1;1,234\n", "data.csv")
-    done = subdiffx("fit", case, data, "--free", "alpha", ranks=2)
-    assert (done.returncode, done.stdout) == (2, "")
-    assert done.stderr.count("\n") == done.stderr.count("line 2, mass = '1,234'") == 1

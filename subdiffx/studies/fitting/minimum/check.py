@@ -1,14 +1,13 @@
 """The minimum, accepted only when an ordinary solve confirms what the trials found there."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
 from subdiffx.solutions.solution import Solution
-from subdiffx.solver.run import Run
 from subdiffx.studies.fitting.minimum.descent import Descent, Point
 from subdiffx.studies.fitting.minimum.search import search
 from subdiffx.studies.fitting.model.campaign import Campaign, Model
@@ -29,12 +28,12 @@ class Minimum:
 
 
 def searched(campaign: Campaign, start: Array, thorough: bool = True) -> Point:
-    """A `thorough` search also looks further afield if the values, and not only the misfit, are in doubt. Collective."""
+    """Collective."""
     data = campaign.data
 
     def task(model: Model) -> Point:
         point = search(
-            Descent(model, data.weighted(data.values), campaign.free), start, data.spread(), thorough
+            Descent(model, data.weighted(data.values), campaign.free, thorough), start, data.spread()
         )
         if point is None or not point.converged:
             raise _unconverged(campaign, start if point is None else point.values)
@@ -43,22 +42,19 @@ def searched(campaign: Campaign, start: Array, thorough: bool = True) -> Point:
     return campaign.led(task)
 
 
-def checked_minimum(campaign: Campaign, complete: Callable[[Run], Solution]) -> Minimum:
-    """If the ordinary solve disagrees, search again on its grid. Collective."""
+def checked_minimum(campaign: Campaign) -> Minimum:
+    """If the ordinary solve disagrees or needs a finer mesh, search again on its grid. Collective."""
     data, comm = campaign.data, campaign.comm
     point = searched(campaign, np.array([parameter.start for parameter in campaign.free]))
-    if adapting := [(trials, own) for trials, own in campaign.each(point.values) if trials.adapts]:
-        for trials, own in adapting:  # the mesh was chosen at the starting values
-            trials.settle(own)
-        point = searched(campaign, point.values)
     target = data.weighted(data.values)
     for attempt in range(_GRIDS):
+        activity.report("fitting: checking the answer")
         refined, curves = campaign.refined(values := point.values), campaign.curves(values)
-        runs = [trials.ordinary(own) for trials, own in campaign.each(values)]
-        solutions = [complete(run) for run in runs]
-        finished = list(zip(campaign.each(values), runs, solutions, strict=True))
+        finished = [(trials, own, *trials.ordinary(own)) for trials, own in campaign.each(values)]
+        runs, solutions = [each[2] for each in finished], [each[3] for each in finished]
+        remeshed = [trials.adopt(run) for trials, _, run, _ in finished]
         computed = comm.bcast(
-            np.concatenate([t.confirmed(run, s.series, own) for (t, own), run, s in finished])
+            np.concatenate([t.confirmed(run, s.series, own) for t, own, run, s in finished])
         )
         residuals = target - data.weighted(computed)
         # A tenth of the scatter moves no value by more than about a tenth of its standard error.
@@ -66,11 +62,11 @@ def checked_minimum(campaign: Campaign, complete: Callable[[Run], Solution]) -> 
         allowed = 0.1 * point.scatter + point.size * (1e-7 + error * attempt)
         difference = float(np.linalg.norm(residuals - point.residuals))
         difference, agrees = comm.bcast((difference / point.size, difference <= allowed))
-        if agrees:
+        if agrees and not (any(remeshed) and attempt == 0):
             return Minimum(
                 replace(point, residuals=residuals), solutions, computed, curves, difference, refined
             )
-        for (trials, own), run, _ in finished:
+        for trials, own, run, _ in finished:
             trials.freeze(run, own)
         if attempt < _GRIDS - 1:
             point = searched(campaign, values)

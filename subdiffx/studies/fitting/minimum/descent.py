@@ -81,10 +81,13 @@ class _Renewed(Exception):
 
 
 class Descent:
-    """`predict` gives the weighted series, to be compared with the weighted `data`."""
+    """`predict` gives the weighted series, to be compared with the weighted `data`.
 
-    def __init__(self, predict: Model, data: Array, free: Sequence[Free]) -> None:
-        self._predict, self._data, self.free = predict, data, free
+    A descent that is not `thorough` finds the least cost, and the values only roughly.
+    """
+
+    def __init__(self, predict: Model, data: Array, free: Sequence[Free], thorough: bool) -> None:
+        self._predict, self._data, self.free, self.thorough = predict, data, free, thorough
         self._size = float(np.linalg.norm(data))
 
     def cost(self, values: Array) -> float:
@@ -131,7 +134,7 @@ class Descent:
                 self._renewals += 1
                 raise _Renewed(values)
             reached.append(point := self._point(coordinates, x, computed(x)))
-            if point.within(_AIM):
+            if point.within(_AIM if self.thorough else _ENOUGH):
                 raise _Stop
             return point.independent
 

@@ -14,7 +14,7 @@ _MIDDLE_ORDER = 0.6
 _SWEEPS = 2
 
 
-def search(descent: Descent, start: Array, spread: float, thorough: bool) -> Point | None:
+def search(descent: Descent, start: Array, spread: float) -> Point | None:
     """Far from the answer the series hardly respond: nothing has moved yet, or all is over.
 
     `spread` is the cost of constants in place of the model.
@@ -23,7 +23,7 @@ def search(descent: Descent, start: Array, spread: float, thorough: bool) -> Poi
         return descent.fixed()
     best = descent(start)
     for _ in range(_SWEEPS):
-        if best and not _doubtful(best, spread, thorough):
+        if best and not _doubtful(best, spread, descent.thorough):
             break
         start = _swept(descent, start)
         other = descent(start)

@@ -113,7 +113,7 @@ def _free(problem: Problem, name: str, entry: Entry) -> Free:
         return replace(free, low=0.0, positive=start > 0 and entry.key != "tempering")
     if entry.key == "reaction" and start >= 0:
         return replace(free, low=0.0)
-    if free.is_named:
+    if free.is_named and problem.domain.mesh.topology.dim > 1:  # on an interval, a node follows a jump
         with contextlib.suppress(InputError):
             moved = with_values(problem, [free], [start * (1 + 1e-9) or 1e-9])
             return replace(free, moves_jump=_jumps(moved) != _jumps(problem))

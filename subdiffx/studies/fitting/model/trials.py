@@ -11,10 +11,12 @@ from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import InputError, SolveError, refusal
+from subdiffx.solutions.solution import Solution
+from subdiffx.solutions.solving import completed
 from subdiffx.solver.method import Method, names_scheme
 from subdiffx.solver.run import Run
 from subdiffx.solver.seam import Plan
-from subdiffx.solver.temporal.grid import TimeGrid
+from subdiffx.solver.temporal.grid import TimeGrid, snapped
 from subdiffx.studies.fitting.data.observations import Observations
 from subdiffx.studies.fitting.model.entries import entries, is_order, with_numbers
 from subdiffx.studies.fitting.model.parameters import Free, with_values
@@ -22,6 +24,7 @@ from subdiffx.studies.fitting.model.sampler import Sampler, Wanted
 from subdiffx.studies.fitting.model.variants import Variant
 
 _FAR, _FAR_ORDER = 3.0, 0.2  # a factor on a value, and a change of an order, that outdate a plan
+_MOST_PROFILES = 50  # measured ones whose fields the solution keeps
 
 
 class Trials:
@@ -43,19 +46,24 @@ class Trials:
         self._data, self._experiment, self._observed = data, experiment, data.observed[experiment]
         self._times = np.unique(data.times[data.of(experiment)])
         self.work = {"trials": 0, "solves": 0, "factorizations": 0}
-        self.settle(np.array([parameter.start for parameter in free]), cache)
-
-    @property
-    def adapts(self) -> bool:
-        """Whether a tolerance chooses the mesh."""
-        return self._given.problem.domain.tolerance is not None
-
-    def settle(self, values: Array, cache: Cache | None = None) -> None:
-        """Choose the mesh and the steps that suit these values."""
-        self._problem, self._method, self._cache = self._given.problem, self._given.method, cache or Cache()
-        self._sampler = Sampler(self.problem(values), self._data, self._experiment)
-        self._planned(self._run(values, self._times), values)
+        self._problem, self._method, self._cache = variant.problem, self._given.method, cache or Cache()
+        start = np.array([parameter.start for parameter in free])
+        self._sampler = Sampler(self.problem(start), data, experiment)
+        if variant.problem.domain.tolerance is not None:
+            self.adopt(Run(self.problem(start), self._grid, self._method, self._observed, self._times))
+        self._planned(self._run(start, self._times), start)
         self._sampler.require_finite(self._latest[1])
+
+    def adopt(self, run: Run) -> bool:
+        """Keep the mesh that a tolerance has chosen for this run. False if it is the one in use."""
+        domain = run.problem.domain
+        if changed := domain.tolerance is not None and domain is not self._problem.domain:
+            self._problem, self._method, self._cache = (
+                replace(self._problem, domain=domain),
+                run.method,
+                Cache(),
+            )
+        return changed
 
     def problem(self, values: Array) -> Problem:
         return with_values(self._problem, self._free, values.tolist())
@@ -109,11 +117,16 @@ class Trials:
             return None
         return self._sampled(values, self._sampler.measured, None, replace(self._grid, steps=2 * steps))
 
-    def ordinary(self, values: Array) -> Run:
-        """A started run with its own grid, matrices, loads and basis."""
-        run = Run(self.problem(values), self._grid, self._method, self._observed, self._times)
+    def ordinary(self, values: Array) -> tuple[Run, Solution]:
+        """A run with its own grid, matrices, loads and basis, and a finer mesh if a tolerance needs one."""
+        output, data = self._given.output, self._data
+        fields = np.array([group.is_field for group in data.groups])[data.series]
+        profiles = np.unique(data.times[data.of(self._experiment) & fields])
+        frames = np.union1d(output.frames, profiles if profiles.size <= _MOST_PROFILES else [])
+        times = np.union1d(self._times, frames)
+        run = Run(self.problem(values), self._grid, self._method, self._observed, times, refine=True)
         run.start()
-        return run
+        return run, completed(run, snapped(frames, run.extra) if frames.size else (), output)
 
     def confirmed(self, run: Run, series: dict[str, Array], values: Array) -> Array:
         """What a finished ordinary run gives. It has no values at places, which take its steps again."""

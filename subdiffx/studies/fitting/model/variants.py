@@ -10,6 +10,7 @@ from subdiffx.expressions.parser import constant
 from subdiffx.forms.functionals import Observed
 from subdiffx.forms.problem import Problem
 from subdiffx.io.cases.case import Case
+from subdiffx.io.cases.output import Output
 from subdiffx.io.measurements.mapping import Experiment
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Indices
@@ -30,6 +31,7 @@ class Variant:
     time: TimeGrid
     method: Method
     observed: Observed
+    output: Output
     name: str = ""
     settings: dict[Path, float] = field(default_factory=dict)
 
@@ -45,7 +47,7 @@ class Variant:
 
 
 def of_case(case: Case) -> Variant:
-    return Variant(case.problem, case.time, case.method, case.observed)
+    return Variant(case.problem, case.time, case.method, case.observed, case.output)
 
 
 def variant(common: Variant, experiment: Experiment, case: Case | None) -> Variant:
@@ -54,10 +56,10 @@ def variant(common: Variant, experiment: Experiment, case: Case | None) -> Varia
     for name, given in experiment.settings.items():
         number = constant(f"{key}.{name}", given, problem.parameters) if isinstance(given, str) else given
         settings[lookup(key, name, entries(problem))[0].path] = number
-    if case and any(constant_using(case, path) for path in settings):
-        common = of_case(
-            case.changed({tuple(map(str, p)): v for p, v in settings.items() if constant_using(case, p)})
-        )
+    if case and (baked := {tuple(map(str, p)): v for p, v in settings.items() if constant_using(case, p)}):
+        old, new = vars(of_case(case)), vars(of_case(case.changed(baked)))
+        beside = [word for word in ("time", "method", "observed") if getattr(common, word) != old[word]]
+        common = replace(common, **{word: value for word, value in new.items() if word not in beside})
     if settings:
         common = replace(common, problem=with_numbers(common.problem, settings.items()))
     return replace(common, name=experiment.name, settings=settings)
