@@ -63,6 +63,15 @@ def funnelled[T](comm: MPI.Comm, piece: T) -> Iterator[T]:
         yield comm.recv(source=rank)
 
 
+def greatest(comm: MPI.Comm, local: Array) -> Array:
+    """The largest of each entry over the ranks. Collective."""
+    if comm.size == 1:
+        return local
+    found = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+    return found
+
+
 def summed(comm: MPI.Comm, local: Array) -> Array:
     """The sum of an array over the ranks. Collective."""
     if comm.size == 1:

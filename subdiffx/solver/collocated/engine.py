@@ -178,7 +178,7 @@ class Collocated:
     def _first_aim(self) -> Aim:
         """On a given grid, the error near t = 0 falls as that of a third-order scheme would."""
         if self._fixed is None:
-            return first_aim(self._tolerance)
+            return first_aim(self._tolerance, self._events.lively)
         count = self._fixed.size - 1
         aim = first_aim(float(np.clip(1e-3 / count**3, LEAST_TOLERANCE, DEFAULT_TOLERANCE)))
         return replace(aim, degree=min(aim.degree, 6 if count <= 200 else 4), caution=True)

@@ -10,11 +10,13 @@ from subdiffx.solver.collocated.norms import Norms
 
 _LOCAL = 0.4  # of the tolerance, for each step
 _LEAST_LOCAL = 3e-14
+_LEAST_DEGREE, _MOST_DEGREE = 4, 9
 _UNSEEN = 0.1  # of the local tolerance: what the solves leave in both solutions alike
 
 
-def first_aim(tolerance: float) -> Aim:
-    return Aim(_degree(tolerance), _LOCAL * tolerance)
+def first_aim(tolerance: float, lively: bool = False) -> Aim:
+    """Over many cycles, the highest degree takes the fewest steps at any tolerance."""
+    return Aim(_MOST_DEGREE if lively else _degree(tolerance), _LOCAL * tolerance)
 
 
 def tighter(aim: Aim, excess: float, far_to_go: bool) -> Aim | None:
@@ -23,11 +25,11 @@ def tighter(aim: Aim, excess: float, far_to_go: bool) -> Aim | None:
         return None
     factor = max(0.3 / excess, 1e-3) * ((0.03 if aim.caution else 0.3) if far_to_go else 1)
     local = max(factor * aim.local, _LEAST_LOCAL)
-    return replace(aim, degree=_degree(local / _LOCAL), local=local, caution=True)
+    return replace(aim, degree=max(aim.degree, _degree(local / _LOCAL)), local=local, caution=True)
 
 
 def _degree(tolerance: float) -> int:
-    return int(np.clip(round(-np.log10(tolerance)), 4, 9))
+    return int(np.clip(round(-np.log10(tolerance)), _LEAST_DEGREE, _MOST_DEGREE))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from subdiffx.solver.temporal.grid import SAME_TIME
 from subdiffx.solver.temporal.radau import radau
 
 _MOST_LANDMARKS = 200
-_TAME = 40  # a survey with no more times than this has found no pulse
+_TAME, _LIVELY = 40, 400  # the times in a survey that has found no pulse, and in one that has found many
 _QUIET = 1e-2  # data under this share of their mean have not yet begun
 
 
@@ -67,6 +67,7 @@ class Events:
         switches: The times on which steps must land.
         jumps: Those of them after which the solution may jump.
         singularity: The g of the data's worst singularity t^−g, or 0.
+        lively: Whether smooth data go up and down many times.
     """
 
     def __init__(self, form: WeakForm) -> None:
@@ -80,19 +81,21 @@ class Events:
         jumps = np.concatenate([[], *(course.jumps for course in courses)])
         self.jumps: Array = np.unique(self.switches[np.searchsorted(self.switches, jumps, side="right") - 1])
         self.singularity = max((course.singularity for course in courses), default=0.0)
+        surveys = [course.survey for course in courses]
+        self._smooth = [survey.times for survey in surveys if not (survey.opaque or survey.switches.size)]
+        self.lively = any(times.size > _LIVELY for times in self._smooth)
 
     @cached_property
     def landmarks(self) -> Array:
         """Some times at which a series shows the data's jumps and pulses."""
-        lively = [c.survey.times for c in self._courses if not (c.survey.opaque or c.survey.switches.size)]
-        found = [self.jumps, *(times[1:] for times in lively if times.size > _TAME)]
+        found = [self.jumps, *(times[1:] for times in self._smooth if times.size > _TAME)]
         return np.concatenate([times[:: 1 + times.size // _MOST_LANDMARKS] for times in found])
 
     def hide_in(self, span: Span, degree: int, rows: Array, tolerance: float) -> bool:
         return any(course.hides(span, degree, rows, tolerance) for course in self._courses)
 
     def still_to_grow(self, t: float) -> float:
-        """How many times larger than until `t` the solution will surely be, since its data have yet to begin."""
+        """By how much the solution will surely grow after `t`, since its data have yet to begin."""
         driving = [course for course in self._courses if course.drives and course.mean]
         if not (self._starts_at_rest and driving):
             return 1.0

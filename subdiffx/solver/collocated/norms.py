@@ -4,7 +4,7 @@ import numpy as np
 
 from subdiffx.forms.general.layout import Layout, Matrix
 from subdiffx.runtime.arrays import Array
-from subdiffx.runtime.parallel import summed
+from subdiffx.runtime.parallel import greatest, summed
 
 
 class Norms:
@@ -23,7 +23,7 @@ class Norms:
 
     def largest(self, x: Array) -> Array:
         """The largest value at any node."""
-        return np.asarray(np.max(self._layout.comm.allgather(abs(x).max(axis=(0, 2), initial=0)), axis=0))
+        return greatest(self._layout.comm, abs(x).max(axis=(0, 2), initial=0))
 
     def of_combinations(self, combinations: Array, x: Array) -> Array:
         """The L² norm of each combination of the rows, as (combinations, species)."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from subdiffx.forms.general.layout import Layout, Matrix
 from subdiffx.runtime.arrays import Array, Mask
-from subdiffx.runtime.parallel import summed
+from subdiffx.runtime.parallel import greatest, summed
 
 _NEW = 1e-7  # the least part of a vector, outside the basis, that is worth keeping
 _RECENT = 4  # solutions that outlast a restart
@@ -36,7 +36,7 @@ class Basis:
     def extend(self, vectors: Array) -> None:
         """Add what is new in these vectors on the owned nodes."""
         comm, new = self._layout.comm, np.array(vectors)
-        largest = np.max(comm.allgather(abs(new).max(axis=1, initial=0)), axis=0)
+        largest = greatest(comm, abs(new).max(axis=1, initial=0))
         new = new[largest > 0] / largest[largest > 0, None]
         new /= np.sqrt(summed(comm, np.einsum("ij,ij->i", new, new)))[:, None]
         for floor in (1e-4 * _NEW, 0.1):  # twice is enough
