@@ -19,17 +19,18 @@ def main() -> int:
         print(f"error: {mismatch}", file=sys.stderr)
         return BAD_INPUT
     process.share_cores()
+    imports.for_a_command()
     if process.rank():
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     process.own_signals()  # again, now that MPI has started
 
-    import typer
+    import click
 
     from subdiffx.cli import app
 
     try:
         with process.console().following():
-            return typer.main.get_command(app).main(prog_name="subdiffx", standalone_mode=False) or DONE
+            return app.main(prog_name="subdiffx", standalone_mode=False) or DONE
     except InputError as error:
         return process.failed(str(error), BAD_INPUT)
     except SolveError as error:
@@ -38,9 +39,10 @@ def main() -> int:
         return process.failed(
             "the memory ran out. Use a coarser mesh, or more ranks on more machines.", FAILED
         )
-    except Exception as error:
-        if usage := getattr(error, "format_message", None):  # Typer does not export the class
-            return process.failed(f"{usage()} See `subdiffx --help`.", BAD_INPUT)
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "subdiffx"
+        return process.failed(f"{error.format_message()} See `{command} --help`.", BAD_INPUT)
+    except Exception:
         return process.failed(f"an unexpected failure.\n{traceback.format_exc().rstrip()}", FAILED)
 
 

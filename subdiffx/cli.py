@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
-from typer import Argument, Option
+import click
+from click import argument, option
 
 from subdiffx import __version__, examples
 from subdiffx.runtime import process
@@ -16,43 +16,36 @@ if TYPE_CHECKING:
     from subdiffx.io.cases.case import Case
     from subdiffx.io.results.folder import Folder
 
-app = typer.Typer(
-    add_completion=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
+_PATH = click.Path(readable=False, path_type=Path)  # the readers say what is wrong with a file
+_case_file = argument("file", metavar="CASE", type=_PATH)
+_output = option("--output", "-o", metavar="DIR", type=_PATH, help="The folder for the results.")
+_overwrite = option("--overwrite", is_flag=True, help="Replace the earlier results of this command.")
+_settings = option(
+    "--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key, such as model.alpha=0.3."
 )
 
-CaseFile = Annotated[Path, Argument(metavar="CASE", help="The case file, in TOML.")]
-Directory = Annotated[
-    Path | None, Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace the earlier results of this command.")]
-Settings = Annotated[
-    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key, such as model.alpha=0.3.")
-]
 
-
-@app.callback(invoke_without_command=True)
-def main(
-    context: typer.Context, version: Annotated[bool, Option("--version", help="Show the version.")] = False
-) -> None:
+@click.group(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+@option("--version", is_flag=True, help="Show the version.")
+@click.pass_context
+def app(context: click.Context, version: bool) -> None:
     """Solve subdiffusion with FEniCSx. Every command also runs under mpirun."""
     if version or context.invoked_subcommand is None:
         process.console().say(f"subdiffx {__version__}" if version else context.get_help())
-        raise typer.Exit
+        context.exit()
 
 
 @app.command()
-def run(
-    file: CaseFile,
-    output: Directory = None,
-    settings: Settings = None,
-    resume: Annotated[
-        bool, Option("--resume", help="Continue the run in the folder, if there is one.")
-    ] = False,
-    overwrite: Overwrite = False,
-) -> None:
-    """Solve a case, and write its fields, series and pictures."""
+@_case_file
+@_output
+@_settings
+@option("--resume", is_flag=True, help="Continue the run in the folder, if there is one.")
+@_overwrite
+def run(file: Path, output: Path | None, settings: Sequence[str], resume: bool, overwrite: bool) -> None:
+    """Solve a case, and write its fields, series and pictures.
+
+    CASE is a case file, in TOML. `subdiffx example` has some to start from.
+    """
     if resume and overwrite:
         raise InputError("--resume continues earlier results and --overwrite replaces them: give only one.")
     case = _case(file, settings)
@@ -67,7 +60,8 @@ def run(
 
 
 @app.command()
-def example(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> None:
+@argument("name", required=False)
+def example(name: str | None) -> None:
     """List the examples, or write one to the current folder."""
     say = process.console().say
     if name is None:
@@ -79,14 +73,13 @@ def example(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> N
 
 
 @app.command()
-def modes(
-    file: CaseFile,
-    count: Annotated[int, Option(metavar="L", help="How many eigenpairs.")] = 10,
-    output: Directory = None,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Compute the lowest eigenpairs of a case."""
+@_case_file
+@option("--count", metavar="L", default=10, show_default=True, help="How many eigenpairs.")
+@_output
+@_settings
+@_overwrite
+def modes(file: Path, count: int, output: Path | None, settings: Sequence[str], overwrite: bool) -> None:
+    """Compute and draw the lowest eigenpairs of a case."""
     case = _case(file, settings)
     from subdiffx.studies import spectrum
 
@@ -95,14 +88,21 @@ def modes(
 
 
 @app.command()
+@_case_file
+@option("--in", "refined", metavar="time|space", required=True, help="What to refine.")
+@option("--exact", metavar="EXPR", help="The exact solution, in x, y, z and t.")
+@option("--levels", metavar="N", default=4, show_default=True, help="How many errors to measure.")
+@_output
+@_settings
+@_overwrite
 def converge(
-    file: CaseFile,
-    refined: Annotated[str, Option("--in", metavar="time|space", help="What to refine.")],
-    exact: Annotated[str | None, Option(metavar="EXPR", help="The exact solution, in x, y, z and t.")] = None,
-    levels: Annotated[int, Option(metavar="N", help="How many errors to measure.")] = 4,
-    output: Directory = None,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
+    file: Path,
+    refined: str,
+    exact: str | None,
+    levels: int,
+    output: Path | None,
+    settings: Sequence[str],
+    overwrite: bool,
 ) -> None:
     """Measure the errors and the observed orders of a case."""
     case = _case(file, settings)
@@ -114,23 +114,32 @@ def converge(
 
 
 @app.command()
+@_case_file
+@argument("data", nargs=-1, type=_PATH)
+@option(
+    "--free", metavar="NAMES", multiple=True, required=True, help="What to fit, such as alpha,diffusivity."
+)
+@option("--bounds", metavar="NAME=LOW:HIGH", multiple=True, help="Limits of a value.")
+@option("--weight", metavar="SERIES=W", multiple=True, help="The weight of a series.")
+@option("--no-compare", "alone", is_flag=True, help="Skip the second fit, at alpha = 1.")
+@_output
+@_settings
+@_overwrite
 def fit(
-    file: CaseFile,
-    free: Annotated[list[str], Option(metavar="NAMES", help="What to fit, such as alpha,diffusivity.")],
-    data: Annotated[
-        list[Path] | None,
-        Argument(metavar="DATA", help="The measurements, unless the case names their files."),
-    ] = None,
-    bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Limits of a value.")] = None,
-    weight: Annotated[list[str] | None, Option(metavar="SERIES=W", help="The weight of a series.")] = None,
-    alone: Annotated[bool, Option("--no-compare", help="Skip the second fit, at alpha = 1.")] = False,
-    output: Directory = None,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
+    file: Path,
+    data: Sequence[Path],
+    free: Sequence[str],
+    bounds: Sequence[str],
+    weight: Sequence[str],
+    alone: bool,
+    output: Path | None,
+    settings: Sequence[str],
+    overwrite: bool,
 ) -> None:
-    """Fit values of a case to measurements, and compare with alpha = 1.
+    """Fit a case to measurements, and compare with alpha = 1.
 
-    DATA is one or more tables, as CSV, text or .xlsx. Either head the columns with t and the names of
+    DATA is one or more tables, as CSV, text or .xlsx, unless the case names its files.
+    Either head the columns with t and the names of
     series (mass, a probe, flux_PART, an entry of [output.series], sigma_NAME), or say in the case which
     columns count. A column stands in braces, by its heading or its number:
 
@@ -150,21 +159,23 @@ def fit(
     from subdiffx.studies.fitting import command
 
     with _folder(output or command.usual_folder(case), command.FILES, overwrite) as folder:
-        study = command.study_of(case, data or [], ",".join(free), bounds or [], weight or [])
+        study = command.study_of(case, list(data), ",".join(free), list(bounds), list(weight))
         command.fit_case(case, study, folder, process.console(), compare=not alone)
 
 
 @app.command()
-def reproduce(
-    items: Annotated[list[str] | None, Argument(metavar="[1..6|figure]...")] = None,
-    output: Directory = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Compute the tables and the figure of the paper."""
+@argument("items", metavar="[ITEM]...", nargs=-1)
+@_output
+@_overwrite
+def reproduce(items: Sequence[str], output: Path | None, overwrite: bool) -> None:
+    """Compute the tables and the figure of the paper.
+
+    An ITEM is the number of a table, from 1 to 6, or "figure". The default is all of them.
+    """
     comm = process.start()
     from subdiffx.studies import paper
 
-    chosen = paper.select(items or [])
+    chosen = paper.select(list(items))
     with _folder(output or Path("paper-results"), paper.files(chosen), overwrite) as folder:
         paper.reproduce(chosen, comm, folder.write, process.console().say)
         process.console().say(f"Results: {folder.path}")
@@ -179,11 +190,11 @@ def info() -> None:
     process.console().say("\n".join(f"{name:<10}{value}" for name, value in description().items()))
 
 
-def _case(file: Path, settings: list[str] | None) -> "Case":
+def _case(file: Path, settings: Sequence[str]) -> "Case":
     comm = process.start()
     from subdiffx.io.cases.case import read_case
 
-    return read_case(file, settings or [], comm)
+    return read_case(file, settings, comm)
 
 
 @contextmanager

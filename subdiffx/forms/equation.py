@@ -34,6 +34,12 @@ class Storage:
     capacity: Regional[Datum]
     tempering: Regional[Datum]
 
+    @property
+    def fixed_order(self) -> float | None:
+        """The order, if it is one number everywhere."""
+        nodes = {datum.node for datum in self.order.values()}
+        return None if len(nodes) > 1 or (node := nodes.pop()).names else float(node.value)
+
 
 @dataclass(frozen=True)
 class Spring:
@@ -64,8 +70,7 @@ class Equation:
     @property
     def order(self) -> float | None:
         """The order of the first term, if it is one number everywhere."""
-        nodes = {datum.node for datum in self.storage[0].order.values()}
-        return None if len(nodes) > 1 or (node := nodes.pop()).names else float(node.value)
+        return self.storage[0].fixed_order
 
     def coefficients(self) -> Iterator[Datum]:
         """The expressions that make up the operator."""

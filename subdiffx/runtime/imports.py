@@ -1,5 +1,7 @@
 """The order in which libraries are loaded, and where they are looked for."""
 
+import atexit
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -7,6 +9,7 @@ from importlib import import_module
 from types import ModuleType
 
 _NEED_MPI = ("dolfinx", "petsc4py", "slepc4py")
+_UNUSED_NUMPY = ("f2py", "testing")
 
 
 class _MPIFirst:
@@ -27,6 +30,24 @@ def mpi_first() -> None:
     """
     if _MPIFirst not in sys.meta_path:
         sys.meta_path.insert(0, _MPIFirst)
+
+
+def for_a_command() -> None:
+    """Start and end sooner, in ways that only the owner of the process may choose.
+
+    Imports make most of a process's objects, and the garbage collector would search them all several
+    times. SciPy touches every part of NumPy, which loads a Fortran compiler and a test framework.
+    """
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
+    atexit.register(gc.freeze)
+    for part in _UNUSED_NUMPY:
+        if f"numpy.{part}" not in sys.modules:
+            setattr(import_module("numpy"), part, _OnDemand(f"numpy.{part}"))
+
+
+class _OnDemand(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        return getattr(import_module(self.__name__), name)
 
 
 def working_folder_last() -> None:

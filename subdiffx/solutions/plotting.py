@@ -9,7 +9,7 @@ from subdiffx.forms.geometry import bounding_box
 from subdiffx.io.cases.output import LINE_POINTS, Line
 from subdiffx.io.plots import pictures, scales
 from subdiffx.io.plots.fields import colours, draw_field, title
-from subdiffx.io.plots.figures import own_axes, own_figure
+from subdiffx.io.plots.figures import Panel, own_axes, own_figure
 from subdiffx.io.plots.profiles import draw_profiles, telling_frames
 from subdiffx.io.plots.series import curve, draw_series, overview_panels
 from subdiffx.io.plots.snapshot import Camera, Plane
@@ -23,10 +23,8 @@ from subdiffx.solutions.sampling import positions, sampled
 
 
 def overview(frames: Frames, shown: Presentation, series: Mapping[str, Array]) -> list[Any]:
-    last = frames.times.size - 1
-    fields, regions = (frames.read(last), frames.regions) if last >= 0 else ({}, None)
-    shot, t = Drawing(shown, fields, regions).shot(fields), frames.times[last] if fields else 0
-    return list(pictures.overview(shown, t, shot, series, own_figure()).axes)
+    drawing = Drawing(shown, frames.times, frames.read, frames.regions if frames.times.size else None)
+    return list(pictures.overview(shown, drawing.glance(), series, own_figure()).axes)
 
 
 def field(
@@ -40,12 +38,12 @@ def field(
     if plane is not None and not shot[names[0]][0].plane:
         raise refusal("plane", plane, "it meets no cell. Move it.")
     if ax is None:
-        return _one(pictures.overview(shown, t, shot, {}, own_figure()).axes)
+        return _one(pictures.overview(shown, {t: shot}, {}, own_figure()).axes)
     ax, snapshot = own_axes(ax), shot[names[0]][0]
     if (len(snapshot.axes) == 3) != (ax.name == "3d"):
         kind = 'with projection="3d"' if len(snapshot.axes) == 3 else "without a projection"
         raise refusal("ax", ax, f"this field needs axes {kind}.")
-    draw_field(ax, shown, names[0], snapshot, colours([snapshot.values]))
+    draw_field(ax, shown, names[0], snapshot, colours([shown.names.scaled(names[0], snapshot.values)]))
     ax.set_title(title(shown, names[0], t, snapshot), size="medium")
     return ax
 
@@ -59,7 +57,9 @@ def profile(frames: Frames, shown: Presentation, line: Any, times: Any, species:
     points = np.linspace(np.array(chosen.start), np.array(chosen.stop), chosen.points)
     values = sampled(frames, name, points, every, "line")
     rows = telling_frames(values) if times is None else slice(None)
-    draw_profiles(ax := own_axes(ax), shown, name, points, frames.times[every][rows], values[rows])
+    draw_profiles(
+        ax := own_axes(ax, Panel(bar=True)), shown, name, points, frames.times[every][rows], values[rows]
+    )
     return ax
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from subdiffx.io.cases.syntax import Table
 from subdiffx.io.results import job
-from subdiffx.io.results.drawing import ANIMATION, Drawing
+from subdiffx.io.results.drawing import Drawing
 from subdiffx.io.results.folder import Folder
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.io.results.profiles import Profiles
@@ -38,8 +38,8 @@ def save(
         path, frames.comm, job.FILES, replace=overwrite, options=("`directory`", "overwrite=True")
     ) as folder:
         folder.write(SERIES, lambda: csv_rows([series]) + number_rows(table))
-        drawing = Drawing(shown, frames.read(times.size - 1) if times.size else {}, regions)
-        drawing.write_overview(folder, times[-1] if times.size else 0, series)
+        drawing = Drawing(shown, times, frames.read, regions)
+        drawing.write_overview(folder, series)
         if times.size:
             files, lines = (
                 FieldFiles(folder, "solution", frames, times),
@@ -55,7 +55,6 @@ def save(
                 folder.write(PROFILES, lambda: lines.header + lines.rows(times, samples))
             drawing.write_profiles(folder, lines, times, samples)
         if animation:
-            gif = drawing.animation(times, frames.read)
-            folder.write(ANIMATION, lambda: gif)
+            drawing.write_animation(folder)
         if summary.get("complete", True):
             folder.write(job.SUMMARY, lambda: text)

@@ -101,9 +101,12 @@ def states(
 def modes(
     problem: Problem | Case, count: int = 10, method: Method | None = None
 ) -> tuple[Array, list[fem.Function]]:
-    """The lowest eigenvalues of −∇·(D∇) + c, and eigenfunctions of unit L² norm. Collective.
+    """The lowest eigenvalues of −∇·(D∇) + c, and eigenfunctions with ∫ capacity · φ² = 1. Collective.
 
     More than `count` come back where fewer would split a multiple eigenvalue.
+
+    Raises:
+        InputError: The operator has a velocity or species, or depends on t or u.
     """
     if isinstance(problem, Case):
         problem, method = problem.problem, problem.method if method is None else method

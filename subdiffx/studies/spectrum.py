@@ -1,10 +1,12 @@
-"""`subdiffx modes`: the lowest eigenpairs of a case, as a table and for ParaView."""
+"""`subdiffx modes`: the lowest eigenpairs of a case, as a table, as a picture and for ParaView."""
 
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
 from subdiffx.io.cases.case import Case
+from subdiffx.io.results.drawing import write_modes_picture
 from subdiffx.io.results.folder import Folder
+from subdiffx.io.results.presentation import presentation_of
 from subdiffx.io.results.view import View
 from subdiffx.io.results.xdmf import FieldFiles
 from subdiffx.io.tables import csv_rows
@@ -12,7 +14,8 @@ from subdiffx.runtime import checks, limits
 from subdiffx.runtime.console import Console
 from subdiffx.solver.spectrum import spectrum_of
 
-FILES = ("modes.csv", "modes.xdmf", "modes.h5")
+FILES = ("modes.csv", "modes.xdmf", "modes.h5", "modes.png")
+_DRAWN = 8
 
 
 def write_modes(case: Case, count: int, folder: Folder, console: Console) -> None:
@@ -30,6 +33,9 @@ def write_modes(case: Case, count: int, folder: Folder, console: Console) -> Non
         for vector in spectrum.vectors:
             fields.add({"u": view.function(vector)})
         fields.publish()
+        lowest = [view.function(vector) for vector in spectrum.vectors[:_DRAWN]]
+        shown = presentation_of(discrete, {}, case.output.labels, case.output.title, [])
+        write_modes_picture(folder, "modes.png", shown, eigenvalues, lowest, view.regions)
 
     console.say(f"{'mode':>5} {'eigenvalue λ':>18} {'time scale':>22}")
     console.say("\n".join(f"{mode:>5} {value:>18.10g} {scale:>22.4g}" for mode, value, scale in rows))

@@ -16,7 +16,7 @@ def test_fenicsx_may_be_imported_straight_after_subdiffx(library):
 
 
 def test_files_in_the_working_folder_shadow_no_library(tmp_path):
-    for name in ("numpy", "typer", "threadpoolctl"):
+    for name in ("numpy", "click", "threadpoolctl"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('a script of the user')")
     done = launch.subdiffx("info", cwd=tmp_path, env={"PYTHONPATH": f"{launch.ROOT}:"})
     assert (done.returncode, done.stderr) == (0, "")

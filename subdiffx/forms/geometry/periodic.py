@@ -11,7 +11,6 @@ import dolfinx
 import numpy as np
 from dolfinx import cpp, fem
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from subdiffx.meshes.domain import Domain, side
 from subdiffx.runtime.arrays import Array, Indices
@@ -72,6 +71,8 @@ def _matched(domain: Domain, axis: str, low: Array, high: Array) -> Indices:
         scales = 1 / (_SAME_PLACE * np.ptp(box, axis=1) + 8 * np.spacing(abs(box).max(axis=1)) + 1e-100)
         scales["xyz".index(axis)] = 0
         low, high = ((places[:, : len(box)] - box[:, 0]) * scales for places in (low, high))
+        from scipy.spatial import KDTree  # slow to import
+
         gaps, nearest = KDTree(low).query(high)
         if gaps.max() <= 1 and np.unique(nearest).size == len(low):
             return np.asarray(nearest)

@@ -4,17 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 
-from subdiffx.io.plots.figures import Panel
+from subdiffx.io.plots.figures import Panel, has_margins
 from subdiffx.io.plots.labels import number, text
-from subdiffx.io.plots.scales import is_constant, levelled
+from subdiffx.io.plots.scales import is_constant, levelled, name_decades
 from subdiffx.io.plots.snapshot import MOST_STRETCH, Snapshot
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.runtime.arrays import Array, Mask
 
 _MOST_NAMES, _MOST_OUTLINES = 12, 40
 _HALO = {"path_effects": [withStroke(linewidth=2, foreground="0.15")]}
+_PLATE = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
 
 
 def panel_for(snapshot: Snapshot) -> Panel:
@@ -25,22 +27,32 @@ def panel_for(snapshot: Snapshot) -> Panel:
     return Panel(height / width if to_scale else None, bar=True)
 
 
-def colours(samples: Sequence[Array]) -> dict[str, Any]:
-    """One scale for several samples of a field. Where its sign matters, white stands for 0."""
+def colours(samples: Sequence[Array], floor: float | None = None) -> dict[str, Any]:
+    """One scale for several samples of a field. Where its sign matters, white stands for 0.
+
+    With a `floor`, it is logarithmic from there.
+    """
     finite = np.concatenate([[np.nanmin(a), np.nanmax(a)] for a in samples if np.isfinite(a).any()] or [[0]])
     low, high = finite.min(), finite.max()
+    if floor:
+        return {"cmap": "viridis", "norm": LogNorm(floor, high)}
     if is_constant(finite):
         low, high = low - (abs(low) or 1) / 10, high + (abs(high) or 1) / 10
     elif min(high, -low) > 0.2 * max(high, -low):
-        return {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)}
-    return {"cmap": "viridis", "vmin": low, "vmax": high}
+        return signed(max(high, -low))
+    return {"cmap": "viridis", "norm": Normalize(low, high)}
 
 
-def title(shown: Presentation, name: str, t: float, snapshot: Snapshot) -> str:
-    words = f"{text(shown.names[name].text)} at t = {shown.names.value('t', t)}"
-    if snapshot.plane or (order := shown.orders.get(name)) is None:
+def signed(size: float) -> dict[str, Any]:
+    return {"cmap": "RdBu_r", "norm": Normalize(-size, size)}
+
+
+def title(shown: Presentation, name: str, t: float | None, snapshot: Snapshot) -> str:
+    words = text(shown.names[name].text) + ("" if t is None else f" at t = {shown.names.value('t', t)}")
+    orders = [shown.orders.get(name), *shown.memory.get(name, ())]
+    if snapshot.plane or None in orders:
         return words + cut(shown, snapshot)
-    return f"{words}, α = {number(order)}"
+    return f"{words}, α = {' and '.join(number(order or 0) for order in orders)}"
 
 
 def cut(shown: Presentation, snapshot: Snapshot) -> str:
@@ -52,7 +64,7 @@ def cut(shown: Presentation, snapshot: Snapshot) -> str:
 
 
 def draw_field(axes: Any, shown: Presentation, name: str, snapshot: Snapshot, scale: dict[str, Any]) -> Any:
-    """`scale` is from `colours`, in the field's own unit. Returns the artist that holds the values."""
+    """`scale` is from `colours`, in the unit of the label. Returns the artist that holds the values."""
     labels, names = shown.names, ["xyz"[axis] for axis in snapshot.axes]
     units = np.array([labels[axis].scale for axis in names])
     values = labels.scaled(name, snapshot.values)
@@ -62,16 +74,15 @@ def draw_field(axes: Any, shown: Presentation, name: str, snapshot: Snapshot, sc
         (artist,) = axes.plot(snapshot.points[:, 0] / units[0], levelled(values))
         axes.set(ylabel=labels.axis(name), xmargin=0)
         axes.grid(alpha=0.3)
-        _mark_depths(axes, shown, units[0])
+        mark_depths(axes, shown)
         return artist
 
-    scale = scale | {end: scale[end] / labels[name].scale for end in ("vmin", "vmax")}
     extent = (snapshot.box[:, snapshot.axes] / units).T.ravel()
     if snapshot.points is None:
         artist = axes.imshow(values.T, origin="lower", extent=extent, interpolation="nearest", **scale)
         inside = np.isfinite(values)
         for mask in snapshot.regions if 1 < len(snapshot.regions) <= _MOST_OUTLINES else ():
-            _outline(axes, mask & inside, extent, "white")
+            _outline(axes, mask & inside, extent, "white" if scale["cmap"] == "viridis" else "0.4")
         _outline(axes, inside, extent, "0.2")
     else:
         size, flat = np.clip(40_000 / values.size, 2, 40), {"depthshade": False} if len(names) == 3 else {}
@@ -87,11 +98,16 @@ def draw_field(axes: Any, shown: Presentation, name: str, snapshot: Snapshot, sc
 
 
 def colour_bar(axes: Any, artist: Any, label: str, gap: float = 0) -> None:
-    """An inset is as tall as the axes, whatever their shape."""
-    inches = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
-    bar = axes.figure.colorbar(
-        artist, label=label, cax=axes.inset_axes((1 + gap + 0.1 / inches, 0, 0.14 / inches, 1))
-    )
+    """An inset is as tall as the axes, whatever their shape. Users' axes make room themselves."""
+    if has_margins(axes):
+        inches = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
+        place = {"cax": axes.inset_axes((1 + gap + 0.1 / inches, 0, 0.14 / inches, 1))}
+    else:
+        place = {"ax": axes}
+    bar = axes.figure.colorbar(artist, label=label, **place)
+    if isinstance(artist.norm, LogNorm):
+        name_decades(bar.ax.yaxis, artist.norm.vmin, artist.norm.vmax)
+        return
     bar.formatter.set_powerlimits((-3, 4))
     bar.ax.yaxis.set_offset_position("left")
     bar.ax.locator_params(nbins=5)
@@ -111,7 +127,9 @@ def _outline(axes: Any, mask: Mask, extent: Array, colour: str) -> None:
         axes.plot(*places.T, color=colour, linewidth=0.9, scalex=False, scaley=False)
 
 
-def _mark_depths(axes: Any, shown: Presentation, unit: float) -> None:
+def mark_depths(axes: Any, shown: Presentation) -> None:
+    """The probes of an interval."""
+    unit = shown.names["x"].scale
     for name, point in shown.probes.items() if len(shown.probes) <= _MOST_NAMES else ():
         axes.axvline(point[0] / unit, color="0.5", linewidth=0.8, linestyle=":")
         words = {"rotation": 90, "ha": "left" if point[0] / unit < np.mean(axes.get_xlim()) else "right"}
@@ -141,12 +159,15 @@ def _mark_places(axes: Any, shown: Presentation, snapshot: Snapshot, units: Arra
         if (place := seen(point)) is not None:
             axes.plot(*place.T, "o", markersize=5, markeredgecolor="0.15", clip_on=False, **style)
             names.append((_name(shown, name), place[0], "normal"))
-    shares = (snapshot.box[0] + [[0.75], [0.85]] * np.ptp(snapshot.box, axis=0))[:, snapshot.axes] / units
+    shares = (snapshot.box[0] + [[0.75], [0.85], [0.1]] * np.ptp(snapshot.box, axis=0))[
+        :, snapshot.axes
+    ] / units
     for name, place, font in names if len(names) <= _MOST_NAMES else ():
-        left, below = place[0] > shares[0, 0], place[1] > shares[1, 1]
+        # A line's name goes below it, and those of the probes on it go above.
+        left, below = place[0] > shares[0, 0], place[1] > shares[1 + (font == "italic"), 1]
         words = {"ha": "right" if left else "left", "va": "top" if below else "bottom", "style": font}
-        shift = {"xytext": (-4 if left else 4, -4 if below else 4), "textcoords": "offset points"}
-        axes.annotate(name, place, color="white", size="small", **words, **shift, **_HALO)
+        shift = {"xytext": (-5 if left else 5, -5 if below else 5), "textcoords": "offset points"}
+        axes.annotate(name, place, color="0.1", size="small", bbox=_PLATE, **words, **shift)
 
 
 def _name(shown: Presentation, probe: str) -> str:

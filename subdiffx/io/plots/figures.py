@@ -19,9 +19,21 @@ from PIL import Image, PngImagePlugin  # noqa: E402
 from subdiffx.io.plots.labels import text as label  # noqa: E402
 from subdiffx.runtime.errors import refusal  # noqa: E402
 
-__all__ = ["Figure", "Panel", "figure", "label", "laid_out", "own_axes", "own_figure", "png", "rendered"]
+__all__ = [
+    "Figure",
+    "Panel",
+    "figure",
+    "has_margins",
+    "label",
+    "laid_out",
+    "own_axes",
+    "own_figure",
+    "png",
+    "rendered",
+]
 
-_DPI = 110
+LEGEND = {"fontsize": "small", "loc": "best", "edgecolor": "none", "framealpha": 0.8}
+_DPI, _OURS = 110, "subdiffx"
 _WIDTH, _LEFT, _RIGHT, _BAR, _BELOW, _ABOVE, _HEADING = 5.2, 0.9, 0.25, 0.9, 0.6, 0.4, 0.4  # inches
 
 
@@ -30,12 +42,13 @@ class Panel:
     """Room for one axes. `shape` is its height over its width, if that is fixed."""
 
     shape: float | None = None
-    bar: bool = False  # whether a colour bar stands beside it
+    bar: bool = False  # whether a colour bar or a key stands beside it
     three_dimensional: bool = False
+    small: bool = False  # whether it shares a row even if it is wide
 
     @property
     def wide(self) -> bool:
-        return self.shape is not None and self.shape < 0.45
+        return self.shape is not None and self.shape < 0.45 and not self.small
 
 
 def figure(width: float, height: float) -> Figure:
@@ -47,10 +60,10 @@ def own_figure() -> Any:
     return import_module("matplotlib.pyplot").figure()
 
 
-def own_axes(ax: Any) -> Any:
+def own_axes(ax: Any, panel: Panel | None = None) -> Any:
     """The axes that a user gave, or new ones in a figure of pyplot's."""
     if ax is None:
-        return laid_out([Panel()], on=own_figure())[1][0]
+        return laid_out([panel or Panel()], on=own_figure())[1][0]
     if not isinstance(ax, Axes):
         raise refusal("ax", ax, "give one Matplotlib axes, such as those from pyplot.subplots().")
     return ax
@@ -83,7 +96,13 @@ def laid_out(
         drawn.suptitle(label(title, 90), y=1 - 0.15 / top, fontweight="bold")
     places = [(x / width, 1 - y / top, w / width, h / top) for x, y, w, h in boxes]
     kinds = ["3d" if panel.three_dimensional else None for panel in panels]
-    return drawn, [drawn.add_axes(place, projection=kind) for place, kind in zip(places, kinds, strict=True)]
+    axes = [drawn.add_axes(at, projection=kind, gid=_OURS) for at, kind in zip(places, kinds, strict=True)]
+    return drawn, axes
+
+
+def has_margins(axes: Any) -> bool:
+    """Whether they come from `laid_out`, which leaves room beside them."""
+    return bool(axes.get_gid() == _OURS)
 
 
 def rendered(drawn: Figure) -> Image.Image:

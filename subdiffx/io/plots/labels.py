@@ -7,6 +7,7 @@ from subdiffx.io.cases.output import Label
 from subdiffx.runtime.arrays import Array
 
 _LENGTHS = ("x", "y", "z", "distance")
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class Labels:
@@ -40,13 +41,13 @@ def caption(label: Label) -> str:
     return text(label.text, 60) + (f" ({text(label.unit)})" if label.unit else "")
 
 
-def number(value: float) -> str:
-    """Four digits, with an exponent only where that is shorter to read."""
-    digits, _, exponent = f"{float(f'{value:.4g}'):g}".partition("e")
-    power = (
-        "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")) if exponent else ""
-    )
-    return (power if digits == "1" and power else "×".join(filter(None, [digits, power]))).replace("-", "−")
+def number(value: float, power: bool = False) -> str:
+    """Four digits, with a power of ten if that is asked for or shorter to read."""
+    digits, _, exponent = (f"{value:.3e}" if power else f"{float(f'{value:.4g}'):g}").partition("e")
+    if exponent:
+        ten = "10" + str(int(exponent)).translate(_RAISED)
+        digits = ten if float(digits) == 1 else f"{float(digits):g}×{ten}"
+    return digits.replace("-", "−")
 
 
 def text(name: str, most: int = 40) -> str:

@@ -2,36 +2,44 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from subdiffx.io.plots import scales
-from subdiffx.io.plots.fields import colours, cut, draw_field, panel_for, title
+from subdiffx.io.plots.fields import colours, cut, draw_field, mark_depths, panel_for, signed, title
 from subdiffx.io.plots.figures import Figure, Panel, laid_out, rendered
 from subdiffx.io.plots.labels import number, text
 from subdiffx.io.plots.profiles import FEWEST_FRAMES, draw_history, draw_profiles, telling_frames
 from subdiffx.io.plots.series import Curve, draw_series, overview_panels
-from subdiffx.io.plots.snapshot import Snapshot
+from subdiffx.io.plots.snapshot import Shot, Snapshot
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.runtime.arrays import Array
-
-type Shot = Mapping[str, Sequence[Snapshot]]  # of each field
 
 _MOST_PANELS, _MOST_ROWS = 12, 8  # of series, and of profiles
 _SECONDS = 5  # that an animation lasts
 
 
 def overview(
-    shown: Presentation, t: float, shot: Shot, series: Mapping[str, Array], on: Any = None
+    shown: Presentation, shots: Mapping[float, Shot], series: Mapping[str, Array], on: Any = None
 ) -> Figure:
-    """The fields at the time `t`, and the series."""
+    """The fields and the series. Only an interval has `shots` at several times."""
+    times, taken = np.array(list(shots)), list(shots.values())
+    shot = taken[-1] if taken else {}
     groups, remarks = overview_panels(shown, series)
     groups, views = groups[:_MOST_PANELS], _views(shot)
-    panels = [*(panel_for(snapshot) for _, snapshot in views), *[Panel()] * len(groups)] or [Panel()]
+    panels = [*(Panel(bar=True) if times.size > 1 else panel_for(snapshot) for _, snapshot in views)]
+    panels = panels + [Panel()] * len(groups) or [Panel()]
     drawn, axes = laid_out(panels, shown.title, _columns(panels, shot), on)
-    _draw_fields(axes, shown, t, [shot])
+    if times.size == 1:
+        _draw_fields(axes, shown, times[0], taken)
+    for one, (name, snapshot) in zip(axes, views, strict=False) if times.size > 1 else ():
+        frames = telling_frames(values := np.array([each[name][0].values for each in taken]))
+        draw_profiles(one, shown, name, np.asarray(snapshot.points), times[frames], values[frames])
+        mark_depths(one, shown)
+        one.set_title(title(shown, name, None, snapshot), size="medium", y=1)
     _draw_series(axes[len(views) :], shown, series.get("t"), groups)
     if remarks:
         drawn.text(0.995, 0.008, "; ".join(remarks), ha="right", va="bottom", color="0.35", size="small")
@@ -51,7 +59,7 @@ def profiles(
     """A row for each line and field. `samples` are arrays over frames, fields and points."""
     rows = [(line, index, name) for line in points for index, name in enumerate(shown.orders)][:_MOST_ROWS]
     history = times.size >= FEWEST_FRAMES
-    drawn, axes = laid_out([Panel(), Panel(bar=True)][: 1 + history] * len(rows), shown.title)
+    drawn, axes = laid_out([Panel(bar=True)] * (1 + history) * len(rows), shown.title)
     for row, (line, index, name) in enumerate(rows):
         values, curves = samples[line][:, index], axes[row * (1 + history)]
         frames = telling_frames(values)
@@ -62,8 +70,9 @@ def profiles(
     return drawn  # type: ignore[no-any-return]
 
 
-def animation(shown: Presentation, times: Array, shots: Sequence[Shot]) -> bytes:
+def animation(shown: Presentation, frames: Mapping[float, Shot]) -> bytes:
     """A GIF of the fields, on scales that hold for all frames."""
+    times, shots = list(frames), list(frames.values())
     views = _views(shots[-1])
     panels = [panel_for(snapshot) for _, snapshot in views]
     drawn, axes = laid_out(panels, shown.title, _columns(panels, shots[-1]))
@@ -71,7 +80,8 @@ def animation(shown: Presentation, times: Array, shots: Sequence[Shot]) -> bytes
     for t, shot in zip(times, shots, strict=True):
         for one, artist, (name, snapshot) in zip(axes, artists, _views(shot), strict=True):
             update = artist.set_ydata if len(snapshot.axes) == 1 else artist.set_array
-            update(shown.names.scaled(name, snapshot.values).T)
+            values = shown.names.scaled(name, snapshot.values).T
+            update(values if len(snapshot.axes) == 1 else values.clip(artist.norm.vmin))
             one.title.set_text(title(shown, name, t, snapshot))
         images.append(rendered(drawn).quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE))
     pause, buffer = int(np.clip(1000 * _SECONDS / len(images), 50, 700)), io.BytesIO()
@@ -82,11 +92,10 @@ def animation(shown: Presentation, times: Array, shots: Sequence[Shot]) -> bytes
 
 def modes(shown: Presentation, eigenvalues: Array, snapshots: Sequence[Snapshot]) -> Figure:
     """The first modes, and all eigenvalues."""
-    panels = [*map(panel_for, snapshots), Panel()]
+    panels = [*(replace(panel_for(snapshot), small=True) for snapshot in snapshots), Panel()]
     drawn, axes = laid_out(panels, shown.title, 3)
     for mode, (one, snapshot) in enumerate(zip(axes, snapshots, strict=False), 1):
-        size = np.nanmax(abs(snapshot.values))
-        draw_field(one, shown, "mode", snapshot, {"cmap": "RdBu_r", "vmin": -size, "vmax": size})
+        draw_field(one, shown, "mode", snapshot, signed(np.nanmax(abs(snapshot.values))))
         one.set_title(
             f"mode {mode}: λ = {number(eigenvalues[mode - 1])}{cut(shown, snapshot)}", size="medium", y=1
         )
@@ -119,10 +128,15 @@ def _draw_fields(axes: Sequence[Any], shown: Presentation, t: float, shots: Sequ
     """The last of the shots, on scales that suit them all."""
     artists = []
     for one, (name, snapshot) in zip(axes, _views(shots[-1]), strict=False):
-        scale = colours([other.values for shot in shots for other in shot[name]])
+        frames = [
+            shown.names.scaled(name, np.concatenate([s.values.ravel() for s in shot[name]])) for shot in shots
+        ]
+        scale = colours(frames, scales.peaks_floor(frames))
         artists.append(draw_field(one, shown, name, snapshot, scale))
         one.set_title(title(shown, name, t, snapshot), size="medium", y=1)
         if len(snapshot.axes) == 1 and len(shots) > 1:
-            one.update_datalim([(0, scale[end] / shown.names[name].scale) for end in ("vmin", "vmax")], False)
+            one.update_datalim([(0, scale["norm"].vmin), (0, scale["norm"].vmax)], False)
             one.autoscale_view()
+            if floor := scales.peaks_floor(frames):
+                scales.make_logarithmic(one, "y", floor, 2 * scale["norm"].vmax)
     return artists

@@ -1,5 +1,6 @@
 """Drawing a field along a line: as curves at some times, and as a picture over distance and time."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,16 @@ from matplotlib import colormaps
 
 from subdiffx.io.plots import scales
 from subdiffx.io.plots.fields import colour_bar, colours
+from subdiffx.io.plots.figures import LEGEND, has_margins
+from subdiffx.io.plots.labels import caption, number
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.io.results.profiles import distance
 from subdiffx.runtime.arrays import Array, Indices
 
 FEWEST_FRAMES = 4  # for a picture over time
 _MOST_CURVES, _ROWS = 7, 300
+_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "borderaxespad": 0.2}
+_BESIDE |= {"fontsize": "small", "title_fontsize": "small", "handlelength": 1, "handletextpad": 0.5}
 
 
 def telling_frames(values: Array) -> Indices:
@@ -32,12 +37,19 @@ def draw_profiles(
     """`values` has a row for each of the times."""
     labels, (axis, along) = shown.names, _along(shown, points)
     shades = colormaps["viridis"](np.linspace(0.85, 0, times.size)) if times.size > 1 else [None]
-    for t, row, shade in zip(times, scales.levelled(labels.scaled(name, values)), shades, strict=True):
+    values = scales.levelled(labels.scaled(name, values))
+    for t, row, shade in zip(times, values, shades, strict=True):
         axes.plot(along, row, color=shade, label=f"t = {labels.value('t', t)}")
     axes.set(xlabel=labels.axis(axis), ylabel=labels.axis(name), xmargin=0)
     axes.grid(alpha=0.3)
-    if times.size <= 2 * _MOST_CURVES:
-        axes.legend(fontsize="small", frameon=False, loc="best")
+    if floor := scales.peaks_floor(list(values)):
+        scales.make_logarithmic(axes, "y", floor, 2 * np.nanmax(values))
+    if has_margins(axes) and times.size <= 2 * _MOST_CURVES:
+        key = [number(t) for t in labels.scaled("t", times)]
+        heading = caption(replace(labels["t"], text="t"))
+        axes.legend(axes.lines, key, title=heading, **_BESIDE)
+    elif times.size <= 2 * _MOST_CURVES:
+        axes.legend(**LEGEND)
 
 
 def draw_history(
@@ -56,11 +68,14 @@ def draw_history(
     rows = np.interp(
         times[0] + np.ptp(times) * (np.arange(_ROWS) + 0.5) / _ROWS, times, np.arange(times.size)
     )
+    if floor := scales.peaks_floor(list(values)):
+        values = values.clip(floor)
     before, share = rows.astype(int), (rows % 1)[:, None]
-    image = (1 - share) * values[before] + share * values[before + 1]
+    early, late = values[before], values[before + 1]
+    image = early ** (1 - share) * late**share if floor else (1 - share) * early + share * late
     half = (along[1] - along[0]) / 2
     extent = along[0] - half, along[-1] + half, times[0], times[-1]
-    artist = axes.imshow(image, origin="lower", extent=extent, aspect="auto", **colours([values]))
+    artist = axes.imshow(image, origin="lower", extent=extent, aspect="auto", **colours([values], floor))
     axes.set(xlabel=labels.axis(axis), ylabel=labels.axis("t"), xlim=sorted(along[[0, -1]]))
     if logarithmic:
         ticks, names = scales.decades(10 ** times[0], 10 ** times[-1])

@@ -10,7 +10,7 @@ from subdiffx.io.plots.labels import number
 from subdiffx.runtime.arrays import Array, Indices
 
 _COLUMNS = 1500  # more than a panel has pixels
-_MOST_DECADES = 10
+_MOST_DECADES = 13
 
 
 def is_constant(values: Array, within: float = 1e-10) -> bool:
@@ -48,20 +48,41 @@ def logarithmic_floor(curves: Sequence[Array]) -> float | None:
     return float(floor) / 2 if positive and any(tail[-1] < tail[0] / 300 for tail in tails) else None
 
 
-def decades(low: float, high: float) -> tuple[list[float], list[str]]:
-    """Ticks for a logarithmic axis. Matplotlib's own load its typesetter, which takes longer than a plot."""
-    powers = range(math.ceil(math.log10(low) - 1e-9), math.floor(math.log10(high) + 1e-9) + 1)
-    ticks = [10.0**power for power in powers[:: 1 + len(powers) // 8]]
-    return ticks, [number(tick) for tick in ticks]
+def peaks_floor(frames: Sequence[Array]) -> float | None:
+    """The foot of a logarithmic scale for a positive field that is, in some frames, lost on a linear one."""
+    peaks = np.array([np.nanmax(frame) for frame in frames if np.isfinite(frame).any()])
+    if (
+        not peaks.size
+        or (top := peaks.max()) <= 0
+        or min(np.nanmin(f, initial=0) for f in frames) < -top / 100
+    ):
+        return None
+    least = peaks[peaks.argmax() :].min()
+    return float(least) / 30 if top / 10**_MOST_DECADES < least < top / 300 else None
 
 
 def make_logarithmic(axes: Any, which: str, low: float, high: float) -> None:
+    axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
+    name_decades(getattr(axes, f"{which}axis"), low, high)
+
+
+def name_decades(axis: Any, low: float, high: float) -> None:
+    """Matplotlib's own names load its typesetter, which takes longer than a plot."""
     from matplotlib.ticker import FuncFormatter, NullLocator
 
-    axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
-    axis = getattr(axes, f"{which}axis")
-    axis.set_major_formatter(FuncFormatter(lambda value, place: number(value)))
+    axis.set_major_formatter(FuncFormatter(lambda value, place: _tick(value, low, high)))
     axis.set_minor_locator(NullLocator())
+
+
+def decades(low: float, high: float) -> tuple[list[float], list[str]]:
+    """Ticks and their names, for an axis that holds logarithms."""
+    powers = range(math.ceil(math.log10(low) - 1e-9), math.floor(math.log10(high) + 1e-9) + 1)
+    ticks = [10.0**power for power in powers[:: 1 + len(powers) // 8]]
+    return ticks, [_tick(tick, low, high) for tick in ticks]
+
+
+def _tick(value: float, low: float, high: float) -> str:
+    return number(value, power=low <= 1e-4 or high >= 1e4)
 
 
 def envelope(along: Array, values: Array) -> Indices:

@@ -8,6 +8,7 @@ import numpy as np
 
 from subdiffx.io.cases.output import Label
 from subdiffx.io.plots import scales
+from subdiffx.io.plots.figures import LEGEND
 from subdiffx.io.plots.labels import caption, number, text
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.runtime.arrays import Array
@@ -95,7 +96,7 @@ def draw_series(
         scales.make_logarithmic(axes, "y", floor, 2 * max(np.nanmax(c.values) for c in curves))
     obvious = len(curves) == 1 and (curves[0].labelled or curves[0].legend == curves[0].label.text)
     if not obvious and len(curves) <= _MOST_ENTRIES:
-        axes.legend(fontsize="small", frameon=False, loc="best")
+        axes.legend(**LEGEND)
 
 
 def _owner(shown: Presentation, name: str) -> tuple[str, str]:

@@ -1,6 +1,6 @@
 """Fields sampled for pictures, at a cost on rank 0 that does not grow with the mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +39,9 @@ class Snapshot:
     regions: Sequence[Mask] = field(default_factory=list)
 
 
+type Shot = Mapping[str, Sequence[Snapshot]]  # of each field
+
+
 class Camera:
     """Takes a curve in 1D, an image in 2D, slices in 3D, and dots of a curve or surface in space. Collective.
 
@@ -48,6 +51,7 @@ class Camera:
     def __init__(self, subject: fem.Function, regions: Regions | None, planes: Sequence[Plane] = ()) -> None:
         self._V = V = subject.function_space
         self._gdim, self._box = V.mesh.geometry.dim, np.array(bounding_box(V.mesh))
+        self.sees_a_line = self._gdim == 1
         self._views: list[tuple[Raster, tuple[int, ...], Plane | None, list[Mask]]] = []
         if V.mesh.topology.dim == self._gdim > 1:
             cuts = [None] if self._gdim == 2 else planes or _planes(subject, self._box)
@@ -87,6 +91,15 @@ class Camera:
         dots = np.vstack(mesh.comm.allgather(np.vstack([places, values[None]]).reshape(self._gdim + 1, -1).T))
         dots = dots[np.argsort(dots[:, 0], kind="stable")]
         return Snapshot(dots[:, -1], tuple(range(self._gdim)), self._box, dots[:, :-1])
+
+
+def through_peak(u: fem.Function) -> Plane:
+    """A level plane through the node with the greatest value, or a little inside the mesh. Collective."""
+    V = u.function_space
+    own = zip(u.x.array[: V.dofmap.index_map.size_local], V.tabulate_dof_coordinates()[:, 2], strict=False)
+    _, height = max(V.mesh.comm.allgather(max(own, default=(-np.inf, 0))))
+    low, high = (end[2] for end in bounding_box(V.mesh))
+    return 2, float(np.clip(height, low + (high - low) / 20, high - (high - low) / 20))
 
 
 def _planes(u: fem.Function, box: Array) -> list[Plane]:

@@ -14,7 +14,7 @@ from subdiffx.io.cases.identity import identity, require_same
 from subdiffx.io.cases.syntax import Table
 from subdiffx.io.results import checkpoint
 from subdiffx.io.results.checkpoint import Checkpoint
-from subdiffx.io.results.drawing import ANIMATION, PICTURES, Drawing
+from subdiffx.io.results.drawing import PICTURES, Drawing
 from subdiffx.io.results.folder import Folder
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.io.results.recording import PROFILES, SERIES, Recording
@@ -199,13 +199,17 @@ class _Job:
             return SolveError(f"{where} A checkpoint was written: continue with --resume.")
         return SolveError(f"{where} This run needs no checkpoint: --resume starts it again.")
 
-    def _draw(self, fields: Fields) -> None:
-        """Without `fields`, rank 0 can do it alone."""
+    def _draw(self, final: Fields) -> None:
+        """Without the `final` fields, rank 0 can do it alone."""
         run, recording, folder = self.run, self._recording, self._folder
         series, samples = dict(zip(["t", *run.columns], recording.rows.T, strict=True)), recording.samples
-        drawing = Drawing(recording.presentation, fields, recording.view.regions if fields else None)
-        drawing.write_overview(folder, run.end, series)
+        times = np.union1d(run.extra, series["t"][-1:]) if final else np.zeros(0)
+
+        def read(frame: int) -> Fields:
+            return recording.files.read(frame) if recording.files and frame < times.size - 1 else final
+
+        drawing = Drawing(recording.presentation, times, read, recording.view.regions if final else None)
+        drawing.write_overview(folder, series)
         drawing.write_profiles(folder, recording.profiles, run.extra[: len(samples)], samples)
-        if self._case.output.animation and recording.files and fields:
-            gif = drawing.animation(run.extra, recording.files.read)
-            folder.write(ANIMATION, lambda: gif)
+        if self._case.output.animation and final:
+            drawing.write_animation(folder)

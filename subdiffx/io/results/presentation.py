@@ -20,6 +20,7 @@ class Presentation:
 
     Attributes:
         orders: The order of each field, or None where it varies or is not known.
+        memory: Likewise, the orders of its further terms.
         formulas: The series that the user defined.
         prefixed: Whether columns begin with the name of their species.
     """
@@ -32,6 +33,7 @@ class Presentation:
     coordinates: str = "cartesian"
     labels: dict[str, Label] = field(default_factory=dict)
     title: str = ""
+    memory: dict[str, list[float | None]] = field(default_factory=dict)
 
     @property
     def names(self) -> Labels:
@@ -59,6 +61,7 @@ def presentation_of(
         space.domain.coordinates,
         dict(labels),
         title,
+        {e.name: [term.fixed_order for term in e.storage[1:]] for e in discrete.equations},
     )
 
 
