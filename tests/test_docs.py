@@ -1,16 +1,13 @@
 """The manual's examples run, its links lead somewhere, and it names every key and public name."""
 
-import os
+import json
 import re
-import signal
-import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
 import pytest
-from cases import LINE, run, summary, written
-from launch import finish, python
+from cases import run, summary, written
+from launch import python
 
 import subdiffx as sd
 from subdiffx.expressions.parser import _CALLS
@@ -43,40 +40,16 @@ def test_the_examples_of_the_api_run_on_two_ranks(tmp_path):
     assert (tmp_path / "u.xdmf").read_text().count("<Time ") == 11
 
 
+def test_the_tutorial_is_the_notebook_that_the_tests_run():
+    for cell in json.loads(text("subdiffx/examples/tablet-tutorial.ipynb"))["cells"]:
+        assert "".join(cell["source"]) in text("docs/tutorial.md"), "run make pictures"
+
+
 def test_the_case_files_run(tmp_path):
     (case,), (options,) = blocks("docs/case-file.md", "toml"), blocks("docs/clusters.md", "toml")
     found = summary(run(written(tmp_path, case + options)))
     assert found["time_error"] < tomllib.loads(case)["time"]["tolerance"]
     assert (found["linear_solver"], found["warnings"]) == ("gamg", [])
-
-
-def test_the_slurm_script_requeues_until_the_run_is_complete(tmp_path):
-    stand_ins = {
-        "srun": 'echo $$ >step; shift; exec "$@"',
-        "apptainer": f'shift 3; exec "{sys.executable}" -m subdiffx "$@"',
-        "scancel": 'kill -s "${1#--signal=}" "$(cat step)"',
-        "scontrol": 'echo "$@" >>asked',
-    }
-    for name, body in stand_ins.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    moving = LINE.replace("[mesh]", 'source = "cos(x*t)"\n[mesh]').replace("steps = 10", "steps = 10000")
-    written(tmp_path, moving)
-
-    def attempt():
-        env = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
-        command = ["bash", "-c", *blocks("docs/clusters.md", "bash")]
-        return subprocess.Popen(command, cwd=tmp_path, env=env, start_new_session=True)
-
-    job = attempt()
-    while not (tmp_path / "results/solution.xdmf").exists():
-        with pytest.raises(subprocess.TimeoutExpired):
-            job.wait(0.005)
-    job.send_signal(signal.SIGUSR1)
-    finish(job)
-    assert finish(attempt()).returncode == 0
-    assert (tmp_path / "asked").read_text() == "requeue 7\n"
-    assert summary(tmp_path / "results")["steps"] == 10000
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -105,8 +105,8 @@ def test_binding_matches_its_similarity_solution(tmp_path):
     answer, series = answers.Binding(), table(run_example("binding", tmp_path) / "series.csv")
     rows = rows_near(series, YEAR * np.array([2, 10, 20, 50]))
     covers = [answer.free(x, rows["t"]) for x in (0.04, 0.07)]
-    assert_near("binding, probes", [rows["cover_40mm"], rows["cover_70mm"]], covers, atol=2e-3)
-    assert_near("binding, totals", [rows["free"], rows["bound"]], answer.totals(rows["t"]), rtol=1e-3)
+    assert_near("binding, probes", [rows["cover_40mm"], rows["cover_70mm"]], covers, atol=1e-4)
+    assert_near("binding, totals", [rows["free"], rows["bound"]], answer.totals(rows["t"]), rtol=1e-5)
 
 
 def test_turing_matches_a_spectral_solver(tmp_path):
@@ -155,6 +155,6 @@ def test_the_fit_in_an_examples_comments_finds_the_true_values(tmp_path, name, t
     text = (tmp_path / examples.write(name, tmp_path)[0]).read_text(encoding="utf-8")
     (command,) = re.findall(r"^# +subdiffx (fit .*)", text, re.M)
     assert subdiffx(*command.split(), cwd=tmp_path).stderr == ""
-    found = json.loads((tmp_path / f"{name}-fit/fit.json").read_text(encoding="utf-8"))["parameters"]
+    found = json.loads((tmp_path / f"{name}-results/fit.json").read_text(encoding="utf-8"))["parameters"]
     for entry, value in zip(found.values(), truth, strict=True):
         assert abs(entry["value"] - value) < 3 * entry["stderr"] < value

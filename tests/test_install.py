@@ -18,8 +18,11 @@ import zipfile
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import numpy as np
 import pytest
+from example_answers import released
 from launch import finish
+from scipy.optimize import brentq
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
@@ -149,6 +152,38 @@ def test_the_wheel_holds_every_file_and_solves(wheel, new):
     new.install(wheel)
     new.borrow_fenics()
     new.solves_an_example()
+
+
+JUPYTER = """
+import json, nbclient, nbformat, traitlets.config
+notebook = nbformat.read("tablet-tutorial.ipynb", 4)
+last = "import json; print(json.dumps([sd.__file__, answer, uncertainty, *best]))"
+notebook.cells.append(nbformat.v4.new_code_cell(last))
+private = traitlets.config.Config({"KernelManager": {"transport": "ipc"}})
+print(json.dumps(nbclient.NotebookClient(notebook, config=private).execute().cells))
+"""
+
+
+def test_the_wheel_runs_the_tutorial_in_a_jupyter_kernel(wheel, new):
+    new.install(wheel)
+    new.borrow_fenics()
+    new.subdiffx("example", "tablet")
+    *cells, last = json.loads(call("python3", "-c", JUPYTER, env=new.env, cwd=new.work).stdout)
+    home, answer, uncertainty, *fitted = json.loads(last["outputs"][0]["text"])
+    assert Path(home).is_relative_to(new.packages)
+
+    def hours_to_80(*values):
+        return brentq(lambda t: released(np.array([t]), *values, radius=2.5)[0] - 80, 1, 50)
+
+    truth = hours_to_80(0.7, 0.8, 1)
+    assert answer == pytest.approx(hours_to_80(*fitted), rel=1e-4)
+    assert abs(answer - truth) < 2 * uncertainty < 0.05 * truth
+    assert any(f"give {truth:.2f} hours" in cell["source"] for cell in cells)
+    for cell in cells:
+        outputs = cell.get("outputs", [])
+        assert [output for output in outputs if "Warning" in output.get("text", "")] == []
+        pictures = sum("image/png" in output.get("data", {}) for output in outputs)
+        assert pictures == ("alt" in cell["metadata"]), cell["id"]
 
 
 def test_an_install_from_a_git_url_solves(new, tmp_path):

@@ -73,9 +73,8 @@ def versions() -> dict[str, Any]:
     found |= {name: import_module(name).__version__ for name in ("dolfinx", "numpy", "scipy")}
     for name, module in (("petsc", "petsc4py.PETSc"), ("slepc", "slepc4py.SLEPc")):
         found[name] = ".".join(map(str, import_module(module).Sys.getVersion()))
-    return found | {
-        "mpi": " ".join(import_module("mpi4py.MPI").Get_library_version().splitlines()[0].split())
-    }
+    library = import_module("mpi4py.MPI").Get_library_version().rstrip("\0")  # Open MPI's ends like C's
+    return found | {"mpi": " ".join(library.splitlines()[0].split())}
 
 
 def launcher() -> str | None:

@@ -47,6 +47,7 @@ def read_case(
 
     Args:
         settings: Keys to change, as `--set` does: {"model.alpha": 0.3}, or ["model.alpha=0.3"].
+            Short names such as "alpha" work too, so the `values` of a `Fit` give the fitted case.
 
     Raises:
         InputError: With all the mistakes that were found.

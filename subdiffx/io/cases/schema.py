@@ -127,6 +127,7 @@ def override(document: Table, assignment: str) -> None:
     while isinstance(nest, dict) and nest:
         ((name, nest),) = nest.items()
         path.append(name)
+    path[:0] = _left_out(document, path[0], where) if path else ()
     value = _value(text.strip(), is_column=bool(path) and _fixed(path[0]) == "data")
     for name in reversed(path):
         value = {name: value}
@@ -142,6 +143,20 @@ def override(document: Table, assignment: str) -> None:
     ):
         raise refusal(".".join(path), change, f"the case has no such parameter. {suggestion(path[1], known)}")
     assign(document, path, change)
+
+
+def _left_out(document: Table, name: str, where: str) -> tuple[str, ...]:
+    """The section that a short key stands in. These are the names under which a fit reports its values."""
+    assert SCHEMA is not None
+    if _fixed(name) in SCHEMA:
+        return ()
+    named = {(section,): document.get(section, {}) for section in ("parameters", "species", "points")}
+    named |= {("model", "memory"): document.get("model", {}).get("memory", {}), ("model",): _MODEL}
+    homes = [home for home, table in named.items() if name in table]
+    homes = homes or [home for home, table in named.items() if _fixed(name) in map(_fixed, table)]
+    if len(homes) > 1:
+        raise InputError(f"{where}: write {' or '.join('.'.join((*home, name)) for home in homes)}.")
+    return homes[0] if homes else ()
 
 
 def _value(text: str, is_column: bool = False) -> Any:

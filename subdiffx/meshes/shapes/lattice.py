@@ -1,8 +1,9 @@
 """The mesh of simplices on a lattice, of which each rank builds its own block.
 
-The cells, their numbers and the order of their vertices are those of DOLFINx's generators. Those take
-several times as long (see docs/meshes.md), since like `create_mesh` they build a dual graph to reorder the
-cells. Only the constructors in `dolfinx.cpp` take a topology as it is, so two of them are called here.
+The cells, their numbers and the order of their vertices are those of DOLFINx's generators. With those a
+domain takes two or three times as long, and a quarter to a half more memory (see docs/meshes.md), since
+like `create_mesh` they build a dual graph to reorder the cells.
+Only the constructors in `dolfinx.cpp` take a topology as it is, so two of them are called here.
 """
 
 import math

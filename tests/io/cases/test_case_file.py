@@ -222,11 +222,24 @@ def test_set_changes_adds_and_replaces(tmp_path):
     assert case["method"]["petsc"] == {"pc_type": "lu"}
 
 
+def test_set_takes_the_short_names_of_a_fit(tmp_path):
+    more = "[model.memory.slow]\nalpha = 0.5\n[points.well]\nat = [0.5, 0.5]\nrate = 1\n"
+    path = written(tmp_path, FULL + more)
+    short = {"α": 0.3, "Omega": 7, "initial.sand": 2, "slow.capacity": 4, "well.rate": 5}
+    long = ["model.alpha", "parameters.omega", "model.initial.sand", "model.memory.slow.capacity"]
+    whole = dict(zip([*long, "points.well.rate"], short.values(), strict=True))
+    found = read_case(path, short).document
+    assert found == read_case(path, whole).document != read_case(path).document
+    both = written(tmp_path, FULL.replace("[parameters]", "[parameters]\ncapacity = 2"))
+    with pytest.raises(InputError, match=r"write parameters.capacity or model.capacity"):
+        read_case(both, ["capacity=3"])
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ("model.alpha", "section.key=value"),
-        ("alpha=0.3", r"belongs under \[model\]"),
+        ("end=3", r"belongs under \[time\]"),
         ("model.alpah=0.3", "Did you mean 'alpha'"),
         ("model.alpha=0,3", "decimal comma"),
         ("parameters.omgea=1", "Did you mean 'omega'"),
