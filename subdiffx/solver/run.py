@@ -53,7 +53,7 @@ class Run:
         cache, self._record = cache or Cache(), record or {}
         if (tolerance := problem.domain.tolerance) and grid.steps is grid.points is grid.tolerance is None:
             grid = replace(grid, tolerance=tolerance) if tolerance < DEFAULT_TOLERANCE else grid
-        self._request = Request(problem, grid, method, observed, self.extra)
+        self.grid, self._request = grid, Request(problem, grid, method, observed, self.extra)
         with self.timings.timed("refinement"):
             self._meshing = meshing = meshing_for(self._request, cache, self._record, refine)
         self.problem, self.method = problem, method = meshing.problem, meshing.method

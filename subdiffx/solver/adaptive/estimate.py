@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from subdiffx.expressions.tree import UNKNOWN, evaluate
+from subdiffx.forms.discrete import Discrete
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.adaptive.coefficients import Coefficients
 from subdiffx.solver.adaptive.comparison import Comparison
@@ -26,7 +27,7 @@ class Estimate:
 
     def __init__(self, found: Comparison, end: float, tolerance: float) -> None:
         discrete, p = found.discrete, found.degree
-        self.names = [*discrete.statement.names, *discrete.report.columns]
+        self.names = error_names(discrete)
         # Where the solution is rough, as at a crack or in a layer thinner than a cell, the next degree
         # keeps p²/(p + 1)² of the error. The difference shows only the rest.
         self.margin = margin = 1.15 * (p + 1) ** 2 / (2 * p + 1)
@@ -45,6 +46,12 @@ class Estimate:
         """Allow for an error that the comparison cannot see."""
         self.drifts = self.drifts * factor
         self.errors, self.pursued = (errors * factor + addend for errors in (self.errors, self.pursued))
+
+
+def error_names(discrete: Discrete) -> list[str]:
+    """The species, and then the series. A probe may have taken the name of a species."""
+    columns = discrete.report.columns
+    return [*(f"{name} (field)" if name in columns else name for name in discrete.statement.names), *columns]
 
 
 def _natural_sizes(found: Comparison, end: float) -> Array:

@@ -14,47 +14,64 @@ from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.parallel import agreed, summed
 from subdiffx.solver.algebra.pencil import Mass
 from subdiffx.solver.run import Run
+from subdiffx.solver.temporal.grid import snapped
 
 _CHUNK = 50_000
 
 
 @dataclass(frozen=True)
 class Sampled:
-    """A solution at some times."""
+    """A solution's `fields` as (times, species, nodes), and its `series` as (rows, columns)."""
 
     space: Space
     mass: Mass
     times: Array
     fields: Array
+    rows: Array
+    series: Array
 
     @classmethod
-    def of(cls, run: Run, times: Array) -> "Sampled":
-        fields = [batch.fields(t)[0] for batch in run.batches(times) for t in batch.times]
-        return cls(run.space, run.mass, times, np.reshape(fields, (times.size, run.space.size)))
+    def of(cls, run: Run, times: Array, rows: Array) -> "Sampled":
+        """Take a started run to its end. The `times` are among the `rows`."""
+        fields, series = [], []
+        actual = snapped(rows, run.extra) if run.extra.size else rows
+        kept = actual[np.isin(rows, times)]
+        for batch in run.batches(actual):
+            series.append(batch.series)
+            fields += [batch.fields(t) for t in batch.times[np.isin(batch.times, kept)].tolist()]
+        return cls(run.space, run.mass, times, np.array(fields), rows, np.vstack(series))
 
     def norms(self, fields: Array) -> Array:
-        return np.array([self.mass.norm(field) for field in fields])
+        return np.array([[self.mass.norm(field) for field in species] for species in fields])
 
 
-def between(coarse: Sampled, fine: Sampled) -> Array:
-    """The distance at each time that both have."""
-    _, first, second = np.intersect1d(coarse.times, fine.times, return_indices=True)
+def between(coarse: Sampled, fine: Sampled) -> tuple[Array, Array]:
+    """The times that both have, and the distance of each species at each."""
+    times, first, second = np.intersect1d(coarse.times, fine.times, return_indices=True)
     fields = coarse.fields[first]
     if coarse.space is not fine.space:
-        fields = _carried(fields, coarse.space, fine.space)
-    return fine.norms(fields - fine.fields[second])
+        flat = fields.reshape(fields.shape[0] * fields.shape[1], fields.shape[2])
+        fields = _carried(flat, coarse.space, fine.space).reshape(*fields.shape[:2], fine.space.size)
+    return times, fine.norms(fields - fine.fields[second])
+
+
+def of_series(coarse: Sampled, fine: Sampled) -> tuple[Array, Array, Array]:
+    """The rows that both have, the differences there, and the sizes. Undefined values count as 0."""
+    rows, first, second = np.intersect1d(coarse.rows, fine.rows, return_indices=True)
+    better = fine.series[second]
+    return rows, np.nan_to_num(abs(coarse.series[first] - better)), np.nan_to_num(abs(better))
 
 
 def to_exact(sampled: Sampled, exact: Datum) -> Array:
-    """The distance at each time."""
+    """The distance of the only species at each time, as a column."""
     space = sampled.space
-    rule = Rule.on_cells(space.V, space.cells, space.quadrature_degree + 2)
-    ghosted = [space.function(field).x.array for field in sampled.fields]
-    squares = np.zeros(len(ghosted))
+    rule = Rule.on_cells(space.V, space.cells, space.quadrature_degree + 2, space.radial)
+    ghosted = [space.function(field).x.array for (field,) in sampled.fields]
+    squares = np.zeros((len(ghosted), 1))
     with agreed(space.comm):
         for patch in rule.patches():
             for k, (t, u) in enumerate(zip(sampled.times.tolist(), ghosted, strict=True)):
-                gap = u[patch.dofs] @ patch.basis.T - finite_values(exact, exact.node, patch, t)
+                gap = patch.interpolated(u) - finite_values(exact, exact.node, patch, t)
                 squares[k] += (gap**2 * patch.weights).sum()
     return np.sqrt(abs(summed(space.comm, squares)))
 

@@ -1,26 +1,26 @@
-"""Running a case on a ladder of grids or meshes, and saying what the errors mean."""
+"""Measuring a case's errors on a ladder of grids or meshes, and saying what they mean."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from subdiffx.forms.data import datum
-from subdiffx.forms.functionals import Observed
+from subdiffx.forms.data import Datum, datum
+from subdiffx.forms.problem import statement_of
 from subdiffx.io.cases.case import Case
 from subdiffx.io.results.folder import Folder
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.console import Console
 from subdiffx.runtime.errors import refusal
-from subdiffx.solver.run import Run
-from subdiffx.studies.convergence import distances, ladders
+from subdiffx.solver.adaptive.estimate import error_names
+from subdiffx.studies.convergence import distances
 from subdiffx.studies.convergence.distances import Sampled
+from subdiffx.studies.convergence.levels import Level, Levels
 from subdiffx.studies.convergence.table import Row, Table
 
 _NOISE = 2e-11  # relative to the solution: the tolerance of the linear solves, and the history's error
 _BASIS_NOISE = 1e-9  # between solutions that do not share a basis
-_SPREAD, _FIRST = 32, 4  # errors are taken at this many times throughout, and at the first few
+_SMALL = 0.01  # the case's own error at a time is relative to at least this share of the largest size
 _OTHER = {"time": "space", "space": "time"}
 
 
@@ -29,110 +29,112 @@ class Study:
 
     def __init__(self, case: Case, refined: str, exact: str | None, levels: int) -> None:
         self._case, self._refined = case, checks.keyword("--in", refined, ("time", "space"))
-        numbers = case.constants.parameters | {"alpha": case.constants.alpha}
-        self._exact = None if exact is None else datum("--exact", exact, numbers)
         self._count = checks.whole("--levels", levels, 2, 12) + (exact is None)
+        self._exact = None if exact is None else _exact_solution(case, exact)
         self.files = f"converge-{self._refined}.csv", f"converge-{self._refined}.png"
 
     def report(self, folder: Folder, console: Console) -> None:
         """Collective."""
-        case, in_time = self._case, self._refined == "time"
-        gdim = case.problem.domain.mesh.geometry.dim
-        if self._exact and (lacking := self._exact.node.names & set("xyz"[gdim:])):
-            raise refusal(
-                "--exact", self._exact.given, f"the mesh has no coordinate {min(lacking)}. Remove it."
-            )
-        run = Run(case.problem, case.time, case.method, Observed())
-        run.start()
-        console.warn(*case.problem.domain.notes)
-        if in_time and not run.engine.stepped:
+        in_time, levels = self._refined == "time", Levels(self._case, self._count, console)
+        if in_time and not levels.own.engine.stepped:
+            console.warn(*levels.own.notes())
             console.say(
-                "This case has no time error to speak of: its data are powers of t, so the solution has a "
-                "closed form in time and nothing is stepped. Measure the other error with --in space."
+                "This case has no time error to speak of: its solution has a closed form in time, and "
+                "nothing is stepped. Measure the other error with --in space."
             )
             return
-        sampled = self._in_time(run, console) if in_time else self._in_space(run, console)
-        table, stalled = self._measured(sampled)
-        if all(row.errors[0] <= table.noise for row in table.rows):
+        ladder = levels.in_time() if in_time else levels.in_space(beyond=self._exact is None)
+        found = _Errors(ladder, self._exact, error_names(levels.own.discrete))
+        noise = _NOISE if in_time and levels.own.engine.steps else _BASIS_NOISE
+        table = Table("steps" if in_time else "cells", found.names, found.sizes, found.rows, noise)
+        if (largest := table.largest(found.telling)) <= noise:
             console.say(
-                f"This case has no {self._refined} error to speak of: on every level it is at most "
-                f"{max(row.errors[0] for row in table.rows):.1e}, which is rounding."
+                f"This case has no {self._refined} error to speak of: at its output times and on every "
+                f"level it is at most {largest:.1e} of the size, which is rounding."
             )
             return
+
         against = "the exact solution" if self._exact else "the next finer level"
-        console.say(f"L² distances to {against}:\n{table.text()}")
-        if any(min(row.errors) <= table.noise for row in table.rows):
-            console.say(f"Errors under {table.noise:.0e} are rounding, and give no order.")
-        if stalled is not None:
+        series = " (the series against the next finer level)" * bool(self._exact)
+        console.say(
+            f"The largest error against {against}{series}, relative to the largest size. "
+            f"* marks the case's own level.\n{table.text()}"
+        )
+        if any((row.errors <= noise * found.sizes).any() for row in table.rows):
+            console.say(f"Errors under {noise:.0e} are rounding, and give no order.")
+        for name in np.array(found.names)[~found.telling]:
+            console.say(f"{name} changes by its whole size on the finest levels: it is zero, or unresolved.")
+        if self._exact and found.rows[-1].errors[0] > max(1.5 * found.difference, noise * found.sizes[0]):
             console.say(
-                f"The two finest levels differ by only {stalled:.1e}, so these are not errors in "
-                f"{self._refined}. The error in {_OTHER[self._refined]} outweighs them, or --exact does not "
-                "solve this case. Leave out --exact to see the orders."
+                f"The two finest levels differ by only {found.difference / found.sizes[0]:.1e}, so these are "
+                f"not errors in {self._refined}. The error in {_OTHER[self._refined]} outweighs them, or "
+                "--exact does not solve this case. Leave out --exact to see the orders."
             )
+        elif worst := found.worst_of_own():
+            error, name, t = worst
+            percent = f"{100 * error:.2g} %" if 1e-4 < error < 0.995 else f"{error:.1e}"
+            console.say(f"On the case's own level, {name} is off by {percent} of its size at t = {t:.6g}.")
         folder.write(self.files[0], table.csv)
         folder.write(self.files[1], lambda: table.plot(f"Convergence in {self._refined}, against {against}"))
         console.say(f"Results: {folder.path}")
 
-    def _in_time(self, first: Run, console: Console) -> Iterator[tuple[int, float, Sampled]]:
-        """The finest grid runs first, so that one basis serves all."""
-        case = self._case
-        runs = [
-            Run(case.problem, grid, case.method, Observed(), cache=first.discrete.cache)
-            for grid in ladders.grids(case.time, first.engine.plan.times, self._count)
-        ]
-        for run in reversed(runs):
-            run.start()
-        console.warn(*runs[-1].notes())
-        times = runs[0].engine.plan.times
-        spread = _spread(times)
-        while runs:
-            run = runs.pop(0)
-            early = np.union1d(times[1 : _FIRST + 1], run.engine.plan.times[1 : _FIRST + 1])
-            steps, times = run.engine.plan.times.size - 1, run.engine.plan.times
-            console.say(f"Solving with {steps:,} steps")
-            yield steps, steps, Sampled.of(run, np.union1d(spread, early))
 
-    def _in_space(self, first: Run, console: Console) -> Iterator[tuple[int, float, Sampled]]:
-        """All meshes take the case's grid, so its error cancels between them."""
-        case = self._case
-        for domain in ladders.domains(case, self._count, beyond=self._exact is None):
-            run = first
-            if domain is not case.problem.domain:
-                run = Run(
-                    replace(case.problem, domain=domain),
-                    case.time,
-                    case.method,
-                    Observed(),
-                    plan=first.engine.plan,
-                )
-                run.start()
-            topology = domain.mesh.topology
-            cells = topology.index_map(topology.dim).size_global
-            console.say(f"Solving on {cells:,} cells")
-            console.warn(*run.notes())
-            yield cells, cells ** (1 / topology.dim), Sampled.of(run, _spread(first.engine.plan.times))
+class _Errors:
+    """Those of each species and then of each series, on each level. Collective.
 
-    def _measured(self, levels: Iterator[tuple[int, float, Sampled]]) -> tuple[Table, float | None]:
-        """The table, and the last difference between levels if the errors do not follow it."""
-        rows, previous, difference, size = [], None, np.inf, 0.0
-        for count, fineness, sampled in levels:
-            size = max(size, float(sampled.norms(sampled.fields).max()))
+    Attributes:
+        sizes: The largest on the finest level.
+        difference: Of the first species, between the two finest levels.
+        telling: False for a series that cannot be told from zero.
+    """
+
+    def __init__(self, levels: Iterator[Level], exact: Datum | None, names: list[str]) -> None:
+        self.names, self.rows, self._exact = names, list[Row](), exact
+        self._own: Sampled | None = None
+        previous = None
+        for level in levels:
             if previous:
-                gaps = distances.between(previous[2], sampled)
-                difference = float(gaps.max())
-                if not self._exact:
-                    rows.append(Row(*previous[:2], (difference, float(gaps[-1]))))
-            if self._exact:
-                gaps = distances.to_exact(sampled, self._exact)
-                rows.append(Row(count, fineness, (float(gaps.max()), float(gaps[-1]))))
-            previous = count, fineness, sampled
-        in_time = self._refined == "time"
-        noise = size * (_NOISE if in_time else _BASIS_NOISE)
-        stalled = self._exact and rows[-1].errors[0] > max(1.5 * difference, noise)
-        return Table("steps" if in_time else "cells", rows, noise), difference if stalled else None
+                fields = distances.between(previous.sampled, level.sampled)[1]
+                series = distances.of_series(previous.sampled, level.sampled)[1].max(axis=0)
+                self._add(previous, fields, series)
+            previous, self._own = level, level.sampled if level.own else self._own
+        if previous is None or not self.rows:
+            raise refusal("--in", "time", "the case's tolerance leaves no room for a ladder. Raise it.")
+        if exact:
+            self._add(previous, fields, series * np.nan)
+        self._finest = finest = previous.sampled
+        of_series = np.nan_to_num(abs(finest.series)).max(axis=0)
+        self.sizes = np.maximum(np.append(finest.norms(finest.fields).max(axis=0), of_series), 1e-300)
+        self.difference = float(fields[:, 0].max())
+        self.telling = np.append(np.ones(fields.shape[1], dtype=bool), (series < of_series) | (series == 0))
+
+    def _add(self, level: Level, fields: Array, series: Array) -> None:
+        fields = distances.to_exact(level.sampled, self._exact) if self._exact else fields
+        errors = np.append(fields.max(axis=0), series)
+        self.rows.append(Row(level.count, level.fineness, level.tolerance, level.own, errors, fields[-1]))
+
+    def worst_of_own(self) -> tuple[float, str, float] | None:
+        """Against the finest level: the largest error relative to the size at its time, whose, and when."""
+        own, finest = self._own, self._finest
+        if own is None or own is finest:
+            return None
+        times, gaps = distances.between(own, finest)
+        fields = times, gaps, finest.norms(finest.fields[np.isin(finest.times, times)])
+        found = []
+        for times, gaps, sizes in (fields, distances.of_series(own, finest)):
+            errors = gaps / np.maximum(sizes, _SMALL * sizes.max(axis=0) + 1e-300)
+            found += [(float(column.max()), float(times[column.argmax()])) for column in errors.T]
+        named = zip(found, self.names, self.telling, strict=True)
+        return max((error, name, t) for (error, t), name, telling in named if telling)
 
 
-def _spread(times: Array) -> Array:
-    """Some of a grid's times, the last among them."""
-    spread: Array = times[np.unique(np.ceil(np.linspace(0, times.size - 1, _SPREAD + 1)[1:]).astype(int))]
-    return spread
+def _exact_solution(case: Case, text: str) -> Datum:
+    statement = statement_of(case.problem)
+    if len(statement.names) > 1:
+        raise refusal("--exact", text, "one formula cannot serve several species. Leave it out.")
+    exact, gdim = datum("--exact", text, statement.symbols), case.problem.domain.mesh.geometry.dim
+    if exact.node.unknowns:
+        raise exact.fault(f"it cannot depend on the solution. Remove {min(exact.node.unknowns)}.")
+    if lacking := exact.node.names & set("xyz"[gdim:]):
+        raise exact.fault(f"the mesh has no coordinate {min(lacking)}. Remove it.")
+    return exact

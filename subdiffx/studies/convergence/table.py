@@ -2,72 +2,125 @@
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from subdiffx.io.plots.figures import figure, png
 from subdiffx.io.tables import csv_rows
+from subdiffx.runtime.arrays import Array, Mask
 
-_KINDS = "largest over time", "at the final time"
+_ABREAST = 4  # quantities in one block of the text
+_MOST_CURVES = 10
+
+type Column = list[float | None]
 
 
 @dataclass(frozen=True)
 class Row:
-    """`fineness` grows in inverse proportion to the step or to the cells' size."""
+    """See `Level`. `errors` are the largest over time, and `final` those of the species at the last time."""
 
     count: int
-    fineness: float
-    errors: tuple[float, float]  # the largest over time, and the final one
+    fineness: float | None
+    tolerance: float | None
+    own: bool
+    errors: Array
+    final: Array
 
 
 @dataclass(frozen=True)
 class Table:
-    """Errors up to `noise` are rounding, and give no order."""
+    """The `names` are the species and then the series. Errors up to `noise` of their size give no order."""
 
     unit: str
+    names: list[str]
+    sizes: Array
     rows: list[Row]
     noise: float
 
-    def entries(self) -> list[tuple[int, float, float | None, float, float | None]]:
-        orders = [
-            (None, None),
-            *((self._order(a, b, 0), self._order(a, b, 1)) for a, b in pairwise(self.rows)),
-        ]
-        return [
-            (r.count, r.errors[0], o[0], r.errors[1], o[1]) for r, o in zip(self.rows, orders, strict=True)
-        ]
+    @property
+    def _relative(self) -> Array:
+        """A row for each name."""
+        return np.transpose([row.errors / self.sizes for row in self.rows])
+
+    @property
+    def _by_tolerance(self) -> bool:
+        return any(row.tolerance for row in self.rows)
+
+    def largest(self, among: Mask) -> float:
+        return float(np.nanmax(self._relative[among]))
 
     def text(self) -> str:
-        def order(value: float | None) -> str:
-            return f"{'-':>7}" if value is None else f"{value:7.2f}"
-
-        lines = [f"{self.unit:>10}{'largest error':>16}{'order':>7}{'final error':>16}{'order':>7}"]
-        lines += [f"{n:>10,}{a:16.3e}{order(p)}{b:16.3e}{order(q)}" for n, a, p, b, q in self.entries()]
-        return "\n".join(lines)
+        first = [[self.unit, *(f"{'* ' * row.own}{row.count:,}" for row in self.rows)]]
+        if self._by_tolerance:
+            first.append(["tolerance", *_written([row.tolerance for row in self.rows], ".0e")])
+        blocks = []
+        for start in range(0, len(self.names), _ABREAST):
+            columns = list(first)
+            for name, errors in zip(
+                self.names[start : start + _ABREAST], self._relative[start:], strict=False
+            ):
+                columns.append([f"  {name}", *_written(_known(errors), ".2e")])
+                columns += [] if self._by_tolerance else [["order", *_written(self._orders(errors), ".2f")]]
+            padded = ([cell.rjust(max(map(len, column)) + 2) for cell in column] for column in columns)
+            blocks.append("\n".join(map("".join, zip(*padded, strict=True))))
+        return "\n\n".join(blocks)
 
     def csv(self) -> str:
-        return csv_rows([(self.unit, "error", "order", "final_error", "final_order"), *self.entries()])
+        """The first five columns are about the first species, and their errors are absolute."""
+        rows, final = self.rows, np.array([row.final[0] for row in self.rows])
+        columns: dict[str, Column] = {
+            self.unit: [row.count for row in rows],
+            "error": [float(row.errors[0]) for row in rows],
+            "order": self._orders(self._relative[0]),
+            "final_error": final.tolist(),
+            "final_order": self._orders(final / self.sizes[0]),
+            "own": [int(row.own) for row in rows],
+        }
+        columns |= {"tolerance": [row.tolerance for row in rows]} if self._by_tolerance else {}
+        for name, errors in zip(self.names, self._relative, strict=True):
+            columns |= {f"relative_{name}": _known(errors), f"order_{name}": self._orders(errors)}
+        return csv_rows([list(columns), *zip(*columns.values(), strict=True)])
 
     def plot(self, title: str) -> bytes:
         drawn = figure(6.4, 4.4)
-        axes = drawn.add_subplot(xscale="log", yscale="log", xlabel=self.unit, ylabel="L² error", title=title)
-        counts = [row.count for row in self.rows]
-        for kind, name in enumerate(_KINDS):
-            errors = np.maximum([row.errors[kind] for row in self.rows], 1e-6 * self.noise)
-            order = self._order(self.rows[-2], self.rows[-1], kind) if len(self.rows) > 1 else None
-            axes.plot(
-                counts, errors, ("o-", "s--")[kind], label=name + (f", order {order:.2f}" if order else "")
-            )
-        if min(min(row.errors) for row in self.rows) <= self.noise:
-            axes.axhline(self.noise, color="grey", linestyle=":", label="rounding")
+        axes = drawn.add_subplot(xscale="log", yscale="log", xlabel=self.unit, ylabel="relative error")
+        counts, relative, curves = [row.count for row in self.rows], self._relative, {}
+        shown = [k for k, errors in enumerate(relative) if (errors > self.noise).any()]
+        for k in shown[:_MOST_CURVES]:
+            order = next((order for order in reversed(self._orders(relative[k])) if order), None)
+            style = "o-" if k < self.rows[0].final.size else "s--"
+            (line,) = axes.plot(counts, np.maximum(relative[k], 1e-3 * self.noise), style, markersize=4)
+            curves[line] = self.names[k] + (f", order {order:.2f}" if order else "")
+        if (relative[shown] <= self.noise).any():
+            curves[axes.axhline(self.noise, color="grey", linestyle=":")] = "rounding"
+        for row in (row for row in self.rows if row.own):
+            curves[axes.axvline(row.count, color="black", alpha=0.15, linewidth=6)] = "the case's own level"
         axes.set_xticks(counts, [f"{count:,}" for count in counts])
         axes.set_xticks([], minor=True)
+        axes.set_title(title)
         axes.grid(alpha=0.3)
-        axes.legend()
+        for text in axes.legend(list(curves), list(curves.values()), fontsize="small").get_texts():
+            text.set_parse_math(False)
         return png(drawn)
 
-    def _order(self, coarse: Row, fine: Row, kind: int) -> float | None:
-        if min(coarse.errors[kind], fine.errors[kind]) <= self.noise or fine.fineness <= coarse.fineness:
-            return None
-        return math.log(coarse.errors[kind] / fine.errors[kind]) / math.log(fine.fineness / coarse.fineness)
+    def _orders(self, relative: Array) -> Column:
+        orders: Column = [None]
+        for coarse, fine, a, b in zip(self.rows, self.rows[1:], relative, relative[1:], strict=False):
+            if (
+                a > self.noise
+                and b > self.noise
+                and coarse.fineness
+                and (fine.fineness or 0) > coarse.fineness
+            ):
+                orders.append(math.log(a / b) / math.log((fine.fineness or 0) / coarse.fineness))
+            else:
+                orders.append(None)
+        return orders
+
+
+def _known(values: Array) -> Column:
+    return [None if math.isnan(value) else value for value in values.tolist()]
+
+
+def _written(values: Column, style: str) -> list[str]:
+    return ["-" if value is None else format(value, style) for value in values]
