@@ -6,10 +6,11 @@ from subdiffx.forms.equation import key_of
 from subdiffx.forms.functionals import Functionals, Observed, Report
 from subdiffx.forms.functionals.integrals import Integrals
 from subdiffx.forms.functionals.rows import inner_boundaries
+from subdiffx.forms.geometry import place
 from subdiffx.forms.geometry.coverage import check_regions
 from subdiffx.forms.problem import Problem, statement_of
 from subdiffx.forms.space import Space
-from subdiffx.forms.values import finite_values, place
+from subdiffx.forms.values import finite_values
 from subdiffx.meshes.domain import wall_notes
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import agreed
@@ -56,7 +57,7 @@ class Discrete:
         for D in (D for equation in self.equations for D in equation.diffusivity.values()):
             if (
                 not D[0][0].node.unknowns
-                and (rule := self.space.on_cells()).resolving(D[0][0].node) is not rule
+                and (rule := self.space.on_cells()).crowded_at_jumps(D[0][0].node) is not rule
             ):
                 cache.notes.append(
                     f"{D[0][0].key} jumps inside cells, which makes the error in space first order. "

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from subdiffx.expressions.separation import Products, separate, summands
-from subdiffx.expressions.tree import ZERO, Node, Variables, apply, evaluate, number
+from subdiffx.expressions.tree import SWITCHES, ZERO, Node, Variables, apply, evaluate, number
 from subdiffx.forms.data import Datum
 from subdiffx.forms.equation import Equation, key_of
-from subdiffx.forms.quadrature import Rule
+from subdiffx.forms.quadrature import Resolved, Resolver, Rule
+from subdiffx.forms.quadrature.moving import MovingLoad
+from subdiffx.forms.quadrature.parts import holds_python
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values, require_integrable
 from subdiffx.runtime.arrays import Array, Indices, Mask
@@ -30,21 +33,40 @@ class Term:
     rule: Rule
     role: Literal["initial", "load", "value"]
     crosses: tuple[bool, ...] = ()
+    resolver: Resolver | None = None
+    moving: MovingLoad | None = None  # for what `split` leaves
 
     def profile(self, node: Node) -> Array:
         """The vector of a factor in space. Collective."""
-        vector = self.rule.resolving(node).vector(lambda patch: finite_values(self.datum, node, patch))
-        if self.role != "value":
-            require_integrable(self.datum, node, self.rule)
+        values = partial(finite_values, self.datum, node)
+        rule = self._resolved(node).rule
+        vector = rule.vector(values)
+        if self.role == "value":
+            return vector
+        require_integrable(self.datum, node, self.rule)
+        # On a boundary, factors such as x or sin(x) vanish in the ordinary course of things.
+        local = any(n.op in (*SWITCHES, "==", "exp") for n in node.walk())
+        suspect = node.in_space and (local or rule.dimension == rule.V.mesh.topology.dim)
+        if self.resolver and suspect and not rule.comm.allreduce(int(vector.any())):
+            self.resolver.note(
+                f"{self.datum.key}, or a part of it, is zero at every quadrature point. If it should not be, "
+                f"it lies outside the mesh{' or is smaller than a cell' * holds_python(node)}."
+            )
         return vector
 
     def at(self, t: float) -> Array:
         """The vector at one time. Collective."""
-        return self.rule.vector(lambda patch: finite_values(self.datum, self.node, patch, t))
+        return np.asarray(self.at_times(np.array([t]))[0])
 
     def at_times(self, times: Array) -> Array:
-        """The vectors at some times, as rows. Collective."""
-        return np.array([self.at(t) for t in times.tolist()])
+        """The vectors at some times, as rows. Many times in one call cost less. Collective."""
+        if self.moving:
+            return self.moving.at(times)
+        return self.rule.at_times(partial(finite_values, self.datum, self.node), times)
+
+    def rule_at(self, t: float) -> Rule:
+        """The rule with which `at` integrates. Collective."""
+        return next(self.moving.resolved.at(np.array([t]))) if self.moving else self.rule
 
     def split(self, end: float) -> tuple[Products, "Term | None"]:
         """The products in space and time, and a term for whatever is left. Collective."""
@@ -59,9 +81,9 @@ class Term:
         if not nonseparable:
             return products, None
         node = apply("add", *nonseparable)
-        rule = self.rule.resolving(node)
-        rule.keep()
-        return products, replace(self, node=node, rule=rule)
+        resolved = self._resolved(node, end)
+        moving = MovingLoad(node, partial(finite_values, self.datum, node), resolved, self.resolver, end)
+        return products, replace(self, node=node, rule=resolved.rule, moving=moving)
 
     def witnesses(self, end: float | None = None) -> Variables:
         """A few of the points, the same on any number of ranks, at which to watch the data.
@@ -80,10 +102,14 @@ class Term:
             points = np.vstack([points, *(self._peak(t) for t in end * _SOME_TIMES[::2])])
         return dict(zip("xyz", np.unique(points, axis=0).T[:, None, :], strict=True))
 
+    def _resolved(self, node: Node, end: float = 0.0) -> Resolved:
+        return self.resolver(self.datum, node, self.rule, end) if self.resolver else Resolved(self.rule)
+
     def _peak(self, t: float) -> Array:
         peaks: list[tuple[float, ...]] = [(-1.0, 0.0, 0.0, 0.0)]
-        with agreed(self.rule.comm):
-            for patch in self.rule.patches():
+        rule = self.rule_at(t)
+        with agreed(rule.comm):
+            for patch in rule.patches():
                 sizes = abs(finite_values(self.datum, self.node, patch, t))
                 tied = patch.x[:, sizes == sizes.max()]
                 peaks.append((float(sizes.max()), *tied[:, np.lexsort(tied[::-1])[-1]]))
@@ -121,7 +147,7 @@ def terms(space: Space, equation: Equation, fluxes: list[Indices]) -> list[Term]
         rule, amount = space.on_point(f"{point.key}.at", point.at), number(point.amount)
         found.append(Term(point.rate, point.rate.node, rule, "load"))
         found.append(Term(Datum(f"{point.key}.amount", point.amount, amount), amount, rule, "initial"))
-    return [term for term in found if term.node != ZERO and term.rule.size]
+    return [replace(term, resolver=space.resolver) for term in found if term.node != ZERO and term.rule.size]
 
 
 def by_fluxes(

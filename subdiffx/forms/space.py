@@ -15,7 +15,7 @@ from subdiffx.forms.geometry import CellMap, bounding_box
 from subdiffx.forms.geometry.periodic import joined
 from subdiffx.forms.geometry.points import claimed
 from subdiffx.forms.geometry.radial import POWERS, circumference
-from subdiffx.forms.quadrature import Rule
+from subdiffx.forms.quadrature import Resolver, Rule
 from subdiffx.meshes.domain import Domain, side, touches_axis
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array, Indices, Mask
@@ -42,7 +42,8 @@ class Space:
         subdivide: bool = True,
     ) -> None:
         self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
-        self.notes, self._subdivide = [] if notes is None else notes, subdivide
+        self.notes = [] if notes is None else notes
+        self.resolver = Resolver(self.mesh, self.notes, subdivide)
         self.tdim, self.gdim = self.mesh.topology.dim, self.mesh.geometry.dim
         if self.mesh.geometry.x.dtype != np.float64:
             raise refusal("domain", self.mesh.geometry.x.dtype, "create the mesh with float64 coordinates.")
@@ -92,7 +93,7 @@ class Space:
 
     def resolved(self, datum: Datum, node: Node, rule: Rule, end: float = 0.0) -> Rule:
         """The rule for `node`, which is part of `datum`, at all times up to `end`. Collective."""
-        return rule.resolving(node)
+        return self.resolver(datum, node, rule, end).rule
 
     def position(self, key: str, point: Any) -> list[float]:
         """Three coordinates. Zeros for those that the mesh lacks are allowed."""

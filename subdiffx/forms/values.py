@@ -7,7 +7,7 @@ import numpy as np
 
 from subdiffx.expressions.tree import Node, Values, evaluate
 from subdiffx.forms.data import Datum
-from subdiffx.forms.geometry import INSIDE, CellMap, point_matrix
+from subdiffx.forms.geometry import INSIDE, CellMap, place, point_matrix
 from subdiffx.forms.quadrature import Patch, Rule
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Mask
@@ -93,7 +93,3 @@ def _directions(magnitude: Callable[[Array], Values], peak: Array, axes: Array) 
 
 def _is_positive(node: Node) -> bool:
     return not node.names and bool(node.value > 0)
-
-
-def place(x: Array, gdim: int) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip("xyz"[:gdim], x, strict=False))

@@ -115,7 +115,6 @@ def _sealed_mode(label, amplitude, end, **model):
 def ageing(rng):
     """A diffusivity that is a power of time. The amplitude is Kilbas and Saigo's function, as a series."""
 
-
     alpha = float(rng.choice([1, rng.uniform(0.3, 1)]))
     power = float(rng.uniform(-0.8 * alpha, 1))
     diffusivity, beta = float(rng.uniform(0.01, 0.08)), alpha + power
@@ -151,7 +150,11 @@ class Powers(dict):
         return "(" + " + ".join(f"({c})*t^{beta!r}" if beta else f"({c})" for beta, c in self.items()) + ")"
 
     def caputo(self, order):
-        terms = (f"({c})*gamma({b + 1!r})/gamma({b + 1!r} - {order})*t^({b!r} - {order})" for b, c in self.items() if b)
+        terms = (
+            f"({c})*gamma({b + 1!r})/gamma({b + 1!r} - {order})*t^({b!r} - {order})"
+            for b, c in self.items()
+            if b
+        )
         return "(" + " + ".join(terms) + ")"
 
 
@@ -160,7 +163,10 @@ class Ramp:
 
     def __init__(self, rng, alpha, size=1.0):
         powers = [0.0, alpha if alpha < 1 else float(rng.uniform(0.5, 1)), float(rng.uniform(1, 3))]
-        self.terms = [(beta, size * float(rng.uniform(0.3, 0.8)), size * float(rng.uniform(-0.2, 0.4))) for beta in powers]
+        self.terms = [
+            (beta, size * float(rng.uniform(0.3, 0.8)), size * float(rng.uniform(-0.2, 0.4)))
+            for beta in powers
+        ]
         self.u = Powers({beta: f"{a!r} + {b!r}*x" for beta, a, b in self.terms})
         self.slope = Powers({beta: repr(b) for beta, _, b in self.terms})
 
@@ -204,8 +210,14 @@ def _reaction(rng):
     """As a format for the unknown."""
     rate = float(10 ** rng.uniform(-0.5, 0.4))
     stiff = float(10 ** rng.uniform(0, 5))
-    choices = [f"{rate!r}*({{0}} - {{0}}^3)", f"{rate!r}*{{0}}*(1 - {{0}})", f"-{stiff!r}*{{0}}/(0.3 + {{0}})"]
-    return str(rng.choice([*choices, f"-{stiff!r}*{{0}}^2", f"-{rate!r}*sqrt({{0}})", f"{rate!r}*sin({{0}})"]))
+    choices = [
+        f"{rate!r}*({{0}} - {{0}}^3)",
+        f"{rate!r}*{{0}}*(1 - {{0}})",
+        f"-{stiff!r}*{{0}}/(0.3 + {{0}})",
+    ]
+    return str(
+        rng.choice([*choices, f"-{stiff!r}*{{0}}^2", f"-{rate!r}*sqrt({{0}})", f"{rate!r}*sin({{0}})"])
+    )
 
 
 def nonlinear(rng):

@@ -26,7 +26,9 @@ def error_of(known, run, times, found):
     """The largest error in L² at any row, beside the largest norm, for the worst species."""
     x = run.space.V.tabulate_dof_coordinates()[: run.space.size].T
     exact = known.exact(np.append(times, 1e-300) if known.problem.initial != 0 else times, x)
-    errors, sizes = ([[run.mass.norm(v) for v in row] for row in part] for part in (found - exact[: times.size], exact))
+    errors, sizes = (
+        [[run.mass.norm(v) for v in row] for row in part] for part in (found - exact[: times.size], exact)
+    )
     return float((np.max(errors, axis=0) / np.max(sizes, axis=0)).max())
 
 
@@ -50,5 +52,8 @@ if __name__ == "__main__":
     outcomes = []
     for seed in range(int(sys.argv[2]), int(sys.argv[3])):
         outcomes.append(o := trial(getattr(general_problems, sys.argv[1].upper()), seed))
-        print(f"{o.tolerance:.0e} {o.error / o.tolerance:.2g} {o.estimate / o.tolerance:.2g} {o.steps} {o.label}", flush=True)
+        print(
+            f"{o.tolerance:.0e} {o.error / o.tolerance:.2g} {o.estimate / o.tolerance:.2g} {o.steps} {o.label}",
+            flush=True,
+        )
     print(statistics(outcomes))

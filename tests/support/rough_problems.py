@@ -57,7 +57,9 @@ def distance(u, wanted, t):
     squares = np.zeros(2)
     for patch in Rule.on_cells(u.function_space, cells, degree, radial).patches():
         values = wanted(patch.x, t)
-        squares += [(part**2 * patch.weights).sum() for part in (patch.interpolated(u.x.array) - values, values)]
+        squares += [
+            (part**2 * patch.weights).sum() for part in (patch.interpolated(u.x.array) - values, values)
+        ]
     return np.sqrt(mesh.comm.allreduce(squares))
 
 
@@ -244,7 +246,9 @@ def _heater(rng, domain, smallest):
         "p": lambda t: inverse(alpha, D, lambda q: response(q, probe), t),
     }
     probes = {"p": [centre[0] + probe, *centre[1:]]}
-    return Known(problem, frames(rng), {"u": tabulated(alpha, D, response, away, places)}, series, {"probes": probes})
+    return Known(
+        problem, frames(rng), {"u": tabulated(alpha, D, response, away, places)}, series, {"probes": probes}
+    )
 
 
 def heater_in_a_line(rng, mesh):
@@ -268,7 +272,9 @@ def _front(rng, domain, sharpest):
     data = {"initial": f"erfc(({along} - 0.2)/sqrt(4*{D}))/2", "boundary": {"default": sd.Value(text)}}
     problem = sd.Problem(domain, 1, diffusivity=D, velocity=[0.5 * c, 0.5 * s][:gdim], **data)
     probe = [0.68 * c, 0.68 * s]
-    return Known(problem, frames(rng), {"u": field}, {"p": lambda t: field(probe, t)}, {"probes": {"p": probe[:gdim]}})
+    return Known(
+        problem, frames(rng), {"u": field}, {"p": lambda t: field(probe, t)}, {"probes": {"p": probe[:gdim]}}
+    )
 
 
 def front_in_a_line(rng, mesh):
@@ -288,9 +294,13 @@ def invasion(rng, mesh):
 
     text = f"(1 + exp(min((x - 0.3)/{width} - 5*{rate}*t/6, 200)))^-2"
     data = {"initial": text.replace("*t/", "*0/"), "boundary": {"default": sd.Value(text)}}
-    problem = sd.Problem(mesh(sd.interval), 1, diffusivity=rate * width**2 / 6, source=f"{rate}*u*(1 - u)", **data)
+    problem = sd.Problem(
+        mesh(sd.interval), 1, diffusivity=rate * width**2 / 6, source=f"{rate}*u*(1 - u)", **data
+    )
     probe = [0.3 + width * rate / 2]
-    return Known(problem, frames(rng), {"u": field}, {"p": lambda t: field(probe, t)}, {"probes": {"p": probe}})
+    return Known(
+        problem, frames(rng), {"u": field}, {"p": lambda t: field(probe, t)}, {"probes": {"p": probe}}
+    )
 
 
 def product(rng, mesh):

@@ -1,11 +1,12 @@
 """The map from the reference cell to the cells of a mesh, straight or curved, for many cells at once."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import basix
 import numpy as np
 
-from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.arrays import Array, Indices, Mask
 
 
 class CellMap:
@@ -40,11 +41,30 @@ class CellMap:
             return np.ones((1, nodes.shape[2]))
         slopes = self._element.tabulate(1, reference[:1] if self.affine else reference)[1:, :, 1:, 0]
         edges = nodes[:, 1:] - nodes[:, :1]
-        a, *others = (slope @ edges for slope in np.tensordot(axes, slopes, 1))
-        if others:
-            b = others[0]
-            a = np.array([a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))])
-        return abs((a * others[1]).sum(axis=0)) if len(others) == 2 else np.sqrt((a * a).sum(axis=0))
+        return _spanned([slope @ edges for slope in np.tensordot(axes, slopes, 1)])
+
+    def mapped(self, cells: Indices, reference: Array, tangents: Sequence[Array] = ()) -> tuple[Array, Array]:
+        """For reference points of each cell's own, as (points, tdim, cells): their images, shaped as in
+        `positions`, and the measure that the `tangents` at them span."""
+        nodes, (count, tdim, _) = self.nodes(cells), reference.shape
+        origin, edges = nodes[:, :1], nodes[:, 1:] - nodes[:, :1]
+        if self.affine:
+            x, slopes = origin + np.einsum("xdc,qdc->xqc", edges, reference), edges[:, None]
+        else:
+            table = self._element.tabulate(
+                int(len(tangents) > 0), reference.transpose(0, 2, 1).reshape(-1, tdim)
+            )
+            table = table.reshape(len(table), count, cells.size, nodes.shape[1])[..., 1:]
+            images = (table.transpose(2, 0, 1, 3) @ edges.T[:, None]).T  # (3, points, 1 + tdim, cells)
+            x, slopes = origin + images[:, :, 0], images[:, :, 1:]
+        images = [sum(slopes[:, :, k] * tangent[:, k] for k in range(tdim)) for tangent in tangents]
+        return x, _spanned(images) if images else np.ones((1, cells.size))
+
+    def undistorted(self, cells: Indices) -> Mask:
+        """Whether each cell is an affine image of the reference cell, in which planes stay planes."""
+        nodes, design = self.nodes(cells), np.insert(self._element.points, 0, 1, axis=1)
+        misfit = (np.eye(len(design)) - design @ np.linalg.pinv(design)) @ (nodes - nodes[:, :1])
+        return np.asarray(abs(misfit).max(axis=(0, 1)) <= 1e-9 * self.diameters(cells))
 
     def nearest(self, cells: Indices, points: Array) -> tuple[Array, Array]:
         """For each cell and its point: reference coordinates near the point, and the distance left.
@@ -65,3 +85,12 @@ class CellMap:
                 reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)
         values = self._element.tabulate(0, reference)[0, :, :, 0]
         return reference, np.linalg.norm(points - np.einsum("cxn,cn->cx", nodes, values), axis=1)
+
+
+def _spanned(vectors: Sequence[Array]) -> Array:
+    """The length of one vector, the area of two or the volume of three. Coordinates come first."""
+    a, *others = vectors
+    if others:
+        b = others[0]
+        a = np.array([a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))])
+    return abs((a * others[1]).sum(axis=0)) if len(others) == 2 else np.sqrt((a * a).sum(axis=0))

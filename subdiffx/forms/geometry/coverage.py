@@ -7,9 +7,10 @@ import numpy as np
 
 from subdiffx.expressions.tree import Node, apply
 from subdiffx.forms.data import Datum
+from subdiffx.forms.geometry import place
 from subdiffx.forms.geometry.regions import Division, named
 from subdiffx.forms.space import Space
-from subdiffx.forms.values import finite_values, place
+from subdiffx.forms.values import finite_values
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.parallel import agreed
@@ -52,7 +53,7 @@ def check_regions(space: Space, regions: Mapping[str, Datum], divisions: Iterabl
 
 def _extent(space: Space, datum: Datum, condition: Node, cells: Indices | None = None) -> tuple[float, str]:
     """The measure of the part of some cells in which a condition holds, and a place in it."""
-    rule, size = space.on_cells(cells).resolving(condition), 0.0
+    rule, size = space.resolved(datum, condition, space.on_cells(cells)), 0.0
     heaviest = [(0.0, 0.0, 0.0, 0.0)]
     with agreed(space.comm):
         for patch in rule.patches():

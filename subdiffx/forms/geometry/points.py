@@ -59,6 +59,10 @@ def bounding_box(mesh: Any) -> tuple[Array, Array]:
     )
 
 
+def place(x: Array, gdim: int, digits: int = 6) -> str:
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip("xyz"[:gdim], x, strict=False))
+
+
 def _least(comm: MPI.Comm, values: Array) -> Array:
     least = np.array(values, dtype=float)
     comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)

@@ -5,6 +5,7 @@ by NumPy, so no expression is compiled and every value can be checked.
 """
 
 from subdiffx.forms.quadrature.patch import Patch
+from subdiffx.forms.quadrature.resolver import Resolved, Resolver
 from subdiffx.forms.quadrature.rule import Rule
 
-__all__ = ["Patch", "Rule"]
+__all__ = ["Patch", "Resolved", "Resolver", "Rule"]

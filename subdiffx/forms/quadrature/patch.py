@@ -18,7 +18,7 @@ PATCH_POINTS = 30_000  # few enough for an expression's temporaries to stay in t
 class Patch:
     """Points in some cells, at the same `reference` coordinates in each. In memory, cells run fastest.
 
-    Only `Rule.resolving` gives patches whose rows are parts of cells. There a cell may come up many
+    Only `Rule.overlaid` gives patches whose rows are parts of cells. There a cell may come up many
     times, and `reference` and `basis` have a first axis for the rows. The methods serve both kinds.
     """
 

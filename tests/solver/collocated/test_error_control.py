@@ -57,7 +57,11 @@ def test_a_pulse_on_a_curved_background_is_not_stepped_over():
 
 def test_a_small_unstable_mode_is_not_damped_away():
     problem = sd.Problem(
-        sd.interval(cells=2), 1, initial=1 + 1e-7, source="20*(u - 1)*(2 - u)", boundary={"default": sd.Flux()}
+        sd.interval(cells=2),
+        1,
+        initial=1 + 1e-7,
+        source="20*(u - 1)*(2 - u)",
+        boundary={"default": sd.Flux()},
     )
     mass = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3)).series["mass"]
     assert mass[-1] == pytest.approx(1 + 1 / (1 + 1e7 * np.exp(-20)), abs=2e-3)

@@ -26,8 +26,12 @@ def test_fluxes_include_what_the_flow_carries():
         return np.hstack([flux, flux / z**alpha])
 
     problem = sd.Problem(sd.interval(cells=60), alpha, diffusivity=D, velocity=v, boundary=THROUGH)
-    series = sd.solve(problem, sd.TimeGrid(2, tolerance=1e-7), sd.Method(degree=2), fluxes=["left", "right"]).series
-    found = np.column_stack([series[f"{kind}_{side}"] for kind in ("flux", "inflow") for side in ("left", "right")])
+    series = sd.solve(
+        problem, sd.TimeGrid(2, tolerance=1e-7), sd.Method(degree=2), fluxes=["left", "right"]
+    ).series
+    found = np.column_stack(
+        [series[f"{kind}_{side}"] for kind in ("flux", "inflow") for side in ("left", "right")]
+    )
     late = series["t"] > 0.05
     assert found[late] == pytest.approx(response(transfer, STEP, series["t"][late]), abs=1e-5)
     assert series["mass"] == pytest.approx(found[:, 2] + found[:, 3], abs=1e-12)
@@ -35,7 +39,9 @@ def test_fluxes_include_what_the_flow_carries():
 
 def test_the_mass_balances_in_a_plane_with_corners():
     boundary = {"left": sd.Value("1 + y"), "bottom": sd.Value(1), "right": Outflow(), "top": sd.Flux("-u^2")}
-    problem = sd.Problem(sd.rectangle(cells=16), 0.8, diffusivity="0.2 + 0.1*u", velocity=["1 + y", 0], boundary=boundary)
+    problem = sd.Problem(
+        sd.rectangle(cells=16), 0.8, diffusivity="0.2 + 0.1*u", velocity=["1 + y", 0], boundary=boundary
+    )
     series = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-4), fluxes=list(boundary)).series
     inflow = sum(series[f"inflow_{side}"] for side in boundary)
     assert series["mass"] == pytest.approx(inflow, abs=1e-5)
@@ -61,7 +67,11 @@ def test_what_reacts_is_not_lost(domain):
 def test_a_point_source_fills_every_store():
     """With the orders 1 and 1/2, the mass has the transform 1/(z (z + √z))."""
     problem = sd.Problem(
-        sd.interval(cells=10), 1, memory={"held": Memory(0.5)}, points={"well": PointSource(0.3, rate=1)}, boundary=SEALED
+        sd.interval(cells=10),
+        1,
+        memory={"held": Memory(0.5)},
+        points={"well": PointSource(0.3, rate=1)},
+        boundary=SEALED,
     )
     series = sd.solve(problem, sd.TimeGrid(4, tolerance=1e-7)).series
     root = np.sqrt(series["t"])
@@ -75,7 +85,10 @@ def test_a_point_source_fills_every_store():
         ({"initial": 1, "source": "-u^0.7"}, lambda t: np.maximum(1 - 0.3 * t, 0) ** (1 / 0.3)),
         ({"capacity": "1 + u^(-0.5)", "source": 1}, lambda t: (np.sqrt(0.25 + t) - 0.5) ** 2),
         ({"capacity": "1 + 2/(1 + u)", "source": 1}, lambda t: (t - 3 + np.sqrt((t - 3) ** 2 + 4 * t)) / 2),
-        ({"initial": 1, "source": "-u/(1e-6 + u)"}, lambda t: 1e-6 * special.wrightomega(1e6 * (1 - t) + np.log(1e6))),
+        (
+            {"initial": 1, "source": "-u/(1e-6 + u)"},
+            lambda t: 1e-6 * special.wrightomega(1e6 * (1 - t) + np.log(1e6)),
+        ),
     ],
     ids=["root", "power", "freundlich", "langmuir", "michaelis-menten"],
 )
@@ -107,7 +120,10 @@ def test_a_source_that_is_linear_in_u_costs_what_a_reaction_does():
         ({"initial": 1, "source": "u^2"}, r"u grows without bound near t = (1|0\.99999)"),
         ({"source": "exp(u)"}, r"u grows without bound near t = (1|0\.99999)"),
         ({"initial": 1, "source": "400*u"}, r"u grows without bound near t = 0\.5"),
-        ({"initial": 1, "source": "-1 + 1e-9*log(u)"}, r"range of a formula at t = (1|0\.9999).*model.source"),
+        (
+            {"initial": 1, "source": "-1 + 1e-9*log(u)"},
+            r"range of a formula at t = (1|0\.9999).*model.source",
+        ),
         ({"initial": 1, "source": "sqrt(u) - 2"}, r"range of a formula at t = 0\.77.*model.source"),
     ],
 )
@@ -137,7 +153,9 @@ def test_what_is_ill_posed_is_refused(model, message):
 @pytest.mark.parametrize("method", [{"scheme": "bdf3-l2"}, {"scheme": "l2"}, {"decomposition": "series"}])
 def test_the_papers_schemes_refuse_other_models(method):
     with pytest.raises(sd.InputError, match=rf"method.{next(iter(method))} = .*model.velocity is not 0"):
-        sd.solve(sd.Problem(sd.interval(cells=4), 0.5, velocity=1), sd.TimeGrid(1, steps=4), sd.Method(**method))
+        sd.solve(
+            sd.Problem(sd.interval(cells=4), 0.5, velocity=1), sd.TimeGrid(1, steps=4), sd.Method(**method)
+        )
 
 
 def test_the_cell_size_that_a_warning_gives_ends_it():

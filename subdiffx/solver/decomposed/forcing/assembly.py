@@ -4,10 +4,9 @@ from functools import partial, reduce
 
 import numpy as np
 
-from subdiffx.expressions.tree import SWITCHES, Node
+from subdiffx.expressions.tree import Node
 from subdiffx.forms.data import Datum
 from subdiffx.forms.loads import Term
-from subdiffx.forms.resolution import quadrature_error
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import require_integrable
 from subdiffx.runtime.arrays import Array
@@ -21,9 +20,6 @@ from subdiffx.solver.decomposed.forcing.piecewise import Piecewise
 from subdiffx.solver.decomposed.forcing.powers import PowerSeries
 from subdiffx.solver.decomposed.forcing.signal import Signal, expanded
 from subdiffx.solver.survey import Survey
-
-_QUADRATURE_ERROR = 0.02
-_NOTABLE = 0.05  # the share of their largest size from which on data are checked against the mesh
 
 
 def forcing_of(
@@ -91,15 +87,14 @@ class _Assembly:
             self._stepped[profile.start] = time
 
     def _add_nonseparable(self, term: Term) -> None:
-        def assemble(expansion: Expansion) -> dict[float, Array]:
-            return term.rule.vectors(lambda patch: expansion(patch.variables()).terms)
+        def assemble(expansion: Expansion, start: float) -> dict[float, Array]:
+            rule = term.rule_at(start + 1e-12 * self._end)
+            return rule.vectors(lambda patch: expansion(patch.variables()).terms)
 
         some = self._end * np.array([0.0618, 0.618])
         for t in some.tolist() if term.role != "value" else ():
             require_integrable(term.datum, term.node, term.rule, t)
         survey = Survey(term.datum, term.node, term.rule, self._end)
-        for t in _notable(survey, some) if term.role != "value" else ():
-            self._check_resolution(term, term.node, term.at(t), t)
         signal, shapes = expanded(survey, assemble)
         known = []
         for shape, vectors in shapes:
@@ -114,33 +109,4 @@ class _Assembly:
         return slice(self._count - len(loads.load), self._count)
 
     def _profile(self, term: Term, space: Node) -> Array:
-        vector = term.profile(space)
-        # On a boundary, factors such as x or sin(x) vanish in the ordinary course of things.
-        local = any(n.op in (*SWITCHES, "==", "exp") for n in space.walk())
-        suspect = local or term.rule.dimension == self._space.tdim
-        if (
-            suspect
-            and term.role != "value"
-            and space.in_space
-            and not self._comm.allreduce(int(vector.any()))
-        ):
-            self._cache.notes.append(
-                f"{term.datum.key}, or a part of it, is zero at every quadrature point. "
-                "If it should not be, it lies outside the mesh or is smaller than a cell."
-            )
-        self._check_resolution(term, space, vector)
-        return vector
-
-    def _check_resolution(self, term: Term, node: Node, vector: Array, t: float | None = None) -> None:
-        if quadrature_error(node, term.rule, vector, t) > _QUADRATURE_ERROR:
-            self._cache.notes.append(
-                f"{term.datum.key} varies too sharply within a cell: its integral is off by more than "
-                f"{_QUADRATURE_ERROR:.0%}. Refine the mesh there, or widen the feature."
-            )
-
-
-def _notable(survey: Survey, times: Array) -> list[float]:
-    """The times, with that of the data's largest size in place of those at which they are faint."""
-    sizes, found = (abs(survey.sample(some)).mean(axis=1) for some in (survey.times, times))
-    peak = sizes.argmax()
-    return sorted(set(np.where(found >= _NOTABLE * sizes[peak], times, survey.times[peak]).tolist()))
+        return self._lifting.lifted(term, term.profile(space))

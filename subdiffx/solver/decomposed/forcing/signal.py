@@ -19,7 +19,7 @@ MOST_SERIES = 2000
 _FADED = 1e-2  # of their largest size
 _MOST_IN_SPACE = 100  # switches of data that are no product: each adds vectors to the basis
 
-type Assembler = Callable[[Expansion], dict[float, Array]]
+type Assembler = Callable[[Expansion, float], dict[float, Array]]
 type Shapes = list[tuple[PowerSeries, list[Array]]]
 
 
@@ -120,7 +120,7 @@ def _expand(
     """The best expansion that holds at the witnesses and everywhere else."""
     for expansion in moment.expansions(survey.witnesses, scale):
         try:
-            return expansion(survey.witnesses), assemble(expansion) if assemble else {}
+            return expansion(survey.witnesses), assemble(expansion, moment.start) if assemble else {}
         except NoExpansion:
             continue
     raise AssertionError("the last expansion cannot fail")
