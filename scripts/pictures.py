@@ -45,8 +45,8 @@ def tutorial(folder: Path) -> None:
                 picture = keep(base64.b64decode(shown["image/png"]), f"tutorial-{cell.id}")
                 parts.append(f"![{cell.metadata['alt']}]({picture})")
             elif output.output_type == "execute_result" or output.get("name") == "stdout":
-                if text := shown.get("text/plain", output.get("text")).rsplit("\r")[-1].rstrip():
-                    parts.append(f"```text\n{text}\n```")
+                text = shown.get("text/plain", output.get("text")).rsplit("\r")[-1].rstrip()
+                parts += [f"```text\n{text}\n```"] if text else []
     (DOCS / "tutorial.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
 
 

@@ -21,7 +21,7 @@ DEGREE, _DEGREE_WITH_RATE = 5, 3  # beyond these, the inverse Laplace transform 
 _MOST_TERMS = 128
 _INSIDE = 0.4618  # where in a piece its conditions are decided
 # f(a) = Σ weight · exp(factor · a)
-_EULER = {
+_EULER: dict[str, list[tuple[complex, complex]]] = {
     "exp": [(1, 1)],
     "cosh": [(0.5, 1), (0.5, -1)],
     "sinh": [(0.5, 1), (-0.5, -1)],

@@ -5,6 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-type Array = NDArray[np.floating[Any]]
+type Array = NDArray[np.float64]
 type Indices = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]

@@ -13,7 +13,7 @@ from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.output import Output
 from subdiffx.io.results.presentation import presentation_of
 from subdiffx.io.results.recording import frames_in
-from subdiffx.io.results.view import View
+from subdiffx.io.results.view import Fields, View
 from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
 from subdiffx.solutions.frames import Frames
@@ -109,7 +109,7 @@ def modes(
         InputError: The operator has a velocity or species, or depends on t or u.
     """
     if isinstance(problem, Case):
-        problem, method = problem.problem, problem.method if method is None else method
+        return api.modes(problem.problem, count, method or problem.method)
     return api.modes(problem, count, method)
 
 
@@ -119,7 +119,7 @@ def completed(
     """Take a started run to its end, and keep its fields there and at the `frames` among `run.extra`."""
     view, notes, frames = View(run.discrete), run.discrete.cache.notes, np.asarray(frames, dtype=float)
     drawn = (output.profiles, output.labels, output.title) if output else ({}, {}, "")
-    presentation, rows, kept = presentation_of(run.discrete, *drawn, notes), [], {}
+    presentation, rows, kept = presentation_of(run.discrete, *drawn, notes), [], dict[float, Fields]()
     for batch in run.batches():
         rows.append(np.column_stack([batch.times, batch.series]))
         kept |= {t: view.fields(batch.fields(t)) for t in batch.times[frames_in(batch, frames)].tolist()}

@@ -51,7 +51,8 @@ class Run:
         checked_grid(grid, method)
         self.extra = checked_times("times", extra, self.end)
         cache, self._record = cache or Cache(), record or {}
-        if (tolerance := problem.domain.tolerance) and grid.steps is grid.points is grid.tolerance is None:
+        unstated = grid.points is None and not (grid.steps or grid.tolerance)
+        if (tolerance := problem.domain.tolerance) and unstated:
             grid = replace(grid, tolerance=tolerance) if tolerance < DEFAULT_TOLERANCE else grid
         self.grid, self._request = grid, Request(problem, grid, method, observed, self.extra)
         with self.timings.timed("refinement"):

@@ -121,8 +121,8 @@ def _weighted_mass(
 
 def _time_scales(equation: Equation, rates: Array) -> Array:
     """By bisection on log z."""
-    terms = [[_number(part) for part in (t.capacity, t.order, t.tempering)] for t in equation.storage]
-    terms = [[(c or 1) / (terms[0][0] or 1), alpha, tempering] for c, alpha, tempering in terms]
+    given = [[_number(part) for part in (t.capacity, t.order, t.tempering)] for t in equation.storage]
+    terms = [((c or 1) / (given[0][0] or 1), alpha or 1, tempering or 0) for c, alpha, tempering in given]
 
     def symbol(log: Array, capacity: float, alpha: float, tempering: float) -> Array:
         if not tempering:
@@ -132,5 +132,5 @@ def _time_scales(equation: Equation, rates: Array) -> Array:
     logs = np.zeros(rates.size)
     with np.errstate(over="ignore"):
         for step in 1024 * 0.5 ** np.arange(64):
-            logs += np.where(sum(symbol(logs, *term) for term in terms) < rates, step, -step)  # type: ignore[arg-type]
+            logs += np.where(np.sum([symbol(logs, *term) for term in terms], axis=0) < rates, step, -step)
         return np.where(rates > 0, np.exp(-logs), np.inf)

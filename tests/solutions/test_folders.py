@@ -64,7 +64,7 @@ def on_three_ranks():
     assert again.plot_profile().lines[0].get_ydata()[0] == pytest.approx(again.at(0, 0))
     with pytest.raises(TypeError, match="over 3 ranks"):
         pickle.dumps(again)
-    with pytest.raises(sd.InputError, match="holds no series.csv"):
+    with pytest.raises(sd.InputError, match=r"holds no series.csv"):
         sd.read_results("nowhere")
 
 
@@ -122,7 +122,7 @@ def test_a_folder_of_the_first_release(tmp_path):
 def test_a_run_that_blows_up_leaves_its_frames_and_pictures(tmp_path):
     """u = 1/(1 − t)."""
     settings = "model.alpha=1", "model.initial=1", "model.source=u^2", "boundary.default.flux=0"
-    with pytest.raises(sd.SolveError, match="near t = 1.*results up to t = 0.9"):
+    with pytest.raises(sd.SolveError, match=r"near t = 1.*results up to t = 0.9"):
         run(
             written(tmp_path),
             *settings,
@@ -139,7 +139,7 @@ def test_a_run_that_blows_up_leaves_its_frames_and_pictures(tmp_path):
 
 def test_fields_that_were_not_written_are_not_made_up(tmp_path):
     early = sd.read_results(run(written(tmp_path), "output.times=[0.5]"))
-    with pytest.raises(sd.InputError, match="no field at their final time. The last is at t = 0.5"):
+    with pytest.raises(sd.InputError, match=r"no field at their final time. The last is at t = 0.5"):
         _ = early.u
     none = sd.read_results(run(written(tmp_path), "output.frames=0", overwrite=True))
     none.save(tmp_path / "copy")

@@ -111,7 +111,7 @@ def test_species_are_fields_by_name():
         assert solution.at(0.5, t, name) == pytest.approx(exact, abs=1e-5)
         assert solution.u[name].x.array.max() == pytest.approx(exact[-1], abs=1e-5)
     assert list(next(sd.states(problem, grid, METHOD)).u) == ["a", "b"]
-    with pytest.raises(sd.InputError, match="species = None: .*Choose from: a, b"):
+    with pytest.raises(sd.InputError, match=r"species = None: .*Choose from: a, b"):
         solution.at(0.5)
 
 

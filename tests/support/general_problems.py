@@ -275,10 +275,11 @@ def species(rng):
         rate, other = float(10 ** rng.uniform(-1, 3)), (k + 1) % len(names)
         gain = f"{rate!r}*({0.3 * sizes[k]!r} - {{0}})*{{1}}/{sizes[other]!r} - {rate / sizes[k]!r}*{{0}}^2"
         u, immobile = ramps[k].u, name == names[-1] and rng.random() < 0.5
+        exchange = f"{gain.format(name, names[other])} - ({gain.format(u, ramps[other].u)})"
         stated[name] = Species(
             alpha=orders[k],
             diffusivity=0 if immobile else float(10 ** rng.uniform(-2, 1)),
-            source=f"{gain.format(name, names[other])} - ({gain.format(u, ramps[other].u)}) + {u.caputo(orders[k])}",
+            source=f"{exchange} + {u.caputo(orders[k])}",
             initial=u[0.0],
             boundary=None if immobile else {"default": sd.Value(str(u))},
         )

@@ -52,8 +52,6 @@ if __name__ == "__main__":
     outcomes = []
     for seed in range(int(sys.argv[2]), int(sys.argv[3])):
         outcomes.append(o := trial(getattr(general_problems, sys.argv[1].upper()), seed))
-        print(
-            f"{o.tolerance:.0e} {o.error / o.tolerance:.2g} {o.estimate / o.tolerance:.2g} {o.steps} {o.label}",
-            flush=True,
-        )
+        ratios = f"{o.error / o.tolerance:.2g} {o.estimate / o.tolerance:.2g}"
+        print(f"{o.tolerance:.0e} {ratios} {o.steps} {o.label}", flush=True)
     print(statistics(outcomes))

@@ -149,7 +149,7 @@ def fan(angle, layers=2, tolerance=None, comm=MPI.COMM_WORLD):
     turns = angle * np.arange(7) / 6
     rim, names, cells = np.column_stack([np.cos(turns), np.sin(turns)]), {}, []
     for k in range(6):
-        for i, j in ((i, j) for i in range(layers) for j in range(layers - i)):
+        for i, j in ((a, b) for a in range(layers) for b in range(layers - a)):
             shapes = [[(i, j), (i + 1, j), (i, j + 1)], [(i + 1, j), (i + 1, j + 1), (i, j + 1)]]
             for shape in shapes[: 1 + (i + j + 1 < layers)]:
                 corners = (tuple(((a * rim[k] + b * rim[k + 1]) / layers).round(13) + 0) for a, b in shape)

@@ -91,7 +91,7 @@ def _monomials(node: Node) -> list[_Monomial] | None:
     if not node.unknowns and not (node.in_space and node.in_time):
         return [_Monomial(None, node) if node.in_space else _Monomial(None, time=node)]
     if node.op == "variable":
-        return [_Monomial(*node.unknowns)]
+        return [_Monomial(min(node.unknowns))]
     if node.op == "where" and not node.args[0].unknowns and not node.args[0].in_time:
         condition, yes, no = node.args[0], *map(_monomials, node.args[1:])
         if yes is None or no is None:

@@ -31,7 +31,7 @@ class Builder:
     def pointwise(
         self, datum: Datum, node: Node, rule: Rule | None = None, crosses: tuple[bool, ...] = ()
     ) -> tuple[Node, list[Integral]]:
-        """For ∫ node φ, over all cells or by a `rule`: its part without unknowns, and the integrals of the rest."""
+        """Of ∫ node φ, over all cells or by a `rule`: the part without unknowns, and the rest."""
         known, linear, rest = split(node)
         patches = None if rule is None else list(rule.patches())
         found: list[Integral] = []

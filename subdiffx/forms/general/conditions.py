@@ -182,8 +182,8 @@ class Conditions:
             raise OutOfRange(f"{what}: {-extremes[1]:.3g}")
         if extremes[1] > _NOTABLE * radicand.largest:
             return (
-                f"{what} in places, down to {-extremes[1]:.2g} at t = {at.times[0]:.4g}, and takes it as 0 there. "
-                "If a finer mesh does not end that, the solution has left the formula's range."
+                f"{what} in places, down to {-extremes[1]:.2g} at t = {at.times[0]:.4g}, and takes it as 0 "
+                "there. If a finer mesh does not end that, the solution has left the formula's range."
             )
         return None
 

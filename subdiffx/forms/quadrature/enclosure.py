@@ -229,6 +229,7 @@ def _steepness(node: Node, args: list[Enclosed]) -> Array:
     """The change of the arguments, over the distance at which the function is singular or turns round."""
     (low, high), change = args[0].value, magnitude(args[0].slopes)
     nearest = _distance(args[0].value)
+    scale: Values
     match node.op:
         case "exp" | "sin" | "cos" | "sinh" | "cosh" | "j0" | "j1" | "i0" | "i1":
             scale = 2.0

@@ -142,7 +142,7 @@ class Pieces:
         return cell_map.mapped(self.cells, points)[0].reshape(3, *reference.shape[:-2], len(self))
 
     def _gauss(self, cell_map: CellMap, count: int, radial: int) -> tuple[Array, Array, Array]:
-        """Reference points (points, tdim, pieces), places (3, points, pieces) and weights (points, pieces)."""
+        """As (points, tdim, pieces) the reference points, and as (…, points, pieces) places and weights."""
         tables, weights = _tensor_rule(count, self.dimension)
         corners = self.corners.reshape(tables.shape[2], -1, len(self))
         reference, *tangents = np.tensordot(tables, corners - corners[0], 1)
@@ -158,4 +158,4 @@ def _tensor_rule(count: int, dimension: int) -> tuple[Array, Array]:
     values, slopes = np.column_stack([1 - points, 1 + points]) / 2, np.tile([-1.0, 1.0], (count, 1))
     axes = range(dimension)
     tables = [reduce(np.kron, [slopes if k == axis else values for k in axes]) for axis in (None, *axes)]
-    return np.array(tables), reduce(np.kron, [weights / 2] * dimension)
+    return np.array(tables), np.prod(np.meshgrid(*[weights / 2] * dimension), axis=0).ravel()

@@ -12,7 +12,7 @@ from subdiffx.expressions.tree import Node
 from subdiffx.forms.geometry import CellMap, bounding_box
 from subdiffx.forms.quadrature.enclosure import Enclosure
 from subdiffx.forms.quadrature.pieces import Pieces
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Mask
 
 _BINS, _CHUNK = 512, 10_000
 _BULGE = 0.25  # how far a curved cell may reach beyond its nodes, in its own extents
@@ -82,8 +82,8 @@ class Screen:
         return np.concatenate(found)
 
     def _of_all(self, x: Array, reach: Array, spans: Array, in_time: float) -> Array:
-        count, repeated = x.shape[-1], (np.tile(array, len(spans)) for array in (x, reach))
-        return self._of(*repeated, np.repeat(spans, count, axis=0), in_time).reshape(len(spans), count)
+        count, x, reach = x.shape[-1], np.tile(x, len(spans)), np.tile(reach, len(spans))
+        return self._of(x, reach, np.repeat(spans, count, axis=0), in_time).reshape(len(spans), count)
 
     def _of(self, x: Array, reach: Array, spans: Array, in_time: float) -> Array:
         t, timed = spans[:, 0], bool((spans[:, 0] < spans[:, 1]).any())
@@ -94,7 +94,7 @@ class Screen:
             return enclosure.roughness(self._formula, reach, self._counts, self._sizes)
 
 
-def at_moments(pieces: Pieces, wanted: Array) -> Pieces:
+def at_moments(pieces: Pieces, wanted: Mask) -> Pieces:
     """A copy of each piece for each moment at which it is `wanted`, which is (moments, pieces)."""
     moments, which = np.nonzero(wanted)
     return replace(pieces[which], moments=moments.astype(np.int32))

@@ -57,7 +57,7 @@ class _Verdict:
 
 
 class Subdivider:
-    """`formula` is bounded, and `sampled`, if given, is watched at points. `times` are the pieces' moments."""
+    """`formula` is bounded, and `sampled` is watched at points. `times` are the pieces' moments."""
 
     def __init__(
         self, mesh: Any, radial: int, formula: Node, sampled: Node | None = None, times: Array | None = None
@@ -124,8 +124,8 @@ class Subdivider:
     def _verdict(self, pieces: Pieces) -> _Verdict:
         d = pieces.dimension
         if not len(pieces):
-            none = np.zeros(0)
-            return _Verdict(*[none] * 4, np.zeros((d, 0)), np.zeros((2**d, 0)), none > 0, np.zeros((3, 0)))
+            none, shares, levels, centres = (np.zeros((*rows, 0)) for rows in ((), (d,), (2**d,), (3,)))
+            return _Verdict(none, none, none, none, shares, levels, none > 0, centres)
         return _joined([self._judged(pieces[k : k + _CHUNK]) for k in range(0, len(pieces), _CHUNK)])
 
     def _judged(self, pieces: Pieces) -> _Verdict:

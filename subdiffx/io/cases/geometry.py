@@ -95,7 +95,7 @@ def is_small(settings: Table) -> bool:
         if "file" in settings:
             return Path(settings["file"]).stat().st_size < 5e6 and settings["file"].lower().endswith(".msh")
         dimension = {"interval": 1, "box": 3, "ball": 3}.get(settings["shape"], 2)
-        radius = np.max(settings.get("radii", settings.get("radius", 1)))
+        radius = np.max(settings["radii"] if "radii" in settings else settings.get("radius", 1))
         across = 2 * float(radius) / settings["size"] if "size" in settings else settings.get("cells", 1)
         return math.prod(np.broadcast_to(across, dimension).tolist()) < 1e5 / dimension
     return True

@@ -94,7 +94,7 @@ def _names(key: Key) -> list[str]:
     """The words by which other entries use this one."""
     if key == ("model", "alpha") or ".".join(key[:-1]) in _NAMED:
         return [key[-1]]
-    return {("output", "means"): ["mean"], ("output", "fluxes"): ["flux", "inflow"]}.get(key, [])
+    return {"output.means": ["mean"], "output.fluxes": ["flux", "inflow"]}.get(".".join(key), [])
 
 
 def _entries(table: Table, schema: Any = SCHEMA, path: Key = ()) -> Iterator[tuple[Key, Any, bool]]:

@@ -20,7 +20,12 @@ from subdiffx.runtime.parallel import on_root
 
 _DEFAULTS = {"initial": 0, "source": 0, "diffusivity": 1, "reaction": 0}
 # A stored run may not know these keys, so at their defaults they stay out of its record.
-_UNRECORDED = {"capacity": [1], "tempering": [0], "velocity": [0, [0], [0, 0], [0, 0, 0]], "memory": [{}]}
+_UNRECORDED: dict[str, list[object]] = {
+    "capacity": [1],
+    "tempering": [0],
+    "velocity": [0, [0], [0, 0], [0, 0, 0]],
+    "memory": [{}],
+}
 _KINDS = {"value": Value, "flux": Flux, "transfer": Transfer, "outflow": Outflow}
 
 

@@ -150,6 +150,7 @@ def _left_out(document: Table, name: str, where: str) -> tuple[str, ...]:
     assert SCHEMA is not None
     if _fixed(name) in SCHEMA:
         return ()
+    named: dict[tuple[str, ...], Any]
     named = {(section,): document.get(section, {}) for section in ("parameters", "species", "points")}
     named |= {("model", "memory"): document.get("model", {}).get("memory", {}), ("model",): _MODEL}
     homes = [home for home, table in named.items() if name in table]

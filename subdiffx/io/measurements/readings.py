@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -98,13 +99,13 @@ def _label(columns: Columns, formula: Formula) -> str:
     return columns.sheet.headings[columns.index(formula, formula.references[0])]
 
 
-def _sheet_of(key: str, arrays: Mapping[str, object]) -> Sheet:
+def _sheet_of(key: str, arrays: Mapping[str, Any]) -> Sheet:
     """Columns by name, such as a DataFrame, as a table whose lines count from 1."""
     entries = {str(name): given for name, given in arrays.items()}
-    shapes = {np.shape(given) for given in entries.values()}  # type: ignore[arg-type]
+    shapes = {np.shape(given) for given in entries.values()}
     if [len(shape) for shape in shapes] != [1]:
         raise InputError(f"{key}.file: give one-dimensional columns of one length, with NaN for each gap.")
-    rows = [[_cell(value) for value in row] for row in zip(*entries.values(), strict=True)]  # type: ignore[call-overload]
+    rows = [[_cell(value) for value in row] for row in zip(*entries.values(), strict=True)]
     return Sheet(f"{key}.file", "", list(entries), rows, list(range(1, len(rows) + 1)))
 
 

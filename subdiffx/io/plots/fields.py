@@ -32,7 +32,9 @@ def colours(samples: Sequence[Array], floor: float | None = None) -> dict[str, A
 
     With a `floor`, it is logarithmic from there.
     """
-    finite = np.concatenate([[np.nanmin(a), np.nanmax(a)] for a in samples if np.isfinite(a).any()] or [[0]])
+    finite = np.concatenate(
+        [[np.nanmin(a), np.nanmax(a)] for a in samples if np.isfinite(a).any()] or [[np.float64(0)]]
+    )
     low, high = finite.min(), finite.max()
     if floor:
         return {"cmap": "viridis", "norm": LogNorm(floor, high)}
@@ -106,7 +108,7 @@ def colour_bar(axes: Any, artist: Any, label: str, gap: float = 0) -> None:
         place = {"ax": axes}
     bar = axes.figure.colorbar(artist, label=label, **place)
     if isinstance(artist.norm, LogNorm):
-        name_decades(bar.ax.yaxis, artist.norm.vmin, artist.norm.vmax)
+        name_decades(bar.ax.yaxis, *artist.get_clim())
         return
     bar.formatter.set_powerlimits((-3, 4))
     bar.ax.yaxis.set_offset_position("left")
@@ -159,9 +161,8 @@ def _mark_places(axes: Any, shown: Presentation, snapshot: Snapshot, units: Arra
         if (place := seen(point)) is not None:
             axes.plot(*place.T, "o", markersize=5, markeredgecolor="0.15", clip_on=False, **style)
             names.append((_name(shown, name), place[0], "normal"))
-    shares = (snapshot.box[0] + [[0.75], [0.85], [0.1]] * np.ptp(snapshot.box, axis=0))[
-        :, snapshot.axes
-    ] / units
+    shares = snapshot.box[0] + np.outer([0.75, 0.85, 0.1], np.ptp(snapshot.box, axis=0))
+    shares = shares[:, snapshot.axes] / units
     for name, place, font in names if len(names) <= _MOST_NAMES else ():
         # A line's name goes below it, and those of the probes on it go above.
         left, below = place[0] > shares[0, 0], place[1] > shares[1 + (font == "italic"), 1]

@@ -109,8 +109,8 @@ def rendered(drawn: Figure) -> Image.Image:
     canvas = FigureCanvasAgg(drawn)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a glyph that the font lacks is no reason to alarm
-        canvas.draw()  # type: ignore[no-untyped-call]
-    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]
+        canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
 def png(drawn: Figure) -> bytes:

@@ -43,14 +43,14 @@ def overview(
     _draw_series(axes[len(views) :], shown, series.get("t"), groups)
     if remarks:
         drawn.text(0.995, 0.008, "; ".join(remarks), ha="right", va="bottom", color="0.35", size="small")
-    return drawn  # type: ignore[no-any-return]
+    return drawn
 
 
 def curves(shown: Presentation, times: Array, groups: Sequence[Sequence[Curve]], on: Any = None) -> Figure:
     """A panel for each group."""
     drawn, axes = laid_out(panels := [Panel()] * len(groups), shown.title, _columns(panels, {}), on)
     _draw_series(axes, shown, times, groups)
-    return drawn  # type: ignore[no-any-return]
+    return drawn
 
 
 def profiles(
@@ -67,7 +67,7 @@ def profiles(
         curves.set_title(f"along {text(line)}" if line != "x" else "", size="medium", y=1)
         if history:
             draw_history(axes[2 * row + 1], shown, name, points[line], times, values)
-    return drawn  # type: ignore[no-any-return]
+    return drawn
 
 
 def animation(shown: Presentation, frames: Mapping[float, Shot]) -> bytes:
@@ -103,7 +103,7 @@ def modes(shown: Presentation, eigenvalues: Array, snapshots: Sequence[Snapshot]
     axes[-1].set(xlabel="mode", ylabel="eigenvalue λ")
     axes[-1].locator_params(axis="x", integer=True)
     axes[-1].grid(alpha=0.3)
-    return drawn  # type: ignore[no-any-return]
+    return drawn
 
 
 def _views(shot: Shot) -> list[tuple[str, Snapshot]]:

@@ -33,7 +33,7 @@ def logarithmic_start(times: Array, curves: Sequence[Array]) -> float | None:
     shares = [path / path[-1] for path in paths if path[-1] > 0]
     if not shares or times.size < 4 or np.interp(times[-1] / 10, times, np.mean(shares, axis=0)) <= 0.5:
         return None
-    quiet = times[max(np.searchsorted(np.max(shares, axis=0), 0.005) - 1, 0)]
+    quiet = times[max(int(np.searchsorted(np.max(shares, axis=0), 0.005)) - 1, 0)]
     start = max(quiet, times[times > 0][0], times[-1] / 10**_MOST_DECADES)
     return float(start) if start <= times[-1] / 80 else None
 

@@ -149,7 +149,7 @@ class _Job:
         folder.write(SUMMARY, lambda: text)
         folder.remove(checkpoint.NAME)
         self._console.warn(*notes)
-        if errors := summary.get("space_error"):
+        if isinstance(errors := summary.get("space_error"), dict):
             self._console.say(f"The estimated error in space is {max(errors.values()):.1e}.")
         if run.engine.plan.error is not None and errors:
             self._console.say(f"The estimated time error is {run.engine.plan.error:.1e}.")

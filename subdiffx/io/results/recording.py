@@ -100,6 +100,6 @@ class Recording:
 
 def frames_in(batch: Batch, frames: Array) -> list[int]:
     """Which of a batch's rows are at one of the sorted times `frames`."""
-    before, after = (np.searchsorted(frames, batch.times, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    before, after = (np.searchsorted(frames, batch.times, side) for side in ("left", "right"))
     rows: list[int] = np.flatnonzero(after > before).tolist()
     return rows

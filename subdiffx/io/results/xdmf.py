@@ -99,6 +99,7 @@ class FieldFiles:
         integer = "<i4" if numbering.size < 2**31 else "<i8"
         cells = numbering.numbers.astype(integer)[subcells(V, points)]
         count = self._comm.allreduce(len(cells))
+        shapes: dict[str, tuple[tuple[int, ...], str]]
         shapes = {"points": ((numbering.size, 3), "<f8"), "cells": ((count, cells.shape[1]), integer)}
         for frame in range(self._times.size):
             shapes |= {field_path(name, frame): ((numbering.size,), "<f8") for name in source.names}

@@ -145,7 +145,7 @@ def elements_4(numbers: Numbers, entities: Entities) -> list[Elements]:
         (shape, width), count = _kind(code), numbers.one("size")
         nodes = numbers.take("size", count * (1 + width)).reshape(count, 1 + width)[:, 1:]
         entity = entities.get((dim, tag), Entity([], tag, []))
-        physical = dict.fromkeys(entity.groups, np.arange(count))
+        physical: dict[int, Indices] = dict.fromkeys(entity.groups, np.arange(count))
         found.append(Elements(shape, nodes, physical, entity.partitions, tag))
     if sum(len(elements.nodes) for elements in found) != total:
         raise damaged(f"{numbers.where} does not hold as many elements as it announces")

@@ -59,7 +59,7 @@ def with_facets(origin: Origin, mesh: Simplices, borders: Sequence[Border]) -> t
             shared[mesh.twins[marked]] = fractions[marked]
             fractions, marked = shared[mesh.twins], mesh.with_images(marked)
         mesh, older, _ = mesh.split(marked, fractions)
-        parents, fitted = parents[older], np.pad(fitted | on, (0, marked.sum()), constant_values=True)
+        parents, fitted = parents[older], np.pad(fitted | on, (0, int(marked.sum())), constant_values=True)
     return mesh, parents
 
 
@@ -91,8 +91,8 @@ def misfit(origin: Origin, mesh: Simplices, borders: Sequence[Border]) -> Array:
             )
 
         fractions = _bisected(beyond, cells.size, 24)
-        kinds = np.unique(np.vstack([inside, outside[cells]]), return_inverse=True)[1]
-        kinds = distinct_rows(kinds.reshape(-1, len(borders)))[1]
+        ranks = np.unique(np.vstack([inside, outside[cells]]), return_inverse=True)[1]
+        kinds = distinct_rows(ranks.reshape(-1, len(borders)))[1]
         own, other = kinds[: len(corners)], kinds[len(corners) :]
         sizes = np.bincount(own, volumes, minlength=kinds.max() + 1)
         # The lens has about 0.7 of the facet's area times its depth.

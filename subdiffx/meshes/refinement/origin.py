@@ -33,7 +33,8 @@ class Origin:
         _, first, cells = np.unique(vertices[order], return_index=True, return_inverse=True)
         self._nodes, cells = nodes[order], cells.reshape(-1, tdim + 1)
         self._corners = self._nodes[:, : tdim + 1]
-        periods = tuple((k := AXES.index(axis), *domain._bounds[k].tolist()) for axis in domain.periodic)
+        axes = map(AXES.index, domain.periodic)
+        periods = tuple((k, float(domain._bounds[k, 0]), float(domain._bounds[k, 1])) for k in axes)
         sides = np.tile(np.arange(tdim + 1, dtype=np.int8), (len(cells), 1))
         points = self._corners.reshape(cells.size, -1)[first]
         self.mesh = Simplices(points, cells, np.arange(len(cells)), sides, periods)

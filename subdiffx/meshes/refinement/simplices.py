@@ -103,7 +103,8 @@ class Simplices:
         priority = np.append(np.where(marked, self.lengths, 0), 0)
         touches = (self.pairs[:, :, None] == np.arange(self.tdim + 1)).any(axis=1).T
 
-        cells, sides, parents = self.cells, self.sides, np.arange(len(self.cells))
+        cells, sides = self.cells, self.sides
+        parents: Indices = np.arange(len(cells))
         done: list[tuple[Indices, Indices, Indices, Array]] = []
         while len(cells):
             weights = priority[of_cells]

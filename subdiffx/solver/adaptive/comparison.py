@@ -104,7 +104,8 @@ class Comparison:
 
     def _probe_cells(self) -> dict[int, tuple[int, Indices]]:
         """For the column of each probe, its species and this rank's cells that hold it."""
-        probes, found, column = self.discrete.observed.probes, {}, 0
+        probes, column = self.discrete.observed.probes, 0
+        found: dict[int, tuple[int, Indices]] = {}
         points = np.reshape([self.space.position("output.probes", at) for at in probes.values()], (-1, 3))
         mine, cells, _, _ = claimed(self.space.mesh, points)
         for species, own in enumerate(self.discrete.report.own):

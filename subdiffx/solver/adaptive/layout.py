@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -136,7 +136,7 @@ class Layout:
         """Collective."""
         origin, base = Origin(first), None
         if first.mesh.comm.rank == 0:
-            whole = {name: record[name].astype(np.int64) for name in _ARRAYS[1:]}
+            whole: dict[str, Any] = {name: record[name].astype(np.int64) for name in _ARRAYS[1:]}
             base = replace(origin.mesh, points=record["points"], **whole)
         return cls(first, origin, base, cuts)
 

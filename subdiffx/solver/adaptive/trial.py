@@ -46,7 +46,9 @@ class Trial:
             grid = replace(grid, tolerance=accuracy)
         problem = replace(request.problem, domain=domain)
         self.discrete = Discrete(problem, degree, request.observed, end=horizon(grid))
-        self.engine = engine_for(self.discrete, grid, request.method, Timings(), plan and plan.scheme)
+        self.engine = engine_for(
+            self.discrete, grid, request.method, Timings(), plan.scheme if plan else None
+        )
 
     def results(self, times: Array) -> Iterator[tuple[Array, Array]]:
         """The series and the fields at each time."""

@@ -232,8 +232,8 @@ class Collocated:
         if error > self._tolerance and (self._grid.tolerance or error > 0.01):
             raise SolveError(
                 f"time.tolerance = {self._tolerance:g} cannot be met: the time error is about {error:.1e} at "
-                f"t = {rows[-1]:.6g}, and shorter steps do not help. The model amplifies errors, even those of "
-                "rounding. Raise the tolerance, or end sooner."
+                f"t = {rows[-1]:.6g}, and shorter steps do not help. The model amplifies errors, even "
+                "those of rounding. Raise the tolerance, or end sooner."
             )
         if tail > 1 and not self._notes:
             self._notes.append(f"from t = {requested[0]:.4g} on, the tail is too small to be right to 1 %.")

@@ -99,9 +99,7 @@ class Events:
         driving = [course for course in self._courses if course.drives and course.mean]
         if not (self._starts_at_rest and driving):
             return 1.0
-        shares = (
-            c.peaks[min(np.searchsorted(c.survey.times, t), c.peaks.size - 1)] / c.mean for c in driving
-        )
+        shares = (c.peaks[np.searchsorted(c.survey.times[:-1], t)] / c.mean for c in driving)
         return max(1.0, _QUIET / max(*shares, 1e-300))
 
     def notes(self) -> list[str]:

@@ -5,12 +5,13 @@ the error sees this, and the pattern or the explosion that it would become never
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
-from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.collocated.stages.single import SingleStage
@@ -82,6 +83,6 @@ def _bound(system: System) -> float:
     return float(layout.comm.allreduce(bound, MPI.MAX))
 
 
-def _unstable(rates: Array, order: float) -> float:
+def _unstable(rates: NDArray[Any], order: float) -> float:
     """The largest of those that grow, which at the order α lie within απ/2 of the positive axis."""
     return float(abs(rates[np.isfinite(rates) & (abs(np.angle(rates)) < order * np.pi / 2)]).max(initial=0))

@@ -40,7 +40,7 @@ class Parts:
 
 @dataclass(frozen=True)
 class Aim:
-    """The degree, and the error allowed to each step. With `caution`, early errors are trusted less to fade."""
+    """The degree, and the error allowed to each step. `caution` trusts early errors less to fade."""
 
     degree: int
     local: float
@@ -235,6 +235,6 @@ class March:
     def _unbounded(self, sizes: Array) -> SolveError:
         name = self._form.names[int(np.nan_to_num(sizes, nan=np.inf).argmax())]
         return SolveError(
-            f"{name} grows without bound near t = {self.times[-1]:.6g}, where it has reached {sizes.max():.2g}. "
-            "End the run before that, or limit the growth in the model."
+            f"{name} grows without bound near t = {self.times[-1]:.6g}, where it has reached "
+            f"{sizes.max():.2g}. End the run before that, or limit the growth in the model."
         )

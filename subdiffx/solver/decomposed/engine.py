@@ -158,7 +158,7 @@ class Decomposed:
                 "Continue it with the installation that wrote it, or start again with --overwrite."
             )
         self._trajectory.remainder.restore(step, within("field", state))
-        if self._tail and np.shape(state.get("tail")) == self._tail.norms.shape:
+        if self._tail and np.shape(state.get("tail", ())) == self._tail.norms.shape:
             self._tail.norms[:] = state["tail"]
         if _TESTS in state:
             self._readout = self._readout_with(state[_TESTS])

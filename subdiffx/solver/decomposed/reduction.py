@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra import projection
@@ -127,7 +127,7 @@ class Galerkin:
         key = pencil, pencil.refines, pencil.comm.allgather(digest)
         return self._cache.get(role, key, lambda: pencil.extended(self._shift, values, loads))
 
-    def _extensions(self) -> tuple[Array, Array]:
+    def _extensions(self) -> tuple[Indices, Array]:
         """The numbers of the profiles that have boundary values, and their extensions."""
         values, loads = self._profiles.values, self._profiles.load
         lifted = np.flatnonzero([] if values is None else summed(self._pencil.comm, abs(values).sum(axis=1)))

@@ -44,8 +44,8 @@ class Tail:
             return []
         first = doubtful.argmax()
         return [
-            f"at t = {self._looks[first]:.4g} the solution is {norms[first] / peak:.0e} of its peak, and this "
-            f"tail may be off by more than {_ERROR:.0%} of itself, even in its power of t. "
+            f"at t = {self._looks[first]:.4g} the solution is {norms[first] / peak:.0e} of its peak, and "
+            f"this tail may be off by more than {_ERROR:.0%} of itself, even in its power of t. "
             'Use method.scheme = "collocation" with time.tolerance.'
         ]
 

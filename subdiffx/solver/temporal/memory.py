@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.special import expit, exprel
 
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.solver.temporal.radau import FORGOTTEN, Radau
 
 _INSTANT = 1e10  # rates this much faster than a step only add a multiple of w′
@@ -55,7 +55,7 @@ class Kernel:
         rest = 1 - order
         return weights, np.sinc(rest) * np.exp(-rest * logs[-1]) / exprel(-rest * self._spacing)
 
-    def _logs(self, indices: Array) -> tuple[Array, Array]:
+    def _logs(self, indices: Indices) -> tuple[Array, Array]:
         """log σ at these nodes, and its change from one to the next."""
         x = self._first + self._spacing * indices
         return x - np.exp(-x) - self._shift, self._spacing * (1 + np.exp(-x))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subdiffx.io.cases.case import Case
-from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.console import Console
 from subdiffx.solver.run import Run
 from subdiffx.solver.temporal.grid import TimeGrid, snapped

@@ -33,7 +33,7 @@ class Fit:
     solution: Solution
     summary: dict[str, Any]
     experiments: dict[str, Solution] = field(default_factory=dict)
-    _overlay: Overlay = field(default=None)  # type: ignore[arg-type]
+    _overlay: Overlay = field(default=None)  # type: ignore[assignment]
 
     @property
     def residuals(self) -> dict[str, Any]:

@@ -112,7 +112,7 @@ class Study:
                 for v, solution in zip(self.variants, minimum.solutions, strict=True)
                 if v.name
             },
-            Overlay(data, minimum.computed, minimum.curves, classical and classical.curves, labels),
+            Overlay(data, minimum.computed, minimum.curves, classical.curves if classical else None, labels),
         )
 
     def _classical(self, campaign: Campaign, minimum: Minimum, notes: list[str]) -> Classical | None:

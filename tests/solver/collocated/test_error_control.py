@@ -71,7 +71,7 @@ def test_what_amplifies_rounding_is_declined():
     """The solution is cos t, and any departure from it grows as exp(50 t)."""
     source, sealed = "50*(u - cos(t)) - sin(t)", {"default": sd.Flux()}
     problem = sd.Problem(sd.interval(cells=2), 1, initial=1, source=source, boundary=sealed)
-    with pytest.raises(sd.SolveError, match="time.tolerance = 1e-06 cannot be met"):
+    with pytest.raises(sd.SolveError, match=r"time.tolerance = 1e-06 cannot be met"):
         sd.solve(problem, sd.TimeGrid(1, tolerance=1e-6))
 
 

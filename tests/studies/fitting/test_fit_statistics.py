@@ -38,9 +38,7 @@ def simulated(fit, noise, draws, **keys):
     found = np.array([result.summary["residual"]["series"]["mass"]["correlated"] for result in fits])
     ratios = np.median(stderr, axis=0) / np.sqrt(np.mean(errors**2, axis=0))
     within = [f"{np.mean(abs(errors) < count * stderr):.1%}" for count in (1, 2, 3)]
-    print(
-        f"\n{noise}, {list(keys)}: stderr/scatter {ratios.round(2)}, within {within}, found {found.mean():.1%}"
-    )
+    print(f"\n{noise}, {list(keys)}: stderr/scatter {ratios.round(2)}, {within=}, found {found.mean():.1%}")
     return errors, stderr, found
 
 

@@ -23,7 +23,7 @@ class Basis:
         self._rows = np.empty((most, layout.local))
         self._recent: list[Array] = []
         self.edition = 0  # changes when the earlier rows do
-        self.extend(1.0 * ~fixed[None])
+        self.extend((~fixed[None]).astype(float))
 
     @property
     def rows(self) -> Array:

@@ -97,7 +97,7 @@ class GalerkinSolver:
         }
 
     def _prepared(self, system: System, renew: bool = False) -> float:
-        """Keep the preconditioner fit for this system. Returns its time derivatives' size beside those held."""
+        """Fit the preconditioner to this system. Returns its time derivatives' size beside those held."""
         sums = np.array([abs(system.storing).sum(axis=1), abs(system.forcing).sum(axis=1)])
         storing, forcing = summed(self._layout.comm, sums)
         size = 1 / max(float((forcing / np.maximum(storing, 1e-300)).max()), 1e-30)

@@ -86,9 +86,9 @@ class System:
                 if part.column in sealed:
                     first = sealed.index(part.column) * stages
                     rows[:, first : first + stages] += part.stages * sums.sum()
-        found = summed(self.layout.comm, found).reshape(len(sealed) * stages, -1)
+        sums = summed(self.layout.comm, found).reshape(len(sealed) * stages, -1)
         with suppress(np.linalg.LinAlgError):
-            constants = np.linalg.solve(found[:, :-1], totals[:, sealed].T.ravel() - found[:, -1])
+            constants = np.linalg.solve(sums[:, :-1], totals[:, sealed].T.ravel() - sums[:, -1])
             x[:, sealed] += constants.reshape(len(sealed), stages).T[..., None]
 
 

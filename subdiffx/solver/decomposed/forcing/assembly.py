@@ -56,8 +56,9 @@ class _Assembly:
         for index, term in enumerate(terms):
             products, other = term.split(self._end)
             for place, (space, time) in enumerate(products):
-                build = partial(self._profile, term, space)
-                vector = self._cache.get((index, place), (term.datum.key, space), build)
+                vector = self._cache.get(
+                    (index, place), (term.datum.key, space), partial(term.profile, space)
+                )
                 if term.role == "initial":
                     initial += vector
                 else:
@@ -107,6 +108,3 @@ class _Assembly:
         self._profiles.append(loads)
         self._count += len(loads.load)
         return slice(self._count - len(loads.load), self._count)
-
-    def _profile(self, term: Term, space: Node) -> Array:
-        return self._lifting.lifted(term, term.profile(space))

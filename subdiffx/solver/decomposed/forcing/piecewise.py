@@ -80,7 +80,7 @@ class Piecewise:
         g, turns = self.g, 0.0
         for rates, c in g.terms:
             lasting = (abs(c).sum(axis=0) > 1e-3 * self._scale) & (rates.real > -30)
-            turns = max(turns, abs(rates.imag[lasting]).sum() / (2 * np.pi))
+            turns = max(turns, float(abs(rates.imag[lasting]).sum()) / (2 * np.pi))
         return max(8 * turns, g.lengths.size)
 
     def _largest(self, alpha: float) -> Indices:

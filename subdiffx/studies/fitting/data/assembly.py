@@ -9,7 +9,7 @@ from subdiffx.forms.problem import Problem
 from subdiffx.io.measurements.mapping import Experiment
 from subdiffx.io.measurements.readings import AXES, Reading
 from subdiffx.runtime import checks
-from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal, suggestion
 from subdiffx.studies.fitting.data.matching import Names, meaning, readings
 from subdiffx.studies.fitting.data.observations import MOST_TRACES, Group, Observations
@@ -115,7 +115,7 @@ def _table(item: Reading, names: Names, dimension: int) -> Array:
     columns, name = dict(item.columns), item.name
     present = ~np.isnan(columns["value"])
 
-    def require(word: str, good: Array, reason: str) -> None:
+    def require(word: str, good: Mask, reason: str) -> None:
         for row in np.flatnonzero(present & ~good)[:1]:
             raise refusal(f"{item.origins[row]}, {item.labels.get(word, word)}", columns[word][row], reason)
 
@@ -166,7 +166,7 @@ def _require_content(experiment: Experiment, blocks: list[_Block]) -> None:
 
 def _cumulative(experiment: Experiment, names: list[str]) -> list[str | None]:
     if isinstance(experiment.cumulative, bool):
-        return list(names) * experiment.cumulative
+        return [*names] if experiment.cumulative else []
     for given in experiment.cumulative:
         if meaning(given, names) is None:
             reason = f"the data have no such series. {suggestion(given, names)}"

@@ -79,7 +79,7 @@ class Campaign:
             free.append(
                 replace(each, start=float(np.clip(value * (factor if is_rate else 1), each.low, each.high)))
             )
-        acting = [np.flatnonzero(np.isin(kept, own)) for own in self._acting]
+        acting: list[Indices] = [np.flatnonzero(np.isin(kept, own)) for own in self._acting]
         rivals = [
             trials.classical(problem, [free[i] for i in own])
             for trials, problem, own in zip(self._trials, problems, acting, strict=True)

@@ -50,7 +50,7 @@ class Sampler:
         inside = (
             np.isfinite(point_matrix(fem.functionspace(mesh, ("Lagrange", 1)), places)[1])
             if places.size
-            else []
+            else np.zeros(0, dtype=bool)
         )
         self._probes = {tuple(place): f"@{index}" for index, place in enumerate(places[inside].tolist())}
         self.observed = observed = data.observed[experiment]
