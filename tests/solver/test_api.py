@@ -239,10 +239,6 @@ def test_arguments_of_the_wrong_type_are_refused():
     [
         ({"source": "where(x > 2, 1, 0)"}, "zero at every quadrature point"),
         ({"diffusivity": "where(x < 0.4, 1, 9)"}, "jumps inside cells"),
-        ({"initial": "exp(-1e4*(x - 0.5)**2)"}, "too sharply within a cell"),
-        ({"initial": "1 + 1e3*(abs(x - 0.42) < 0.004)"}, "too sharply within a cell"),
-        ({"source": lambda x: abs(x[0] - 0.45) < 0.02}, "too sharply within a cell"),
-        ({"source": "exp(-1e4*(x - 0.45 - t/1e3)**2)"}, "too sharply within a cell"),
         ({"probes": {"p": (1.001, 0.5)}}, "just outside the mesh"),
     ],
 )

@@ -248,12 +248,9 @@ def inclusion(contrast):
     return sd.solve(problem, sd.TimeGrid(100, 1), probes={"p": 0.5}).series["p"][-1]
 
 
-def test_a_contrast_that_rounding_cannot_hold_is_reported():
-    assert inclusion(1e8) == pytest.approx(0.5, rel=1e-5)
-    with pytest.warns(sd.AccuracyWarning, match="rounding may put"):
-        assert inclusion(1e12) == pytest.approx(0.5, rel=0.05)
-    with pytest.raises(sd.SolveError, match="rounding swamps"):
-        inclusion(1e18)
+@pytest.mark.parametrize("contrast", [1e8, 1e12, 1e18])
+def test_an_inclusion_of_any_contrast(contrast):
+    assert inclusion(contrast) == pytest.approx(0.5, rel=1e-10)
 
 
 def test_a_flux_that_is_lost_in_rounding_is_reported():
@@ -262,8 +259,9 @@ def test_a_flux_that_is_lost_in_rounding_is_reported():
         return sd.solve(problem, sd.TimeGrid(50, 1), fluxes=["left"]).series["flux_left"][-1]
 
     assert flux(1e8) == pytest.approx(1, rel=1e-5)
-    with pytest.warns(sd.AccuracyWarning, match="left is lost in rounding"):
+    with pytest.warns(sd.AccuracyWarning) as caught:
         flux(1e14)
+    assert any("left is lost in rounding" in str(warning.message) for warning in caught)
 
 
 def test_a_ball():

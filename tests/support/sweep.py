@@ -1,6 +1,6 @@
 """Random problems with exact answers, solved to a tolerance.
 
-`python tests/sweep.py FIRST LAST [stepped]` prints a line for each seed, and then the statistics.
+`python tests/support/sweep.py FIRST LAST [stepped]` prints a line for each seed, and then the statistics.
 """
 
 import sys
@@ -13,6 +13,7 @@ from exact import Rod, Term, cosine, gaussian
 
 import subdiffx as sd
 
+PAPERS = sd.Method(scheme="bdf3-l2")
 CELLS, MANY_CELLS = 6, 100  # with many, the Krylov basis is smaller than the mesh, and has an error too
 
 
@@ -103,7 +104,7 @@ def all_stepped():
     )
 
 
-def trial(seed, digits=(3, 6)):
+def trial(seed, digits=(3, 6), method=None):
     rng = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
     alpha = float(rng.choice([0.05, 1, *rng.uniform(0.05, 1, 6)]))
@@ -145,7 +146,8 @@ def trial(seed, digits=(3, 6)):
     near = np.add.outer(list(starts), end * np.geomspace(1e-9, 0.1, 25)).ravel()
     times = np.append(rng.uniform(0, end, 60), near[near < end])
     try:
-        solution = sd.solve(problem, sd.TimeGrid(end, tolerance=tolerance), probes=rod.probes, times=times)
+        grid = sd.TimeGrid(end, tolerance=tolerance)
+        solution = sd.solve(problem, grid, method, probes=rod.probes, times=times)
     except sd.SolveError as error:
         return Outcome(f"{label} ({error})", tolerance, np.nan, np.nan, 0)
     t = solution.series["t"]
@@ -173,8 +175,9 @@ def statistics(outcomes):
 if __name__ == "__main__":
     outcomes = []
     for seed in range(*map(int, sys.argv[1:3])):
-        with all_stepped() if "stepped" in sys.argv else nullcontext():
-            outcomes.append(found := trial(seed, digits=(2, 8)))
+        stepped = "stepped" in sys.argv
+        with all_stepped() if stepped else nullcontext():
+            outcomes.append(found := trial(seed, (2, 8), PAPERS if stepped else None))
         print(
             f"error/tolerance {found.error / found.tolerance:8.2g} estimate/error "
             f"{found.estimate / found.error:8.2g} tolerance {found.tolerance:.0e} "

@@ -62,18 +62,22 @@ def _polished(pencil: Pencil, eigenvalues: Array, vectors: Array, count: int) ->
     pencil.guard(shift, shift)
     for _ in range(_MOST_ROUNDS if pencil.refines else 0):
         vectors = pencil.solve_each(shift, np.array([pencil.mass(v) for v in vectors]))
-        vectors /= [[pencil.full_mass.norm(v)] for v in vectors]
+        for k, vector in enumerate(vectors):  # an eigenvalue near 0 draws all of them to its own mode
+            for _ in range(2 if k else 0):
+                vector -= pencil.inner(pencil.mass(vector)[None], vectors[:k])[0] @ vectors[:k]
+            vector /= pencil.full_mass.norm(vector)
         M, K = (
             pencil.inner(np.array([A(v) for v in vectors]), vectors) for A in (pencil.mass, pencil.stiffness)
         )
         before, (eigenvalues, rotation) = eigenvalues, linalg.eigh(K, M)
         vectors = rotation.T @ vectors
-        if (abs(eigenvalues - before) <= 1e-10 * eigenvalues)[:count].all():
+        change = abs(eigenvalues - before) - 1e-14 * eigenvalues.max()  # beyond the rounding in eigh
+        if (change <= 1e-10 * abs(eigenvalues))[:count].all():
             break
     else:
-        if pencil.refines and not (abs(eigenvalues - before) <= 1e-6 * eigenvalues)[:count].all():
+        if pencil.refines and not (change <= 1e-6 * abs(eigenvalues))[:count].all():
             raise swamped()
-    return eigenvalues, vectors
+    return np.maximum(eigenvalues, 0), vectors
 
 
 def _cut(eigenvalues: Array, count: int) -> int:

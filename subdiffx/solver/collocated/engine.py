@@ -39,6 +39,7 @@ from subdiffx.solver.temporal.rows import chosen_rows
 
 NAME = "collocation"
 _MOST_PASSES = 8
+_AT_A_JUMP = 1e-9  # beside the time: steps this short have run into a switch that was not known
 _NEAR = 4  # steps of a given grid, after a jump, in which it is graded
 
 
@@ -158,6 +159,8 @@ class Collocated:
         summary: dict[str, Any] = {
             "engine": NAME,
             "steps": len(march.times) - 1,
+            "stepping": "mesh",
+            "basis_size": 0,
             "degree_in_time": march.aim.degree,
         }
         if self._fixed is not None:
@@ -222,6 +225,8 @@ class Collocated:
         march.peaks = np.maximum(march.peaks, found.sizes)
         error = float((found.errors / np.maximum(march.sizes(t), 1e-300)).max())
         tail = found.tail if self._events.still_to_grow(t) == 1 else 0.0
+        if step.span.length < _AT_A_JUMP * t and not requested.size:
+            error = 0.0  # it still counts at the end, beside the whole run's peak
         if (excess := max(error / self._tolerance, tail)) > 1 and self._improves:
             aim = tighter(march.aim, excess, t < 0.9 * self._end)
             if aim and self._passes < _MOST_PASSES:

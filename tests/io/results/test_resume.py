@@ -134,7 +134,7 @@ def interrupted(case, *settings, at=128):
 @pytest.fixture(autouse=True)
 def _no_pictures(monkeypatch):
     """Drawing would take most of the time of these small runs."""
-    monkeypatch.setattr(job._Job, "_draw", lambda self: None)
+    monkeypatch.setattr(job._Job, "_draw", lambda self, final: None)
 
 
 @pytest.fixture(scope="module")
@@ -219,7 +219,7 @@ def test_sigusr1_saves_and_sigterm_saves_and_stops(long, tmp_path, ranks):
     "settings",
     [
         ["time.grading=1.4"],
-        ["time.tolerance=3e-7"],
+        ["time.tolerance=3e-7", "method.scheme=bdf3-l2"],
         ["method.scheme=l2", "time.grading=3"],
         ["method.decomposition=series", "method.modes=3", "model.diffusivity=0.05"],
         ["method.degree=2", "output.frames=200"],

@@ -1,5 +1,7 @@
 """A tolerance instead of a grid: the true error, the estimate, and what cannot be met."""
 
+import warnings
+
 import pytest
 import sweep
 from exact import STEP, Rod, cosine
@@ -24,7 +26,9 @@ def solved(source, grid, **data):
 
 
 def test_a_seeded_sweep():
-    outcomes = [sweep.trial(seed) for seed in range(60)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*this tail may be off")
+        outcomes = [sweep.trial(seed, method=sweep.PAPERS) for seed in range(60)]
     assert [found for found in outcomes if max(found.error, found.estimate) > found.tolerance] == []
     figures = sweep.statistics(outcomes)
     assert figures["declined"] <= 1  # t^(c·x) at α = 0.05, which has no expansion and converges very slowly

@@ -127,7 +127,8 @@ def test_a_tail_is_right_to_a_share_of_itself(text, area, alpha):
 @pytest.mark.parametrize("grid", [sd.TimeGrid(1), sd.TimeGrid(1, 7)])
 def test_a_table_is_exact_on_any_grid_and_level_outside_its_rows(role, grid):
     x, y = record(300)
-    rod, solution = solved(role, "level(60*t)", grid, tables={"level": (60 * x, y)})
+    with pytest.warns(sd.AccuracyWarning, match="Beyond them it stays at"):
+        rod, solution = solved(role, "level(60*t)", grid, tables={"level": (60 * x, y)})
     assert solution.summary["stepping"] == "none"
     assert error(role, rod, solution, ramps(x, y), 8) < 1e-8
 

@@ -1,5 +1,7 @@
 """Data that switch on and off, at times that no grid knows of."""
 
+import math
+
 import numpy as np
 import pytest
 from exact import Rod, Term, cosine, gaussian, orders
@@ -120,21 +122,20 @@ def test_a_short_pulse_in_a_callable_is_found_or_missed_aloud():
         sd.solve(sd.Problem(sd.interval(cells=4), 0.5, source=missed), sd.TimeGrid(1))
 
 
-@pytest.mark.parametrize(("alpha", "tolerance"), [(0.6, 0.05), (1, 0.005)])
-def test_a_jump_that_moves(alpha, tolerance):
-    """Each Gauss point sees a pulse of its own."""
-    rod = Rod(alpha, 16)
-    points = (np.arange(16)[:, None] + 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)).ravel() / 16
-    problem = sd.Problem(sd.interval(cells=16), alpha, source="abs(x - t + 0.1) < 0.1")
-    times = np.append(points - 1e-6, points + 1e-4)
-    with pytest.warns(sd.AccuracyWarning, match="too sharply within a cell"):
-        solution = sd.solve(problem, sd.TimeGrid(1, tolerance=tolerance), probes=rod.probes, times=times)
+@pytest.mark.parametrize("scheme", ["bdf3-l2", "collocation"])
+@pytest.mark.parametrize("alpha", [0.6, 1])
+def test_a_jump_that_moves(alpha, scheme):
+    """A window enters a sealed rod, so its load has the total min(t, 0.2)."""
+    sealed = {"default": sd.Flux()}
+    problem = sd.Problem(sd.interval(cells=8), alpha, source="abs(x - t + 0.1) < 0.1", boundary=sealed)
+    found = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3), sd.Method(scheme=scheme)).series
+    t = found["t"]
+    mass = (t ** (1 + alpha) - np.maximum(t - 0.2, 0) ** (1 + alpha)) / math.gamma(2 + alpha)
+    np.testing.assert_allclose(found["mass"], mass, atol=1e-3 * mass.max())
 
-    def wanted(t):
-        loads = np.maximum(1 - 16 * abs(rod.x - points[:, None]), 0) / 32
-        return sum(rod.driven(b, pulses([p], [p + 0.2]), t) for b, p in zip(loads, points, strict=True))
 
-    assert rod.error(solution, wanted, np.searchsorted(solution.series["t"], times)) < tolerance
+def test_a_jump_that_moves_across_a_coarse_grid_is_reported():
+    problem = sd.Problem(sd.interval(cells=16), 0.6, source="abs(x - t + 0.1) < 0.1")
     with pytest.warns(sd.AccuracyWarning) as caught:
         sd.solve(problem, sd.TimeGrid(1, 10))
     assert any("jump that moves" in str(warning.message) for warning in caught)
