@@ -8,6 +8,7 @@ from subdiffx.forms.functionals.integrals import Integrals
 from subdiffx.forms.functionals.rows import inner_boundaries
 from subdiffx.forms.geometry import place
 from subdiffx.forms.geometry.coverage import check_regions
+from subdiffx.forms.hidden import hidden_features
 from subdiffx.forms.problem import Problem, statement_of
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
@@ -54,15 +55,9 @@ class Discrete:
         cache.notes += cache.get(
             "regions", conditions, lambda: check_regions(space, regions, statement.divisions)
         )
-        for D in (D for equation in self.equations for D in equation.diffusivity.values()):
-            if (
-                not D[0][0].node.unknowns
-                and (rule := self.space.on_cells()).crowded_at_jumps(D[0][0].node) is not rule
-            ):
-                cache.notes.append(
-                    f"{D[0][0].key} jumps inside cells, which makes the error in space first order. "
-                    "A mesh with faces on the jump avoids that."
-                )
+        varying = [datum.node for equation in self.equations for datum in equation.data()]
+        key = [node for node in varying if node.in_space], end
+        cache.notes += cache.get("hidden", key, lambda: hidden_features(self.spaces, self.equations, end))
 
         inner = cache.get("inner", None, lambda: inner_boundaries(self.spaces, self.equations, watched))
         self.report = report = Report(statement, watched, inner)

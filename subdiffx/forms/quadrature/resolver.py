@@ -77,11 +77,14 @@ class Resolver:
         any_steep, any_narrow, any_swept = map(self._any, (steep, narrow, swept))
         found = rule
         if any_steep and (
-            any_narrow or any_swept or node.unknowns or self._gap(node, rule, steep, end) > _ENOUGH
+            any_narrow
+            or any_swept
+            or node.unknowns
+            or self._gap(node, rule.where(lambda cells: steep[cells]), steep, end) > _ENOUGH
         ):
             found = rule.finer(steep, _FINER)
-        if sampled is not None and node.in_time:
-            self._check_sampled(datum, node, found.where(lambda cells: steep[cells]), steep, end)
+        if sampled is not None:
+            self._check_sampled(datum, node, found.where(lambda cells: (steep | narrow)[cells]), steep, end)
         if any_narrow:
             subdivide = Subdivider(self._mesh, rule.radial, steady, None if node.in_time else sampled)
             cut = subdivide(rule.entities(narrow), _BUDGET[rule.dimension])
@@ -175,11 +178,11 @@ class Resolver:
         return np.asarray(roughness)
 
     def _gap(self, node: Node, rule: Rule, cells: Mask, end: float, degree: int = _FINER) -> float:
-        """How far a finer rule moves the total over some cells, relative to its size."""
-        coarse, times = rule.where(lambda some: cells[some]), _times(node, end)
+        """How far more points in some cells move the rule's total, relative to its size."""
+        times = _times(node, end)
         totals = np.zeros((2, 2, times.size))
         with agreed(self._comm):
-            for found, some in zip(totals, (coarse, coarse.finer(cells, degree)), strict=True):
+            for found, some in zip(totals, (rule, rule.finer(cells, degree)), strict=True):
                 for patch in some.patches():
                     for column, t in zip(found.T, times.tolist(), strict=True):
                         values = np.nan_to_num(evaluate(node, patch.variables(t=t)), posinf=0, neginf=0)

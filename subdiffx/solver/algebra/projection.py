@@ -51,20 +51,24 @@ def lowest_modes(pencil: Pencil, count: int) -> Basis:
         eigenvalues, vectors = eigenvalues[order], np.vstack([vectors, more])[order]
     known = found.eigenvalues.size
     if eigenvalues.size > known:
-        eigenvalues[known:], vectors[known:] = _polished(pencil, eigenvalues[known:], vectors[known:], count)
+        eigenvalues[known:], vectors[known:] = _polished(
+            pencil, eigenvalues[known:], vectors[known:], found.vectors, count
+        )
     cut = _cut(eigenvalues, count)
     return Basis.of(eigenvalues[:cut], vectors[:cut])
 
 
-def _polished(pencil: Pencil, eigenvalues: Array, vectors: Array, count: int) -> tuple[Array, Array]:
+def _polished(
+    pencil: Pencil, eigenvalues: Array, vectors: Array, known: Array, count: int
+) -> tuple[Array, Array]:
     """SLEPc sees K as it was rounded. Where that shows, subspace iteration mends the pairs."""
     shift = max(eigenvalues[0], 1e-13 * pencil.softest)
     pencil.guard(shift, shift)
     for _ in range(_MOST_ROUNDS if pencil.refines else 0):
         vectors = pencil.solve_each(shift, np.array([pencil.mass(v) for v in vectors]))
         for k, vector in enumerate(vectors):  # an eigenvalue near 0 draws all of them to its own mode
-            for _ in range(2 if k else 0):
-                vector -= pencil.inner(pencil.mass(vector)[None], vectors[:k])[0] @ vectors[:k]
+            for earlier in (known, vectors[:k]) * 2:
+                vector -= pencil.inner(pencil.mass(vector)[None], earlier)[0] @ earlier
             vector /= pencil.full_mass.norm(vector)
         M, K = (
             pencil.inner(np.array([A(v) for v in vectors]), vectors) for A in (pencil.mass, pencil.stiffness)

@@ -1,6 +1,7 @@
 """Data smaller than a cell keep their totals, in both engines and on any ranks."""
 
 import math
+import warnings
 
 import launch
 import numpy as np
@@ -66,8 +67,16 @@ def test_a_narrow_source_that_moves(scheme):
     assert found == pytest.approx(math.sqrt(math.pi) / 1e3, rel=1e-4)
 
 
-def test_a_callable_that_a_point_has_hit():
-    assert mass(2, source=lambda x: abs(x[0] - 0.45) < 0.02) == pytest.approx(0.04, rel=0.01)
+@pytest.mark.parametrize("cells", [3, 4, 7, 20])
+@pytest.mark.parametrize("width", [0.04, 0.01])
+def test_a_callable_is_right_to_two_percent_or_named(cells, width):
+    source, sealed = lambda x: abs(x[0] - 0.45) < width / 2, {"default": sd.Flux()}
+    with warnings.catch_warnings(action="ignore"):
+        found = sd.solve(
+            sd.Problem(sd.rectangle(cells=cells), 1, source=source, boundary=sealed), sd.TimeGrid(1)
+        )
+    named = any("model.source" in note for note in found.summary["warnings"])
+    assert named != (found.series["mass"][-1] == pytest.approx(width, rel=0.02))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -91,7 +100,7 @@ def test_a_membrane_thinner_than_a_cell(scheme):
 )
 def test_a_coefficient_that_hides_in_a_plane_cell_is_named(given, scheme):
     problem = sd.Problem(sd.rectangle(cells=10), 1, boundary={"left": sd.Value(1)}, **given)
-    with pytest.warns(sd.AccuracyWarning, match=f"model.{min(given)} .*x = 0.4"):
+    with pytest.warns(sd.AccuracyWarning, match=f"model.{min(given)} .*x = 0.4[2-5]"):
         sd.solve(problem, sd.TimeGrid(1), sd.Method(scheme=scheme))
 
 

@@ -1,0 +1,98 @@
+"""Naming the features of coefficients that the mesh cannot hold.
+
+A load keeps its total on any mesh, since it is integrated on pieces. That would not help a coefficient:
+a cell conducts as the mean of its diffusivity, whereas a barrier within it resists as the mean of 1/D.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from subdiffx.expressions.tree import UNKNOWN, evaluate
+from subdiffx.forms.data import Datum, holds_ufl
+from subdiffx.forms.equation import Equation, Name, key_of
+from subdiffx.forms.geometry import place
+from subdiffx.forms.quadrature import Rule
+from subdiffx.forms.space import Space
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.parallel import agreed, summed
+
+_NOTABLE = 0.02  # of a coefficient's integral, or of the resistance ∫ 1/D
+_SOME_TIMES = np.array([0.06, 0.38, 0.97])
+
+
+def hidden_features(spaces: Sequence[Space], equations: Sequence[Equation], end: float) -> list[str]:
+    """A warning for each coefficient that has one. Collective."""
+    notes = []
+    for space, equation in zip(spaces, equations, strict=True):
+        for datum, rule, resists in _coefficients(space, equation):
+            where = _missed(space, datum, rule, resists, end)
+            near = "" if where is None else f" near {place(where, space.gdim, 3)}"
+            if resists and not datum.node.unknowns and rule.crowded_at_jumps(datum.node) is not rule:
+                notes.append(
+                    f"{datum.key} jumps inside cells{near}, which makes the error in space first order. "
+                    "A mesh with faces on the jump avoids that."
+                )
+            elif near:
+                notes.append(
+                    f"{datum.key} has a feature{near} that the cells miss. Use a mesh with faces on it, or "
+                    "with cells there that are smaller than it is."
+                )
+    return notes
+
+
+def _coefficients(space: Space, equation: Equation) -> Iterator[tuple[Datum, Rule, bool]]:
+    """Those that vary in space, where they apply, and whether they are on the diffusivity's diagonal."""
+    scalars = [equation.reaction, *(r for t in equation.storage for r in (t.order, t.capacity, t.tempering))]
+    scalars += [equation.source] * any(datum.node.unknowns for datum in equation.source.values())
+    found: list[tuple[Mapping[Name, Sequence[Datum]], bool]] = [
+        ({name: [row[k] for k, row in enumerate(D)] for name, D in equation.diffusivity.items()}, True),
+        (equation.velocity, False),
+        *(({name: [datum] for name, datum in regions.items()}, False) for regions in scalars),
+    ]
+    for regions, resists in found:
+        if any(datum.node.in_space for data in regions.values() for datum in data):
+            key = key_of({name: data[0] for name, data in regions.items()})
+            for data, cells in space.regions(key, regions):
+                yield from ((d, space.on_cells(cells), resists) for d in data if d.node.in_space)
+    for part in equation.parts:
+        for datum in (part.transfer, part.data if part.data.node.unknowns else None):
+            if datum and datum.node.in_space:
+                yield datum, space.on_facets(space.facets[part.name]), False
+
+
+def _missed(space: Space, datum: Datum, rule: Rule, resists: bool, end: float) -> Array | None:
+    """The place at which the usual rule misses most, if all that it misses is notable."""
+    if holds_ufl(datum.node):
+        return None
+    resolved = space.resolver(datum, datum.node, rule, end)
+    if resolved.rule is rule and not resolved.following:
+        return None
+    times = end * (_SOME_TIMES if datum.node.in_time else _SOME_TIMES[:1])
+    for t, better in zip(times.tolist(), resolved.at(times), strict=True):
+        seen, true = (_by_cell(space, datum, some, t) for some in (rule, better))
+        volumes, integrals, sizes, resistances = true[:4]
+        gaps = [(abs(integrals - seen[1]), sizes)]
+        if resists:
+            gaps.append((abs(resistances - volumes**2 / np.where(seen[1] > 0, seen[1], np.inf)), resistances))
+        for gap, size in gaps:
+            missed, whole = summed(space.comm, np.array([gap.sum(), size.sum()]))
+            if missed > _NOTABLE * whole:
+                worst = (gap.max(), *true[5:, gap.argmax()] / true[4, gap.argmax()]) if gap.any() else (0.0,)
+                return np.array(space.comm.allreduce(worst, MPI.MAX)[1:])
+    return None
+
+
+def _by_cell(space: Space, datum: Datum, rule: Rule, t: float) -> Array:
+    """Rows of the integrals of 1, c, |c| and 1/c, then the number of points and the sums of their places."""
+    totals, ones = np.zeros((8, space.cells.size)), {UNKNOWN + name: 1.0 for name in datum.node.unknowns}
+    with agreed(space.comm), np.errstate(all="ignore"):
+        for patch in rule.patches():
+            w = patch.weights
+            c = np.nan_to_num(evaluate(datum.node, patch.variables(t=t, **ones)) + 0 * w, posinf=0, neginf=0)
+            rows = w, w * c, w * abs(c), w / np.where(c > 1e-200, c, np.inf), np.ones(w.shape), *patch.x
+            for total, row in zip(totals, rows, strict=True):
+                np.add.at(total, patch.cells, row.sum(axis=1))
+    return totals
