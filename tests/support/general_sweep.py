@@ -39,12 +39,15 @@ def trial(kinds, seed):
     near = rng.choice(known.starts, 3) + known.end * 10 ** rng.uniform(-6, -1, 3)
     times = np.append(rng.uniform(0, known.end, 5), near[near < known.end])
     label = f"{seed} {kind.__name__} {known.label}"
+    # Meshes this small are solved directly, unless an option for PETSc asks for the solver of large ones.
+    petsc = {"pc_type": "lu"} if seed // len(kinds) % 2 else {}
     try:
-        run, *found = fields(known.problem, sd.TimeGrid(known.end, tolerance=tolerance), known.degree, times)
+        grid = sd.TimeGrid(known.end, tolerance=tolerance)
+        run, *found = fields(known.problem, grid, known.degree, times, petsc=petsc)
     except sd.SolveError as error:
         return Outcome(f"{label} ({error})", tolerance, np.nan, np.nan, 0)
     summary = run.summary()
-    label = f"{summary['passes']} passes {summary['rejected_steps']} rejected, {label}"
+    label = f"{summary['linear_solver']} {summary['passes']} passes {summary['rejected_steps']} rejected, {label}"
     return Outcome(label, tolerance, summary["time_error"], error_of(known, run, *found), summary["steps"])
 
 

@@ -104,11 +104,10 @@ class GalerkinSolver:
         if self._single is None:
             symmetric = len(self._bases) == 1 and all(part.matrix.symmetric for part in system.parts)
             self._single = SingleStage(system, self._tdim, self._options, symmetric)
-        if renew or not 1 / _BELOW <= min(size, 1) / self._held <= _ABOVE:
+        if renew or not (size / self._held >= 1 / _BELOW and min(size, 1) / self._held <= _ABOVE):
             # Steps mostly grow, so a factorisation is made for those to come.
             self._held = size if renew else min(size, 1) / (_ABOVE / 8)
             self._single.update(system, self._held / size)
-            self._held = min(self._held, 1)
         return size / self._held
 
     def _dominant(self, bounds: Array, aim: Array, sizes: Array) -> Array:
