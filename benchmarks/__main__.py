@@ -7,7 +7,19 @@ from pathlib import Path
 
 from subdiffx.runtime.threads import VARIABLES
 
-NAMES = ("scaling", "whole_run", "long_data", "step_cost", "fit", "accuracy", "memory", "solvers")
+NAMES = (
+    "whole_run",
+    "models",
+    "long_data",
+    "step_cost",
+    "final_time",
+    "accuracy",
+    "meshes",
+    "scaling",
+    "memory",
+    "fit",
+    "solvers",
+)
 
 
 def main() -> None:

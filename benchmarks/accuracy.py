@@ -20,7 +20,7 @@ from benchmarks.tables import cell, table
 
 @dataclass(frozen=True)
 class Contest:
-    """The ladders of graded schemes end after a run of `patience` seconds. With none, they are left out."""
+    """The ladders of graded schemes end after a run of `patience` seconds."""
 
     dim: int
     cells: int
@@ -33,7 +33,6 @@ class Contest:
 
 _CONTESTS = [
     Contest(2, 128, cases.product, 2),
-    Contest(2, 256, cases.product, 0),
     Contest(2, 64, cases.moving, 2),
     Contest(1, 64, cases.product, 0.5),
 ]
@@ -66,8 +65,7 @@ def _ladders(contest: Contest, alpha: float) -> Ladders:
         "subdiffx": [schemes.subdiffx],
         "BDF3 CQ": [schemes.convolution_quadrature],
     }
-    if contest.patience:
-        entrants["graded L1"] = [partial(schemes.l1, grading=r) for r in (2 - alpha, 4 * (2 - alpha) / alpha)]
+    entrants["graded L1"] = [partial(schemes.l1, grading=r) for r in (2 - alpha, 4 * (2 - alpha) / alpha)]
     if contest.dim == 1:
         entrants["pycaputo"] = [partial(pycaputo, grading=r) for r in (1, 2, 4)]
     rung(schemes.subdiffx, problem, reference, 16)  # imports and caches are nobody's cost

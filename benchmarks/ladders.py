@@ -3,16 +3,21 @@
 import time
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
 import subdiffx as sd
-from benchmarks.reference import Reference
 from benchmarks.schemes import Scheme
+from subdiffx.runtime.arrays import Array
 
 TOLERANCES = (1e-6, 1e-9)
 KINDS = ("at t = 1", "maximum over time")
 _PROGRESS = 1.5  # an error that twice the steps divide by less than this has stalled
+
+
+class Judge(Protocol):
+    def error(self, t: float, field: Array) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -35,12 +40,12 @@ class Arrival:
     extrapolated: bool
 
 
-def rung(scheme: Scheme, problem: sd.Problem, reference: Reference, steps: int) -> Rung:
+def rung(scheme: Scheme, problem: sd.Problem, reference: Judge, steps: int, throughout: bool = True) -> Rung:
     """One run, from a finished mesh to the final field. The clock stops while errors are measured."""
     watched = {*range(1, 9), *(2**k for k in range(steps.bit_length())), *(steps * np.arange(32) // 32)}
     errors, seconds = [], -time.process_time()
     for step, (t, field) in enumerate(scheme(problem, steps), 1):
-        if step in watched and step < steps:
+        if throughout and step in watched and step < steps:
             seconds += time.process_time()
             errors.append(reference.error(t, field()))
             seconds -= time.process_time()
@@ -50,7 +55,7 @@ def rung(scheme: Scheme, problem: sd.Problem, reference: Reference, steps: int) 
     return Rung(steps, seconds, (errors[-1], float(np.max(errors))))
 
 
-def ladder(scheme: Scheme, problem: sd.Problem, reference: Reference, patience: float) -> list[Rung]:
+def ladder(scheme: Scheme, problem: sd.Problem, reference: Judge, patience: float) -> list[Rung]:
     """Double the steps until no error is left to gain, or a run takes more seconds than `patience`."""
     rungs = [rung(scheme, problem, reference, steps) for steps in (16, 32)]
     while rungs[-1].seconds < patience and not _finished(*rungs[-2:]):

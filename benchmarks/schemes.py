@@ -20,7 +20,7 @@ from subdiffx.solver.algebra.operators import system_of
 type Steps = Iterator[tuple[float, Callable[[], Array]]]
 type Scheme = Callable[[sd.Problem, int], Steps]
 
-_BLOCK = 32
+BLOCK = 32
 
 
 class Equations:
@@ -52,16 +52,20 @@ def subdiffx(problem: sd.Problem, steps: int) -> Steps:
 
 def l1(problem: sd.Problem, steps: int, grading: float) -> Steps:
     """The L1 scheme at the times (n/N)^grading. Order 2 − α, if the grading is strong enough."""
-    equations, power = Equations(problem), 1 - problem.alpha
-    times = (np.arange(steps + 1) / steps) ** grading
-    lengths = np.diff(times)
+    equations, times = Equations(problem), (np.arange(steps + 1) / steps) ** grading
+    return _marched(equations, times, l1_weights(times, problem.alpha), lambda n: equations.load(times[n]))
+
+
+def l1_weights(times: Array, alpha: float) -> Callable[[int], Array]:
+    """For each n, the weights of the increments up to that time."""
+    lengths, power = np.diff(times), 1 - alpha
 
     def weights(n: int) -> Array:
         since = times[n] - times[: n - 1]
         older = -(since**power) * np.expm1(power * np.log1p(-lengths[: n - 1] / since))
         return np.append(older, lengths[n - 1] ** power) / (lengths[:n] * gamma(1 + power))
 
-    return _marched(equations, times, weights, lambda n: equations.load(times[n]))
+    return weights
 
 
 def convolution_quadrature(problem: sd.Problem, steps: int) -> Steps:
@@ -89,8 +93,8 @@ def _marched(
     system, u = equations.system, equations.initial
     increments = np.empty((times.size - 1, u.size))
     system.pencil.solver.expect(len(increments))
-    for first in range(0, len(increments), _BLOCK):
-        rows = [weights(n + 1) for n in range(first, min(first + _BLOCK, len(increments)))]
+    for first in range(0, len(increments), BLOCK):
+        rows = [weights(n + 1) for n in range(first, min(first + BLOCK, len(increments)))]
         far = np.array([row[:first] for row in rows]) @ increments[:first]
         for n, (row, known) in enumerate(zip(rows, far, strict=True), first):
             known += row[first:n].copy() @ increments[first:n]

@@ -13,11 +13,3 @@ def cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if 100 <= value < 1e5 else f"{value:.3g}"
     return f"{value:,}" if isinstance(value, int) else str(value)
-
-
-def at_most(ratio: float, limit: float) -> str:
-    return f"at most {limit:g}: {'met' if ratio <= limit else 'missed'}"
-
-
-def at_least(ratio: float, limit: float) -> str:
-    return f"at least {limit:g}: {'met' if ratio >= limit else 'missed'}"

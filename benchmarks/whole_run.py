@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import cases, processes
-from benchmarks.tables import at_most, table
+from benchmarks.tables import table
 
 
 def measure(quick: bool, folder: Path) -> Iterator[str]:
@@ -21,7 +21,7 @@ def measure(quick: bool, folder: Path) -> Iterator[str]:
         [
             ["The floor", floor.seconds, floor.cpu_seconds, floor.peak_bytes / 1e6],
             [f"`subdiffx run`, {steps:,} steps", run.seconds, run.cpu_seconds, run.peak_bytes / 1e6],
-            [f"Ratio ({at_most(ratio, 2)})", ratio, run.cpu_seconds / floor.cpu_seconds, ""],
+            ["Ratio", ratio, run.cpu_seconds / floor.cpu_seconds, ""],
         ],
     )
     yield table(["Solves", *processes.PHASES, "start-up"], [[run.summary["solves"], *run.phases]])

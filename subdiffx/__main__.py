@@ -19,6 +19,7 @@ def main() -> int:
         print(f"error: {mismatch}", file=sys.stderr)
         return BAD_INPUT
     process.share_cores()
+    process.reuse_memory()
     imports.for_a_command()
     if process.rank():
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115

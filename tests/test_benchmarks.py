@@ -14,7 +14,7 @@ import subdiffx as sd
 
 sys.path.append(str(Path(__file__).parents[1]))  # the benchmarks are not installed
 
-from benchmarks import cases, schemes
+from benchmarks import allen_cahn, cases, schemes
 from benchmarks.ladders import Rung, arrival, rung
 from benchmarks.library import pycaputo
 from benchmarks.reference import Reference, tensor_domain
@@ -59,6 +59,14 @@ def test_convolution_quadrature_has_order_three(alpha, dim, source):
 def test_graded_l1_has_order_two_minus_alpha(alpha):
     scheme = partial(schemes.l1, grading=4 * (2 - alpha) / alpha)
     assert order(scheme, alpha, LARGEST, 1024) == pytest.approx(2 - alpha, abs=0.1)
+
+
+def test_graded_l1_with_newton_converges_to_collocation():
+    data = {"initial": cases.INITIAL, "diffusivity": allen_cahn.DIFFUSIVITY, "source": allen_cahn.SOURCE}
+    problem, scheme = sd.Problem(sd.rectangle(cells=8), 0.6, **data), partial(allen_cahn.newton_l1, grading=3)
+    judge = allen_cahn.Tight(problem)
+    coarse, fine = (rung(scheme, problem, judge, n, throughout=False).errors[FINAL] for n in (256, 512))
+    assert np.log2(coarse / fine) == pytest.approx(1.4, abs=0.1)
 
 
 def test_pycaputo_has_order_two():

@@ -164,6 +164,10 @@ def operate(node: Node, variables: Variables, values: Callable[[Node], Values]) 
                 return join(total, values(arg))
 
             return reduce(extend, node.args[1:], values(node.args[0]))
+        case "pow" if node.args[1].constant in (3, 4):  # far faster than the general power
+            base = values(node.args[0])
+            square = base * base
+            return square * (base if node.args[1].constant == 3 else square)
     return _OPERATIONS[node.op](*map(values, node.args))
 
 

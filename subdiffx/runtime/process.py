@@ -1,5 +1,6 @@
 """The process of a command: its ranks, its signals, and how it ends."""
 
+import ctypes
 import functools
 import os
 import signal
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _PATIENCE = 4.0  # seconds that a failing rank waits for the others to fail too
 # MPICH's ranks spin while they wait. With these settings they let another process have the core.
 # Its ENABLE_HEAVY_YIELD is no substitute: that makes a small MUMPS solve ten times slower.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 YIELDING = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20",
@@ -121,3 +123,11 @@ def _stop(number: int, frame: FrameType | None) -> None:
 def _tidy() -> None:
     if remove := getattr(sys.modules.get("subdiffx.forms.jit"), "remove_private_folder", None):
         remove()
+
+
+def reuse_memory() -> None:
+    """Have glibc keep freed arrays for the next ones. Mapping them anew costs a tenth of a large run."""
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
+        mallopt(_M_TRIM_THRESHOLD, 2**28)

@@ -47,7 +47,9 @@ def trial(kinds, seed):
     except sd.SolveError as error:
         return Outcome(f"{label} ({error})", tolerance, np.nan, np.nan, 0)
     summary = run.summary()
-    label = f"{summary['linear_solver']} {summary['passes']} passes {summary['rejected_steps']} rejected, {label}"
+    label = (
+        f"{summary['linear_solver']} {summary['passes']} passes {summary['rejected_steps']} rejected, {label}"
+    )
     return Outcome(label, tolerance, summary["time_error"], error_of(known, run, *found), summary["steps"])
 
 

@@ -84,6 +84,19 @@ class Builder:
             flux = [apply("mul", tamed(node), self.u) for node in nodes]
             yield Flowing(self._assembler, Formula(datum, flux), self._row, None)
 
+    def joined(self, transport: list[Integral]) -> list[Integral]:
+        """Steady diffusion and advection as one matrix, which halves the cost of their products."""
+        steady = [
+            part
+            for part in transport
+            if isinstance(part, Linear) and type(part.matrix) is Matrix and part.factor.constant is not None
+        ]
+        if len(steady) < max(len(transport), 2):
+            return transport
+        data = np.sum([part.factor.value * part.matrix.entries.data for part in steady], axis=0)
+        matrix = Matrix(self._assembler.filled(data), balanced=True, symmetric=False)
+        return [Linear(steady[0].datum, self._row, matrix, ONE)]
+
     def _linear(self, datum: Datum, kind: Kind, nodes: list[Node]) -> list[Linear] | None:
         """A matrix for each function of time among the entries, if they are all products."""
         groups: dict[Node, list[Node]] = {}

@@ -8,6 +8,8 @@ from scipy import sparse
 
 from subdiffx.runtime.arrays import Array
 
+_LONG = 30_000  # from this length, rows are multiplied one by one: transposing them would cost more
+
 
 class Layout:
     """Moves arrays between the `size` owned nodes and the `local` ones, which include ghosts. Collective."""
@@ -57,7 +59,12 @@ class Matrix:
 
     def __call__(self, rows: Array) -> Array:
         """The product with each row."""
-        return np.asarray(self.entries @ rows.T).T
+        if rows.shape[-1] < _LONG:
+            return np.asarray(self.entries @ rows.T).T
+        products = np.empty(rows.shape)
+        for product, row in zip(products, rows, strict=True):
+            product[:] = self.entries @ row
+        return products
 
     @cached_property
     def diagonal(self) -> Array:

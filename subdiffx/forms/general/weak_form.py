@@ -45,7 +45,7 @@ class Balance:
         self._conditions.on_diffusivity(self.diffusivity, may_vanish=equation.key != "model")
         self.forces: list[Integral] = [*builder.diffusion(self.diffusivity)]
         if self.velocity:
-            self.forces += builder.advection(self.velocity)
+            self.forces = builder.joined([*self.forces, *builder.advection(self.velocity)])
         reaction, source = merged(space, equation.reaction), merged(space, equation.source)
         if reaction.node != ZERO:
             self._add(reaction, apply("mul", reaction.node, builder.u))

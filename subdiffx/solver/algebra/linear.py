@@ -156,7 +156,7 @@ class LinearSolver:
     @contextmanager
     def _prepared(self) -> Iterator[None]:
         """Factorise if that is due. Multigrid reads some options as late as its first cycle."""
-        self.expect(self.solves)
+        self.expect(self.solves // max(self.factorizations, 1))
         if not self._due:
             yield
             return

@@ -16,7 +16,7 @@ from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.threads import one_thread
 from subdiffx.runtime.timings import Timings
 from subdiffx.solver.algebra.pencil import mass_of
-from subdiffx.solver.collocated.estimate import estimate, first_aim, tighter
+from subdiffx.solver.collocated.estimate import estimate, first_aim, for_costly_solves, tighter
 from subdiffx.solver.collocated.events import Events
 from subdiffx.solver.collocated.growth import Growth
 from subdiffx.solver.collocated.march import Aim, March, Parts
@@ -88,6 +88,8 @@ class Collocated:
             mass, norms = mass_of(self._discrete), Norms(form.layout, form.assembler.mass)
             initial = np.array([mass.project(balance.drive.initial) for balance in form.balances])
             solver = stage_solver(form, norms, aim.degree, space.tdim, self._options)
+            if form.linear and self._fixed is None and not (solver.exact or (plan and plan.degree)):
+                aim = for_costly_solves(aim)
             self._parts = Parts(form, events, norms, solver, Growth(space.tdim, self._options), initial)
             self._begin(aim)
             for flow in (flow for flow in form.flows if flow.steady):

@@ -11,12 +11,17 @@ from subdiffx.solver.collocated.norms import Norms
 _LOCAL = 0.4  # of the tolerance, for each step
 _LEAST_LOCAL = 3e-14
 _LEAST_DEGREE, _MOST_DEGREE = 4, 9
-_UNSEEN = 0.1  # of the local tolerance: what the solves leave in both solutions alike
+_UNSEEN = 0.2  # of the local tolerance: what the solves leave in both solutions alike
 
 
 def first_aim(tolerance: float, lively: bool = False) -> Aim:
     """Over many cycles, the highest degree takes the fewest steps at any tolerance."""
     return Aim(_MOST_DEGREE if lively else _degree(tolerance), _LOCAL * tolerance)
+
+
+def for_costly_solves(aim: Aim) -> Aim:
+    """On a basis, further stages of a linear model cost less than the further steps that they save."""
+    return replace(aim, degree=min(aim.degree + 2, _MOST_DEGREE))
 
 
 def tighter(aim: Aim, excess: float, far_to_go: bool) -> Aim | None:

@@ -22,7 +22,7 @@ from subdiffx.solver.collocated.track import Track
 from subdiffx.solver.temporal.radau import radau
 
 TAIL, TAIL_DEPTH = 1e-3, 1e-12  # the error in a tail beside its own size, down to this share of the peak
-_ALGEBRAIC, _KERNEL = 0.03, 1e-3  # the shares of the solves, and of the sums of exponentials, in the error
+_ALGEBRAIC, _KERNEL = 0.1, 1e-3  # the shares of the solves, and of the sums of exponentials, in the error
 _MOST_FORCED = 20  # steps in a row that are too short to be shortened
 
 
@@ -64,7 +64,15 @@ class March:
         self._parts, self.aim, self._form, self._norms = parts, aim, parts.form, parts.norms
         rules = [(aim.degree, aim.kernel), *([(aim.degree - 1, 3 * aim.kernel)] if checked else [])]
         self.tracks = [
-            Track(parts.form, radau(degree), kernel, parts.initial, parts.solver, parts.norms)
+            Track(
+                parts.form,
+                radau(degree),
+                kernel,
+                parts.initial,
+                parts.solver,
+                parts.norms,
+                degree < aim.degree,
+            )
             for degree, kernel in rules
         ]
         self._control = Controller(aim.degree, parts.form.end, min((50 * aim.local) ** 0.75, 0.1))

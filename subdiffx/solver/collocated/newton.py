@@ -50,11 +50,15 @@ class Solved:
 
 
 class Newton:
-    """A simplified Newton method. Jacobians are kept, from step to step too, while they serve. Collective."""
+    """A simplified Newton method. Jacobians are kept, from step to step too, while they serve. Collective.
+
+    One that `repeats` another's steps finds in the solver's basis all that it needs.
+    """
 
     def __init__(
-        self, form: WeakForm, derivatives: list[Derivative], solver: StageSolver, norms: Norms
+        self, form: WeakForm, derivatives: list[Derivative], solver: StageSolver, norms: Norms, repeats: bool
     ) -> None:
+        self._repeats = repeats
         self._form, self._derivatives, self._solver, self._norms = form, derivatives, solver, norms
         self._sealed = [k for k, held in enumerate(form.fixed) if not form.comm.allreduce(bool(held.any()))]
         self._slopes: list[tuple[int, Slope]] = []
@@ -86,7 +90,10 @@ class Newton:
                 continue
             if renew or system is None:
                 system = self._system(at, level if renew else 0)
-            change = self._solver.solve(system, -residual, allowed / 2, 0 if form.linear else _FORCING)
+            if self._repeats:
+                change = self._solver.repeat(system, -residual)
+            else:
+                change = self._solver.solve(system, -residual, allowed / 2, 0 if form.linear else _FORCING)
             if self._sealed:
                 system.balance(change, -totals, self._sealed)
             U += change

@@ -20,10 +20,18 @@ class Track:
 
     Args:
         accuracy: That of the sums of exponentials.
+        repeats: Whether it takes each step right after another track has.
     """
 
     def __init__(
-        self, form: WeakForm, rule: Radau, accuracy: float, initial: Array, solver: StageSolver, norms: Norms
+        self,
+        form: WeakForm,
+        rule: Radau,
+        accuracy: float,
+        initial: Array,
+        solver: StageSolver,
+        norms: Norms,
+        repeats: bool,
     ) -> None:
         self._form, self.rule, self.value = form, rule, initial
         kernels = {
@@ -36,7 +44,7 @@ class Track:
             else PointDerivative(store, form.assembler, rule, kernels[store.tempering], start)
             for store in form.stores
         ]
-        self.newton = Newton(form, self._derivatives, solver, norms)
+        self.newton = Newton(form, self._derivatives, solver, norms, repeats)
 
     @property
     def least_order(self) -> float:

@@ -54,6 +54,9 @@ class BandedSolver:
         self.solves = self.factorizations = 0
 
     def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
+        return self.repeat(system, b)
+
+    def repeat(self, system: System, b: Array) -> Array:
         band, stages = self._band, len(b)
         if system is not self._held:
             self._factorise(system, stages)

@@ -29,9 +29,9 @@ class Basis:
     def rows(self) -> Array:
         return self._rows[: self.size]
 
-    def tested(self, loads: Array) -> Array:
-        """The products of the basis with loads on the owned nodes."""
-        return summed(self._layout.comm, loads @ self.rows[:, : self._layout.size].T)
+    def tested(self, loads: Array, first: int = 0) -> Array:
+        """The products of the rows from the `first` on with loads on the owned nodes."""
+        return summed(self._layout.comm, _products(self.rows[first:, : self._layout.size], loads).T)
 
     def extend(self, vectors: Array) -> None:
         """Add what is new in these vectors on the owned nodes."""
@@ -63,6 +63,20 @@ class Basis:
         self.size, self._recent, self.edition = 1 + len(kept), [], self.edition + 1
 
 
+class Tested:
+    """The products of some loads with a basis that grows. Collective."""
+
+    def __init__(self, basis: Basis, loads: Array) -> None:
+        self._basis, self._loads = basis, loads
+        self._known, self._edition = np.zeros((len(loads), 0)), basis.edition
+
+    def __call__(self) -> Array:
+        known = self._known if self._edition == self._basis.edition else self._known[:, :0]
+        self._known = np.hstack([known, self._basis.tested(self._loads, known.shape[1])])
+        self._edition = self._basis.edition
+        return self._known
+
+
 class Projections:
     """V A Wᵀ for matrices A and bases V and W. Only what is new since the last call is computed."""
 
@@ -82,11 +96,18 @@ class Projections:
         new[:rows, :columns] = old[:rows, :columns]
         for first in range(columns, trials.size, 16):
             images = matrix(trials.rows[first : first + 16])
-            new[:, first : first + 16] = summed(self._comm, tests.rows @ images.T)
+            new[:, first : first + 16] = summed(self._comm, _products(tests.rows, images))
         if tests is trials and matrix.symmetric:
             new[rows:, :columns] = new[:columns, rows:].T
         elif columns:
             images = (matrix.entries.T @ tests.rows[rows:].T).T
-            new[rows:, :columns] = summed(self._comm, images @ trials.rows[:columns].T)
+            new[rows:, :columns] = summed(self._comm, _products(trials.rows[:columns], images).T)
         known[tests, trials] = editions, new
         return new
+
+
+def _products(rows: Array, others: Array) -> Array:
+    """BLAS copies the large factor for a product of matrices, which costs as much as two with a vector."""
+    if 0 < len(others) <= 2:
+        return np.column_stack([rows @ other for other in others])
+    return rows @ others.T

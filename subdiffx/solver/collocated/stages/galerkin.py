@@ -15,15 +15,18 @@ from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.collocated.norms import Norms
-from subdiffx.solver.collocated.stages.basis import Basis, Projections
+from subdiffx.solver.collocated.stages.basis import Basis, Projections, Tested
 from subdiffx.solver.collocated.stages.single import SingleStage
 from subdiffx.solver.collocated.stages.system import NoConvergence, System
 
-_BASIS_BYTES, _LEAST_VECTORS, _MOST_VECTORS = 1_000_000_000, 48, 120
+_BASIS_BYTES, _LEAST_VECTORS, _MOST_VECTORS = 200_000_000, 56, 120
 _MOST_ROUNDS = 80
-_DOMINANT = 0.1  # directions of the residual down to this share of the largest enrich the basis
+# Directions of the residual down to this share of the largest enrich the basis: under multigrid, and under
+# a factorisation, which takes several loads for little more than one.
+_DOMINANT = 0.1, 0.01
 # A factorisation serves time derivatives from 1/_BELOW to _ABOVE times those that it was made for.
-_BELOW, _ABOVE = 4.0, 100.0
+_BELOW, _ABOVE = 4.0, 30.0
+_AHEAD, _SOON = 4.0, 1.5  # it is made for ones this much smaller, since steps mostly grow
 _PATIENCE = 6  # rounds of one solve after which a factorisation of the present matrix is tried
 
 
@@ -52,25 +55,24 @@ class GalerkinSolver:
     def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
         b = b * self._free
         shift, x, left = self._prepared(system), np.zeros(b.shape), b
+        tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
         weights = self._free / np.maximum(abs(system.storing), 1e-300)
         for count in range(_MOST_ROUNDS):
-            coordinates = self._projected(system, b)
+            coordinates = self._projected(system, tested)
             if any(y.any() for y in coordinates):
-                local = np.stack(
-                    [y @ basis.rows for y, basis in zip(coordinates, self._bases, strict=True)], 1
-                )
-                x, left = (
-                    local[..., : self._layout.size],
-                    (b - self._layout.owned(system.on_local(local))) * self._free,
-                )
+                local = self._lifted(coordinates)
+                x, left = local[..., : self._layout.size], self._layout.owned(system.on_local(local))
+                np.multiply(np.subtract(b, left, out=left), self._free, out=left)
             if count == _PATIENCE:
                 shift = self._prepared(system, renew=True)
-            aim = np.maximum(np.maximum(allowed, max(relative, 1e-11) * self._norms(x)), 1e-300)
+            sizes = self._norms(x)
+            aim = np.maximum(np.maximum(allowed, max(relative, 1e-11) * sizes), 1e-300)
             # The time derivatives alone bound the error. The preconditioner gives a sharper estimate.
             bounds = left * weights
-            if (self._norms(bounds) <= aim / 4).all():
+            if ((most := self._norms(bounds)) <= aim / 4).all():
                 break
-            news = self._preconditioned(self._dominant(bounds, aim, self._norms(x)) @ left.swapaxes(0, 1))
+            combinations = self._dominant(bounds, most, np.maximum(aim, 1e-6 * most * (sizes == 0)))
+            news = self._preconditioned(combinations @ left.swapaxes(0, 1))
             with np.errstate(over="ignore"):
                 excess = float((self._norms(news) / aim).max()) * max(1, 1 / shift)
             if excess <= 1 and (count or self._bases[0].size > 1):
@@ -82,7 +84,11 @@ class GalerkinSolver:
             raise NoConvergence("its linear solves do not converge")
         for basis, y in zip(self._bases, coordinates, strict=True):
             basis.remember(y)
-        return np.array(x)
+        return np.ascontiguousarray(x)
+
+    def repeat(self, system: System, b: Array) -> Array:
+        tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
+        return np.ascontiguousarray(self._lifted(self._projected(system, tested))[..., : self._layout.size])
 
     def notes(self) -> list[str]:
         return self._single.solver.notes if self._single else []
@@ -105,17 +111,25 @@ class GalerkinSolver:
             symmetric = len(self._bases) == 1 and all(part.matrix.symmetric for part in system.parts)
             self._single = SingleStage(system, self._tdim, self._options, symmetric)
         if renew or not (size / self._held >= 1 / _BELOW and min(size, 1) / self._held <= _ABOVE):
-            # Steps mostly grow, so a factorisation is made for those to come.
-            self._held = size if renew else min(size, 1) / (_ABOVE / 8)
+            self._held = min(size, 1) / (_SOON if renew else _AHEAD)
             self._single.update(system, self._held / size)
         return size / self._held
 
-    def _dominant(self, bounds: Array, aim: Array, sizes: Array) -> Array:
-        """The combinations of stages that hold most of the residual."""
-        scaled = bounds / np.maximum(aim, 1e-6 * self._norms(bounds) * (sizes == 0))[:, None]
-        scaled = scaled.reshape(len(bounds), -1) / (self._norms(scaled).max() or 1)
+    def _lifted(self, coordinates: list[Array]) -> Array:
+        local = np.empty((len(coordinates[0]), len(self._bases), self._layout.local))
+        for k, basis in enumerate(self._bases):
+            np.matmul(coordinates[k], basis.rows, out=local[:, k])
+        return local
+
+    def _dominant(self, bounds: Array, sizes: Array, aim: Array) -> Array:
+        """The combinations of stages that hold most of the residual. Overwrites the `bounds`."""
+        bounds /= (aim * ((sizes / aim).max() or 1))[:, None]
+        scaled = bounds.reshape(len(bounds), -1)
         squares, directions = np.linalg.eigh(summed(self._layout.comm, scaled @ scaled.T))
-        return np.asarray(directions[:, squares >= _DOMINANT**2 * squares[-1]].T)
+        assert self._single is not None
+        return np.asarray(
+            directions[:, squares >= _DOMINANT[self._single.solver.direct] ** 2 * squares[-1]].T
+        )
 
     def _preconditioned(self, by_species: Array) -> Array:
         assert self._single is not None
@@ -136,11 +150,10 @@ class GalerkinSolver:
                 basis.restart(coordinates[k])
             basis.extend(vectors[:, k])
 
-    def _projected(self, system: System, b: Array) -> list[Array]:
+    def _projected(self, system: System, tested: list[Tested]) -> list[Array]:
         """The coordinates of each species' stages."""
-        bases, stages = self._bases, len(b)
-        ends = np.cumsum([0, *(basis.size for basis in bases)])
-        loads = np.hstack([basis.tested(b[:, k]) for k, basis in enumerate(bases)])
+        bases, loads = self._bases, np.hstack([products() for products in tested])
+        ends, stages = np.cumsum([0, *(basis.size for basis in bases)]), len(loads)
         matrices = np.zeros((len(system.couplings), ends[-1], ends[-1]))
         for matrix, part in zip(matrices, system.couplings, strict=True):
             block = self._projections(part.matrix, bases[part.row], bases[part.column])

@@ -100,6 +100,9 @@ class StageSolver(Protocol):
     def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
         """x, with an error of at most `allowed` in each species, or `relative` to its own size."""
 
+    def repeat(self, system: System, b: Array) -> Array:
+        """x, for a system whose solution is much like the last one. It is not checked."""
+
     def notes(self) -> list[str]: ...
 
     def summary(self) -> dict[str, Any]: ...
