@@ -32,6 +32,7 @@ def main() -> None:
         parser.error(f"there is no benchmark {min(unknown)!r}. Choose from {', '.join(NAMES)}.")
 
     os.environ.update(dict.fromkeys(VARIABLES, "1"))  # before NumPy starts its threads
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
     options.output.mkdir(parents=True, exist_ok=True)
     for name in options.names or NAMES:
         benchmark = import_module(f"benchmarks.{name}")

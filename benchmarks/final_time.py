@@ -39,9 +39,9 @@ def _race(problem: sd.Problem, judge: Judge, goal: float, rival: schemes.Scheme)
     """Each side gets the cheapest setting that meets the goal. A ~ marks an extrapolation."""
     sd.solve(problem, sd.TimeGrid(1, tolerance=0.1))  # imports and caches are nobody's cost
     found: list[sd.Solution] = []
-    for tolerance in goal * np.array([1e2, 1e1, 1]):
+    for tolerance in goal * np.array([1e3, 1e2, 1e1, 1]):
         grid = sd.TimeGrid(1, tolerance=min(tolerance, 0.1))
-        ours = seconds(lambda grid=grid: found.append(sd.solve(problem, grid)))  # type: ignore[misc]
+        ours = seconds(lambda grid=grid: found.append(sd.solve(problem, grid, frames_only=True)))  # type: ignore[misc]
         if judge.error(1.0, found[-1].u.x.array) <= goal:
             break
     else:

@@ -28,17 +28,10 @@ def hidden_features(spaces: Sequence[Space], equations: Sequence[Equation], end:
     notes = []
     for space, equation in zip(spaces, equations, strict=True):
         for datum, rule, resists in _coefficients(space, equation):
-            where = _missed(space, datum, rule, resists, end)
-            near = "" if where is None else f" near {place(where, space.gdim, 3)}"
-            if resists and not datum.node.unknowns and rule.crowded_at_jumps(datum.node) is not rule:
+            if (where := _missed(space, datum, rule, resists, end)) is not None:
                 notes.append(
-                    f"{datum.key} jumps inside cells{near}, which makes the error in space first order. "
-                    "A mesh with faces on the jump avoids that."
-                )
-            elif near:
-                notes.append(
-                    f"{datum.key} has a feature{near} that the cells miss. Use a mesh with faces on it, or "
-                    "with cells there that are smaller than it is."
+                    f"{datum.key} jumps inside cells, or has a feature that they miss, near "
+                    f"{place(where, space.gdim, 3)}. Use a mesh with faces on it, or smaller cells there."
                 )
     return notes
 

@@ -41,6 +41,7 @@ def solve(
     series: Mapping[str, str] | None = None,
     times: Times | None = None,
     frames: int | Times | None = None,
+    frames_only: bool | None = None,
     profiles: Mapping[str, Any] | None = None,
     labels: Mapping[str, Any] | None = None,
     title: str | None = None,
@@ -58,6 +59,7 @@ def solve(
             are kept too, unless there are over 1,000 or they take over 250 MB on a rank.
         frames: The times whose fields are kept, or the number of equal intervals between them.
             The final field is always kept.
+        frames_only: Whether to report only at the `frames`, the `times` and the end, which costs less.
         profiles: Named lines for the pictures and for `Solution.save`, each as its two ends.
         labels: For the pictures: a text, or a dictionary of "text", "unit" and "scale", for each of
             t, x, y, z, the fields and the series.
@@ -70,7 +72,9 @@ def solve(
     """
     observed = {"probes": probes, "means": means, "fluxes": fluxes, "integrals": integrals, "series": series}
     drawn = {"profiles": profiles, "labels": labels, "title": title}
-    request = Request(problem, time, method, times=times, frames=frames, **observed, **drawn)
+    request = Request(
+        problem, time, method, times=times, frames=frames, frames_only=frames_only, **observed, **drawn
+    )
     with shown(progress, request.problem.domain.mesh.comm):
         run = _started(request)
         solution = completed(run, request.frames(run), request.output, report=True)
@@ -134,7 +138,9 @@ def completed(
 
 
 def _started(request: Request) -> Run:
-    return api.started(request.problem, request.time, request.method, request.observed, request.times)
+    run = Run(request.problem, request.time, request.method, request.observed, request.times)
+    run.start(extra_only=request.output.frames_only)
+    return run
 
 
 def _states(run: Run, warned: list[str]) -> Iterator[State]:

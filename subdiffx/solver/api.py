@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,13 +9,11 @@ from mpi4py import MPI
 from dolfinx import fem
 
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.functionals import Observed
 from subdiffx.forms.problem import Problem
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import AccuracyWarning, refusal
 from subdiffx.solver.method import Method
-from subdiffx.solver.run import Run
 from subdiffx.solver.spectrum import spectrum_of
 from subdiffx.solver.temporal.grid import TimeGrid
 
@@ -40,20 +37,6 @@ def warn(comm: MPI.Comm, notes: list[str]) -> None:
     """A warning points to the line of the user's program that called the package."""
     for note in notes if comm.rank == 0 else ():
         warnings.warn(note, AccuracyWarning, skip_file_prefixes=(_PACKAGE,))
-
-
-def started(
-    problem: Problem,
-    time: TimeGrid,
-    method: Method | None,
-    observed: Observed,
-    times: Sequence[float] | Array,
-) -> Run:
-    method = Method() if method is None else method
-    require_types(problem=problem, time=time, method=method)
-    run = Run(problem, time, method, observed, times)
-    run.start()
-    return run
 
 
 def require_types(**arguments: object) -> None:

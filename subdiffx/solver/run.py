@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.functionals import Observed
 from subdiffx.forms.problem import Problem
@@ -73,19 +75,20 @@ class Run:
     def mass(self) -> Mass:
         return mass_of(self.discrete)
 
-    def start(self, *, extra_only: bool = False) -> None:
-        """With `extra_only`, results need only be accurate at the extra times, which costs less.
+    def start(self, *, extra_only: bool = False, look: bool = True) -> None:
+        """With `extra_only`, there are results only at the extra times and the ends, which costs less.
 
-        Otherwise the run checks that its mesh resolves those times, unless a search has shown it.
+        With `look`, the run checks that its mesh resolves those times, unless a search has shown it.
         """
         self.extra = self.engine.start(self.extra, self._plan, only=extra_only)
-        if not (extra_only or self._meshing.summary.get("space_error")):
+        self._rows = np.union1d([0, self.end], self.extra) if extra_only else None
+        if look and not self._meshing.summary.get("space_error"):
             frames = replace(self._request, times=self.extra).frames
             self._resolution = Resolution(self.discrete, frames, self._record.get("findings"))
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
         """The results that are still to come, at all times or at some `rows`. Series have `columns`."""
-        for batch in self.engine.batches(rows):
+        for batch in self.engine.batches(self._rows if rows is None else rows):
             self.last = replace(batch, series=self._series.of(batch))
             if self._resolution:
                 with self.timings.timed("resolution"):

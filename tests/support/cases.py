@@ -2,15 +2,19 @@
 
 import csv
 import json
+import os
+import signal
 from xml.etree import ElementTree
 
 from mpi4py import MPI
 
 import h5py
 import numpy as np
+import pytest
 
+import subdiffx as sd
 from subdiffx.io.cases.case import read_case
-from subdiffx.io.results import job
+from subdiffx.io.results import checkpoint, job
 from subdiffx.io.results.folder import Folder
 from subdiffx.runtime.console import Console
 
@@ -82,3 +86,19 @@ def frames(path):
 
 def contents(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+def stopped(case, at, *settings):
+    """Run in this process, and get SIGTERM once there is a checkpoint of the step `at` or a later one."""
+    save = checkpoint.save
+
+    def save_and_signal(folder, made, *state):
+        save(folder, made, *state)
+        if made.step >= at:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checkpoint, "save", save_and_signal)
+        with pytest.raises(sd.SolveError, match="A checkpoint was written"):
+            run(case, *settings, output=case.parent / "out")
+    return case.parent / "out"

@@ -18,7 +18,10 @@ def frame(reader, t):
     grid = first_grid(reader)
     nodes, u = range(grid.GetNumberOfPoints()), grid.GetPointData().GetArray("u")
     area = sum(grid.GetCell(k).ComputeArea() for k in range(grid.GetNumberOfCells()))
+    flow, regions = grid.GetPointData().GetArray("velocity"), grid.GetCellData().GetArray("region")
     return {
+        "velocity": flow and [flow.GetTuple(k) for k in nodes],
+        "regions": regions and [regions.GetValue(k) for k in range(grid.GetNumberOfCells())],
         "t": t,
         "points": [grid.GetPoint(k) for k in nodes],
         "u": [u.GetValue(k) for k in nodes],

@@ -158,7 +158,7 @@ class Case:
         """The case with its defaults filled in and its constants evaluated."""
         output, lines = self.output, self.output.profiles
         labels = {name: asdict(label) for name, label in output.labels.items()}
-        drawing = {"labels": labels, "title": output.title, "animation": output.animation}
+        optional = {"labels": labels} | {k: getattr(output, k) for k in ("title", "animation", "frames_only")}
         return {
             **self._model.understood(),
             "mesh": self.mesh,
@@ -171,7 +171,7 @@ class Case:
                 "profiles": {
                     n: {"from": at.start, "to": at.stop, "points": at.points} for n, at in lines.items()
                 },
-                **{key: value for key, value in drawing.items() if value},
+                **{key: value for key, value in optional.items() if value},
             },
         }
 

@@ -47,6 +47,7 @@ class Output:
     labels: dict[str, Label] = field(default_factory=dict)
     title: str = ""
     animation: bool = False
+    frames_only: bool = False
 
 
 def output_of(section: Table, number: Constants, case: Path, end: float) -> Output:
@@ -66,7 +67,8 @@ def output_of(section: Table, number: Constants, case: Path, end: float) -> Outp
     labels = {name: _label(name, given, number) for name, given in section.get("labels", {}).items()}
     title = _text("output.title", section.get("title", ""))
     animation = flag("output.animation", section.get("animation", False))
-    return Output(directory, frames, seconds, lines, labels, title, animation)
+    frames_only = flag("output.frames_only", section.get("frames_only", False))
+    return Output(directory, frames, seconds, lines, labels, title, animation, frames_only)
 
 
 def observed_of(section: Table, number: Constants) -> Observed:

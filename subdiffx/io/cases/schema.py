@@ -36,7 +36,7 @@ SCHEMA: Schema = {
     "time": _keys("end steps grading points tolerance"),
     "method": _keys("scheme decomposition degree modes depth tail petsc"),
     "output": {
-        **_keys("directory frames times checkpoint_seconds means fluxes title animation"),
+        **_keys("directory frames times frames_only checkpoint_seconds means fluxes title animation"),
         "probes": {NAME: None},
         "profiles": {NAME: _keys("from to points")},
         "integrals": {NAME: None},

@@ -88,7 +88,7 @@ class _Job:
         unknowns = run.space.global_size * len(run.discrete.equations)
         ranks = f"{folder.comm.size} rank" + "s" * (folder.comm.size > 1)
         self._console.say(f"{self._case.path.name}: {unknowns:,} unknowns on {ranks}")
-        run.start()
+        run.start(extra_only=self._case.output.frames_only)
         if earlier:
             state, self._first = checkpoint.load_state(folder, self._layout), earlier.step
             try:

@@ -98,7 +98,7 @@ class Decomposed:
             (self._trajectory,) = self._trajectories(grid)
             self._readout = self._readout_with(self._tests())
             self._notes += self._rounding_notes()
-            has_tail = self._alpha < 1 and not only and self._forcing.fades
+            has_tail = self._alpha < 1 and not (only and plan) and self._forcing.fades
             self._tail = Tail(grid, snapped(times, grid)) if has_tail else None
         return snapped(times, grid)
 

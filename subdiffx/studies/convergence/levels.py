@@ -53,7 +53,7 @@ class Levels:
             cells = topology.index_map(topology.dim).size_global
             self._console.say(f"Solving on {cells:,} cells")
             if run is not own:
-                run.start(extra_only=True)
+                run.start(extra_only=True, look=False)
             yield Level(
                 cells, cells ** (1 / topology.dim), run is own, solved if run is own else self._sampled(run)
             )
@@ -92,8 +92,7 @@ class Levels:
 
     def _on(self, grid: TimeGrid) -> Run:
         own = self.own
-        method = replace(own.method, scheme=own.engine.plan.scheme) if not own.engine.steps else own.method
-        return Run(own.problem, grid, method, self._case.observed, self.rows, own.discrete.cache)
+        return Run(own.problem, grid, own.method, self._case.observed, self.rows, own.discrete.cache)
 
     def _sampled(self, run: Run) -> Sampled:
         sampled = Sampled.of(run, self._times, self.rows)

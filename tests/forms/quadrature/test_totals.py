@@ -76,7 +76,8 @@ def test_a_callable_is_right_to_two_percent_or_named(cells, width):
             sd.Problem(sd.rectangle(cells=cells), 1, source=source, boundary=sealed), sd.TimeGrid(1)
         )
     named = any("model.source" in note for note in found.summary["warnings"])
-    assert named != (found.series["mass"][-1] == pytest.approx(width, rel=0.02))
+    error = abs(found.series["mass"][-1] / width - 1)
+    assert error > 0.01 if named else error < 0.02
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -81,16 +81,31 @@ def test_meshio_reads_the_frames(two_ranks):
     assert data["u"] == pytest.approx(square_solution(t, points), abs=1e-4)
 
 
-@pytest.mark.skipif(PVPYTHON is None, reason="ParaView is not installed")
-def test_each_paraview_reader_sees_the_times_and_values(two_ranks):
+def seen_by_paraview(folder):
     script = ROOT / "tests/support/paraview_readers.py"
-    environment = {"PATH": f"{Path(PVPYTHON).parent}:{os.defpath}", "HOME": str(two_ranks.parent)}
+    environment = {"PATH": f"{Path(PVPYTHON).parent}:{os.defpath}", "HOME": str(folder.parent)}
     done = subprocess.run(
-        [PVPYTHON, script, two_ranks / "solution.xdmf"], capture_output=True, env=environment, timeout=200
+        [PVPYTHON, script, folder / "solution.xdmf"], capture_output=True, env=environment, timeout=200
     )
     assert done.returncode == 0, done.stderr
     seen = json.loads(done.stdout.splitlines()[-1])
     assert list(seen) == ["XDMFReader", "Xdmf3ReaderS", "Xdmf3ReaderT"]
+    return seen
+
+
+@pytest.mark.skipif(PVPYTHON is None, reason="ParaView is not installed")
+def test_each_paraview_reader_sees_the_regions_and_the_velocity(tmp_path):
+    settings = 'model.velocity=["y*t", 2]', "regions.strip=x < 0.25", "method.degree=1"
+    for reader in seen_by_paraview(run(written(tmp_path, SQUARE), *settings)).values():
+        for t, frame in zip(TIMES, reader, strict=True):
+            wanted = [[y * t, 2, 0] for _, y, _ in frame["points"]]
+            np.testing.assert_allclose(frame["velocity"], wanted, atol=1e-6)
+            assert np.bincount(frame["regions"]).tolist() == [288, 96]
+
+
+@pytest.mark.skipif(PVPYTHON is None, reason="ParaView is not installed")
+def test_each_paraview_reader_sees_the_times_and_values(two_ranks):
+    seen = seen_by_paraview(two_ranks)
     for reader in seen.values():
         assert [frame["t"] for frame in reader] == pytest.approx(TIMES)
         for t, frame in zip(TIMES, reader, strict=True):

@@ -14,13 +14,14 @@ import time
 import zipfile
 from pathlib import Path
 
+import cases
 import numpy as np
 import pytest
 from cases import contents, frames, run, series, summary, table, written
 from launch import finish, start
 
 import subdiffx as sd
-from subdiffx.io.results import checkpoint, job, recording
+from subdiffx.io.results import job, recording
 from subdiffx.io.results.folder import MANIFEST
 from subdiffx.io.results.xdmf import FieldFiles
 
@@ -115,20 +116,9 @@ def ranks_of(folder):
 
 
 def interrupted(case, *settings, at=128):
-    """Run in this process, and get SIGTERM once there is a checkpoint of that step."""
-    save = checkpoint.save
-
-    def save_and_signal(folder, made, *state):
-        save(folder, made, *state)
-        if made.step >= at - 64:
-            os.kill(os.getpid(), signal.SIGTERM)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(checkpoint, "save", save_and_signal)
-        with pytest.raises(sd.SolveError, match="A checkpoint was written"):
-            run(case, *settings, output=case.parent / "out")
-    assert saved_step(case.parent / "out") == at
-    return case.parent / "out"
+    folder = cases.stopped(case, at - 64, *settings)
+    assert saved_step(folder) == at
+    return folder
 
 
 @pytest.fixture(autouse=True)

@@ -1,14 +1,14 @@
 """`mesh.tolerance`, and the look that every run takes at its mesh, against exact answers."""
 
-import os
-
+import launch
 import numpy as np
 import pytest
 import rough_problems
+from cases import run, stopped, summary, written
+from sampling import WHOLE
 
 import subdiffx as sd
-
-WHOLE = bool(os.environ.get("SUBDIFFX_VERIFY"))
+from subdiffx.solver.adaptive import search
 
 
 def searched(seed):
@@ -41,7 +41,7 @@ def looked_at(seed):
 
 @pytest.mark.statistical
 def test_the_true_error_is_within_the_tolerance():
-    seeds = range(120) if WHOLE else (0, 1, 2, 3, 4, 6, 9)
+    seeds = range(120) if WHOLE else (0, 1, 2, 3, 4, 6, 9, 13)
     outcomes = {seed: searched(seed) for seed in seeds}
     met = {seed: found for seed, found in outcomes.items() if found}
     worst = {seed: max(error for error, _ in found.values()) for seed, found in met.items()}
@@ -64,3 +64,30 @@ def test_large_errors_are_caught_and_small_ones_raise_no_alarm():
     print(f"\ncaught {caught.sum():.0f} of {caught.size}, false alarms {false.sum():.0f} of {false.size}")
     assert caught.mean() >= 0.95
     assert false.mean() <= 0.05
+
+
+CASE = """
+model = { alpha = 0.6, initial = 1, diffusivity = 0.01, source = "cos(x*t)" }
+mesh = { shape = "disk", radius = 1, tolerance = 1e-3 }
+time = { end = 1 }
+output = { frames = 2, checkpoint_seconds = 0 }
+"""
+
+
+def test_a_stopped_run_keeps_its_mesh_on_other_ranks(tmp_path):
+    case = written(tmp_path, CASE)
+    reference, folder = summary(run(case)), stopped(case, 5)
+    done = launch.subdiffx("run", case, "--output", folder, "--resume", ranks=2)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert all(summary(folder)[key] == reference[key] for key in ("cells", "degree", "space_error"))
+
+
+def test_the_search_on_three_ranks():
+    check = "for seed in (0, 1): assert max(searched(seed).values())[0] < 1"
+    launch.python(f"from test_error_in_space import searched\n{check}", ranks=3)
+
+
+def test_a_tolerance_beyond_the_memory_is_refused_with_what_is_in_reach(monkeypatch):
+    monkeypatch.setattr(search, "physical_memory", lambda: 1e8)
+    with pytest.raises(sd.InputError, match=r"mesh.tolerance = 1e-08.*About \S+ is within reach"):
+        sd.solve(sd.Problem(sd.rectangle(tolerance=1e-8), 0.5, source=1), sd.TimeGrid(1), sd.Method(degree=1))

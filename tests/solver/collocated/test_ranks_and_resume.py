@@ -1,16 +1,13 @@
 """Collocation on several ranks, with each of its solvers, and across checkpoints."""
 
 import json
-import os
-import signal
 
 import launch
 import numpy as np
 import pytest
-from cases import run, series, summary, written
+from cases import run, series, stopped, summary, written
 
 import subdiffx as sd
-from subdiffx.io.results import checkpoint
 
 SQUARE = """
 [mesh]
@@ -82,21 +79,6 @@ def assert_agree(folder, reference):
         late = wanted["t"] > 1e-3  # earlier, a flux may be far larger than it is accurate
         size = np.nanmax(abs(values[late]))
         np.testing.assert_allclose(found[name][late], values[late], atol=1e-5 * size, err_msg=name)
-
-
-def stopped(case, at):
-    save = checkpoint.save
-
-    def save_and_signal(folder, made, *state):
-        save(folder, made, *state)
-        if made.step >= at:
-            os.kill(os.getpid(), signal.SIGTERM)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(checkpoint, "save", save_and_signal)
-        with pytest.raises(sd.SolveError, match="A checkpoint was written"):
-            run(case, output=case.parent / "out")
-    return case.parent / "out"
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from cases import LINE, table, written
+from cases import LINE, run, series, table, written
 from launch import ROOT, subdiffx
 
 import subdiffx as sd
@@ -143,3 +143,24 @@ def test_splitting_keeps_the_shape_and_the_groups(path):
     )
     assert coarse[:2] == fine[:2]
     np.testing.assert_allclose(coarse[2:], fine[2:], rtol=1e-4)
+
+
+def test_the_times_that_the_case_asks_for_count(tmp_path, capsys):
+    """At t = 0.003 the layer at each wall is thinner than a cell. By t = 300 all is at rest."""
+    settings = "model.alpha=1", "model.initial=1", "mesh.cells=8", "time.end=300", "output.times=[0.003, 300]"
+    found = studied(tmp_path, "space", *settings)
+    mass = series(run(written(tmp_path), *settings))["mass"][1]
+    error = abs(mass / (1 - 4 * np.sqrt(0.003 / np.pi)) - 1)
+    (own,) = found["relative_mass"][found["own"] == 1]
+    assert 0.5 * error < own < 1.1 * error
+    assert "On the case's own level" in capsys.readouterr().out
+
+
+def test_collocation_in_time_and_in_space(tmp_path):
+    """The flow's term is that of u = t⁴ x (1 − x) too."""
+    source = "model.source=24*t^(4 - alpha)/gamma(5 - alpha)*x*(1 - x) + 2*t^4 + t^4*(1 - 2*x)"
+    flow = "model.initial=0", source, "model.velocity=1", "time.tolerance=1e-6"
+    in_time = studied(tmp_path, "time", *flow, "method.degree=2", exact="t^4*x*(1 - x)")
+    assert (in_time["relative_u"] < in_time["tolerance"]).all()
+    in_space = studied(tmp_path, "space", *flow, "mesh.cells=16", exact="t^4*x*(1 - x)")
+    assert in_space["order"][-1] == pytest.approx(2, abs=0.1)

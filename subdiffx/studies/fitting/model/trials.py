@@ -151,7 +151,7 @@ class Trials:
 
     def _planned(self, run: Run, values: Array) -> None:
         """An engine that chooses its steps as it goes has a plan only at the end."""
-        run.start(extra_only=True)
+        run.start(extra_only=True, look=False)
         computed = self._computed(run, self._sampler.measured, whole=run.engine.steps is None)
         self.freeze(run, values)
         self._latest = values.copy(), computed
@@ -164,7 +164,7 @@ class Trials:
             return np.zeros(0)
         try:
             run = self._run(values, np.unique(wanted.times), plan, grid)
-            run.start(extra_only=True)
+            run.start(extra_only=True, look=False)
             return self._computed(run, wanted)
         except SolveError:
             self._cache = Cache()
