@@ -1,4 +1,4 @@
-"""subdiffx solves subdiffusion, ∂ᵅu − ∇·(D∇u) + cu = f, with FEniCSx.
+"""subdiffx solves subdiffusion, transport with memory and fractional reaction-diffusion, with FEniCSx.
 
 The names below are the public API. Every submodule is internal.
 """

@@ -3,12 +3,12 @@
 import numpy as np
 
 from subdiffx.forms.equation import key_of
+from subdiffx.forms.fineness.hidden import hidden_features
 from subdiffx.forms.functionals import Functionals, Observed, Report
 from subdiffx.forms.functionals.integrals import Integrals
 from subdiffx.forms.functionals.rows import inner_boundaries
 from subdiffx.forms.geometry import place
 from subdiffx.forms.geometry.coverage import check_regions
-from subdiffx.forms.hidden import hidden_features
 from subdiffx.forms.problem import Problem, statement_of
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values

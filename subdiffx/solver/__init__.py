@@ -1,1 +1,1 @@
-"""Time: grids, weights, history, steppers, bases, the decomposition and the linear solves."""
+"""The run, the two engines behind its seam, and the mathematics and linear algebra that they use."""

@@ -17,8 +17,10 @@ class Peclet:
     h and D are the cell's length and the diffusivity along the flow, and p is the elements' degree.
     """
 
-    def __init__(self, assembler: Assembler, velocity: list[Datum], diffusivity: list[Datum]) -> None:
-        self._assembler, self._key = assembler, velocity[0].key
+    def __init__(
+        self, assembler: Assembler, row: int, velocity: list[Datum], diffusivity: list[Datum]
+    ) -> None:
+        self._assembler, self._key, self.row = assembler, velocity[0].key, row
         self._nodes = [[tamed(entry.node) for entry in entries] for entries in (velocity, diffusivity)]
         every = [node for nodes in self._nodes for node in nodes]
         self._unknowns = frozenset().union(*(node.unknowns for node in every))
@@ -55,10 +57,13 @@ class Peclet:
             found.append((numbers[cell], diameter, *patch.x[:, cell].mean(axis=1)))
         self.worst = np.array(max(space.comm.allgather(max(found))))
 
-    def notes(self) -> list[str]:
+    @property
+    def too_large(self) -> bool:
+        """A tolerance in space bounds any oscillation."""
+        return bool(self.worst[0] > 1.01) and not self._assembler.space.domain.tolerance
+
+    def warning(self) -> str:
         number, length, *place = self.worst.tolist()
-        if number <= 1.01 or self._assembler.space.domain.tolerance:  # which bounds any oscillation
-            return []
         axes = "xyz"[: self._assembler.space.gdim]
         where = ", ".join(f"{axis} = {x:.3g}" for axis, x in zip(axes, place, strict=False))
         remedy = (
@@ -66,7 +71,7 @@ class Peclet:
         )
         if number > 1e12:
             number, remedy = np.inf, "Nothing diffuses there: add a small diffusivity."
-        return [
+        return (
             f"the mesh is too coarse for {self._key}: the cell Péclet number is {number:.3g} near {where}, "
             f"so the solution may oscillate. {remedy}"
-        ]
+        )

@@ -136,7 +136,7 @@ class WeakForm:
             self.balances.append(balance)
             self.contrast = max(self.contrast, builder.contrast)
             if balance.velocity:
-                self.flows.append(Peclet(assembler, balance.velocity, balance.diffusivity))
+                self.flows.append(Peclet(assembler, row, balance.velocity, balance.diffusivity))
         integrals = [integral for balance in self.balances for integral in balance.forces]
         integrals += [i for store in self.stores if isinstance(store, NodalStore) for i in store.amount]
         others = [integral for integral in integrals if not isinstance(integral, Linear)]

@@ -8,11 +8,11 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
+from subdiffx.forms.fineness.cells import Cells
 from subdiffx.forms.geometry.points import claimed
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import summed
-from subdiffx.solver.adaptive.cells import Cells
 from subdiffx.solver.adaptive.layout import Settled
 from subdiffx.solver.adaptive.trial import Request, Trial
 

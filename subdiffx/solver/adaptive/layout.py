@@ -10,6 +10,7 @@ import numpy as np
 
 from subdiffx.expressions.tree import Node
 from subdiffx.forms.data import holds_ufl
+from subdiffx.forms.fineness import jumps
 from subdiffx.forms.problem import Problem, statement_of
 from subdiffx.forms.statement import Statement
 from subdiffx.meshes import Domain
@@ -21,7 +22,6 @@ from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.checks import usable
 from subdiffx.runtime.parallel import agreed, on_root
-from subdiffx.solver.adaptive import jumps
 
 _ARRAYS = "points", "cells", "roots", "sides"
 # Limits on refining toward the jumps of coefficients. Bounds may doubt a place for ever.

@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx import la
 
 from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.fineness.cells import written
+from subdiffx.forms.fineness.roughness import Roughness
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.adaptive.cells import written
 from subdiffx.solver.adaptive.coefficients import Coefficients
-from subdiffx.solver.adaptive.roughness import Roughness
 from subdiffx.solver.seam import Batch
 
 ALARM = 0.02  # the estimated error in L², relative to the frame's norm

@@ -21,6 +21,7 @@ from subdiffx.solver.collocated.events import Events
 from subdiffx.solver.collocated.growth import Growth
 from subdiffx.solver.collocated.march import Aim, March, Parts
 from subdiffx.solver.collocated.norms import Norms
+from subdiffx.solver.collocated.oscillation import Oscillation
 from subdiffx.solver.collocated.readings import Readings
 from subdiffx.solver.collocated.stages.choice import stage_solver
 from subdiffx.solver.collocated.step import Step
@@ -58,6 +59,7 @@ class Collocated:
         self._tolerance = grid.tolerance or DEFAULT_TOLERANCE
         self._form = WeakForm(discrete, self._end)
         self._events, self._readings = Events(self._form), Readings(discrete, self._form)
+        self._oscillation = Oscillation(discrete, self._form.flows)
         self._errors = np.zeros(len(self._form.names))  # the largest at any row reported
         self._reported, self._passes, self._improves = -1.0, 1, True
         self._notes: list[str] = []
@@ -121,7 +123,7 @@ class Collocated:
             "numbers": np.frombuffer(json.dumps(numbers).encode(), np.uint8).astype(float),
             "errors": self._errors,
             "conditions": self._form.conditions.state(),
-            "flows": np.ravel([flow.worst for flow in self._form.flows]),
+            "flows": self._oscillation.state(),
         }
 
     def restore(self, step: int, state: dict[str, Array]) -> None:
@@ -132,15 +134,14 @@ class Collocated:
         self._march.restore(times, numbers, state)
         self._readings.restore(state, numbers["control"]["last_step"])
         self._form.conditions.restore(state["conditions"])
-        for flow, worst in zip(self._form.flows, state["flows"].reshape(-1, 5), strict=True):
-            flow.worst = worst
+        self._oscillation.restore(state["flows"])
         self._passes, self._improves = numbers["passes"], numbers["improves"]
         self._notes, self._warnings = numbers["notes"], numbers["warnings"]
         self._errors, self._reported = state["errors"], float(times[-1])
 
     def notes(self) -> list[str]:
         notes = [*self._events.notes(), *self._parts.solver.notes(), *self._notes, *self._warnings]
-        notes += [note for flow in self._form.flows for note in flow.notes()]
+        notes += self._oscillation.notes()
         if self._form.contrast > 1e11:
             notes.append(
                 f"the diffusivity spans {self._form.contrast:.0e} on this mesh, so rounding may spoil the "
@@ -204,8 +205,7 @@ class Collocated:
                 return step
             elif not self._checked or self._passes_at(rows, step):
                 self._warnings = self._march.warnings or self._warnings
-                for flow in self._form.flows:
-                    flow.look(solved.at.only(step.rule.degree - 1))
+                self._oscillation.look(solved.at.only(step.rule.degree - 1))
                 return step
 
     def _advance(self) -> Step:

@@ -168,6 +168,16 @@ def test_the_cell_size_that_a_warning_gives_ends_it():
     solve(500)
 
 
+def test_a_fast_flow_draws_no_warning_while_the_cells_resolve_the_field():
+    """The cell Péclet number is 5."""
+    value = "exp(-1e-3*t)*sin(x - t)"
+    data = {"initial": "sin(x)", "boundary": {"default": sd.Value(value)}}
+    problem = sd.Problem(sd.interval(cells=100), 1, diffusivity=1e-3, velocity=1, **data)
+    solution = sd.solve(problem, sd.TimeGrid(1), probes={"p": 0.8})
+    assert solution.summary["warnings"] == []
+    assert solution.series["p"][-1] == pytest.approx(np.exp(-1e-3) * np.sin(-0.2), abs=1e-4)
+
+
 def test_on_a_plan_results_are_smooth_in_the_data():
     """The switch moves too, and the steps move with it."""
 

@@ -7,12 +7,12 @@ import numpy as np
 from dolfinx import la
 
 from subdiffx.forms.equation import DEFAULT, Equation
+from subdiffx.forms.fineness import jumps
+from subdiffx.forms.fineness.cells import Cells
 from subdiffx.forms.space import Space
 from subdiffx.meshes.cells import shape_functions
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
-from subdiffx.solver.adaptive import jumps
-from subdiffx.solver.adaptive.cells import Cells
 
 # A parabola's root mean square distance from its chord, over what its slopes at the ends miss at the centre.
 _CHORD = 4 / np.sqrt(120)

@@ -1,0 +1,48 @@
+"""Whether a flow that is too fast for the cells shows in the solution."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.fineness.roughness import Roughness
+from subdiffx.forms.general.integrals import Stages
+from subdiffx.forms.general.peclet import Peclet
+from subdiffx.runtime.arrays import Array
+
+_VISIBLE = 3e-3  # the estimated error in one cell, beside the field's largest value
+
+
+class Oscillation:
+    """A large cell Péclet number does no harm while the cells resolve the field. All collective."""
+
+    def __init__(self, discrete: Discrete, flows: list[Peclet]) -> None:
+        self._discrete, self._flows, self._shown = discrete, flows, np.zeros(len(flows))
+        self._roughness: dict[int, Roughness] = {}
+
+    def look(self, at: Stages) -> None:
+        """At the solution at one time."""
+        for k, flow in enumerate(self._flows):
+            flow.look(at)
+            if flow.too_large and not self._shown[k]:
+                self._shown[k] = self._is_rough(flow.row, at.values[0, flow.row])
+
+    def notes(self) -> list[str]:
+        return [flow.warning() for flow, shown in zip(self._flows, self._shown, strict=True) if shown]
+
+    def state(self) -> Array:
+        return np.append(self._shown, [flow.worst for flow in self._flows])
+
+    def restore(self, state: Array) -> None:
+        self._shown, worst = np.split(state.copy(), [len(self._flows)])
+        for flow, row in zip(self._flows, worst.reshape(-1, 5), strict=True):
+            flow.worst = row
+
+    def _is_rough(self, row: int, entries: Array) -> bool:
+        space = self._discrete.space
+        if not (largest := space.comm.allreduce(abs(entries).max(initial=0), MPI.MAX)):
+            return False
+        if row not in self._roughness:
+            self._roughness[row] = Roughness(space, self._discrete.equations[row])
+        squares, _ = (roughness := self._roughness[row]).squares(entries / largest)
+        return bool(space.comm.allreduce(bool((squares > _VISIBLE**2 * roughness.cells.volumes).any())))
