@@ -224,10 +224,12 @@ class March:
         return step
 
     def _stuck(self, cause: SolveError | None) -> SolveError:
-        """Why no step is short enough."""
-        t, largest = self.times[-1], self._norms.largest(self.tracks[0].value[None])
-        if t > self._control.origin and (largest > 2 * self._calm)[largest.argmax()] and self._is_unstable():
-            return self._unbounded(largest)
+        """Why no step is short enough. Where the solution explodes, the companion may get there first."""
+        t = self.times[-1]
+        for track in self.tracks if t > self._control.origin else ():
+            largest = self._norms.largest(track.value[None])
+            if (largest > 1.5 * self._calm)[largest.argmax()] and self._is_unstable(track):
+                return self._unbounded(largest)
         if isinstance(cause, OutOfRange):
             return SolveError(f"the solution leaves the range of a formula at t = {t:.6g}: {cause}.")
         reason = cause or "it changes faster than any step can follow"
@@ -236,8 +238,8 @@ class March:
             "singular there or jumps with the solution, and smooth it."
         )
 
-    def _is_unstable(self) -> bool:
-        solved, h = self.tracks[0].solved, self._control.last_step
+    def _is_unstable(self, track: Track) -> bool:
+        solved, h = track.solved, self._control.last_step
         return math.isfinite(h) and self._parts.growth.excess(solved.system, h, self._order) > 1e-6
 
     def _unbounded(self, sizes: Array) -> SolveError:

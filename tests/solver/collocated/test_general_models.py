@@ -119,6 +119,7 @@ def test_a_source_that_is_linear_in_u_costs_what_a_reaction_does():
     [
         ({"initial": 1, "source": "u^2"}, r"u grows without bound near t = (1|0\.99999)"),
         ({"source": "exp(u)"}, r"u grows without bound near t = (1|0\.99999)"),
+        ({"initial": 5, "source": "exp(u)"}, r"u grows without bound near t = 0\.006737"),
         ({"initial": 1, "source": "400*u"}, r"u grows without bound near t = 0\.5"),
         (
             {"initial": 1, "source": "-1 + 1e-9*log(u)"},
