@@ -87,6 +87,8 @@ class March:
         """Take one step toward `stop`, as long as the tolerance `local` allows."""
         control, events = self._control, self._parts.events
         row, guess = float(rows[np.searchsorted(rows, control.time, side="right")]), self._predicted()
+        # A solution that starts as a power of t looks alike on every first step. A longer one shows its size.
+        glimpsed = np.zeros(self.peaks.size)
         while True:
             span = control.span(stop, row)
             shortest = span.length < 2.5 * control.least
@@ -99,8 +101,10 @@ class March:
                 step = self._attempt(span, guess, accuracy, share)
                 sizes = self._norms(step.values[1:])
                 fading, power = self._fading(share)
-                excess = fading * self._norms(step.roughness()) / accuracy.allowed(sizes)
-                error, growth = float(excess.max()), self._growth(step, sizes)
+                rough, allowed = self._norms(step.roughness()), np.maximum(accuracy.allowed(sizes), glimpsed)
+                error, growth = float((fading * rough / allowed).max()), self._growth(step, sizes)
+                if span.fresh and growth <= 1:
+                    glimpsed = np.where(rough < 0.1 * sizes, allowed, glimpsed)
                 if shortest or max(error, growth) <= 1:
                     self._confirm(step, accuracy, share)
                     break

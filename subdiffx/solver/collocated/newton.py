@@ -74,7 +74,9 @@ class Newton:
         stubborn |= form.steep
         level = 0 if self._lasting and not stubborn else 2 if self._solver.exact or form.linear else 1
         system, change, previous, halvings = None, np.zeros(0), np.inf, 0
-        sizes = norms(U)
+        # A guess of zero does not show how much is allowed, so a linear solve goes by its own size too.
+        sizes, forcing = norms(U), min(accuracy.relative / 4, accuracy.tail / 4, _FORCING)
+        forcing = forcing if form.linear else _FORCING
         near, self._lasting, renew = 0.1 * np.maximum(sizes, accuracy.sizes), False, level > 0
         for iteration in range(_STUBBORN if stubborn else _ITERATIONS):
             self.iterations += 1
@@ -93,7 +95,7 @@ class Newton:
             if self._repeats:
                 change = self._solver.repeat(system, -residual)
             else:
-                change = self._solver.solve(system, -residual, allowed / 2, 0 if form.linear else _FORCING)
+                change = self._solver.solve(system, -residual, allowed / 2, forcing)
             if self._sealed:
                 system.balance(change, -totals, self._sealed)
             U += change

@@ -28,6 +28,16 @@ def test_random_problems_meet_their_tolerance(kinds, sample, whole):
     assert found["median estimate / error"] < 30
 
 
+@pytest.mark.parametrize(
+    ("kinds", "seed"),
+    [(general_problems.NONLINEAR, 146), (general_problems.NONLINEAR, 118), (general_problems.LINEAR, 152)],
+    ids=["species of far-apart orders", "a root from rest", "layers of two orders from rest"],
+)
+def test_hard_draws_meet_their_tolerance(kinds, seed):
+    outcome = trial(kinds, seed)
+    assert outcome.error <= outcome.tolerance
+
+
 @pytest.mark.parametrize("alpha", [0.3, 0.6, 0.9])
 @pytest.mark.parametrize(
     ("source", "signal"),

@@ -50,7 +50,8 @@ class GalerkinSolver:
         self._bases = [Basis(layout, held, most) for held in fixed]
         self._projections = Projections(layout)
         self._single: SingleStage | None = None
-        self._held = np.nan  # the size of the time derivatives in the factorisation, beside the rest
+        # The size of each species' time derivatives in the factorisation, beside the rest.
+        self._held = np.full(len(fixed), np.nan)
 
     def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
         b = b * self._free
@@ -103,17 +104,23 @@ class GalerkinSolver:
         }
 
     def _prepared(self, system: System, renew: bool = False) -> float:
-        """Fit the preconditioner to this system. Returns its time derivatives' size beside those held."""
+        """Fit the preconditioner to this system. Returns its time derivatives' least share of those held.
+
+        Species of different orders outgrow it at different rates, and it would hide the errors of any such.
+        """
         sums = np.array([abs(system.storing).sum(axis=1), abs(system.forcing).sum(axis=1)])
         storing, forcing = summed(self._layout.comm, sums)
         size = 1 / max(float((forcing / np.maximum(storing, 1e-300)).max()), 1e-30)
+        sizes = np.maximum(storing, 1e-300) / np.where(forcing > 0, forcing, 1)
         if self._single is None:
             symmetric = len(self._bases) == 1 and all(part.matrix.symmetric for part in system.parts)
             self._single = SingleStage(system, self._tdim, self._options, symmetric)
-        if renew or not (size / self._held >= 1 / _BELOW and min(size, 1) / self._held <= _ABOVE):
-            self._held = min(size, 1) / (_SOON if renew else _AHEAD)
-            self._single.update(system, self._held / size)
-        return size / self._held
+        shares, wanted = sizes / self._held, min(1, 1 / size)
+        if renew or not (shares.min() >= 1 / _BELOW and wanted * shares.min() <= _ABOVE):
+            shift = wanted / (_SOON if renew else _AHEAD)
+            self._held = shift * sizes
+            self._single.update(system, shift)
+        return float((sizes / self._held).min())
 
     def _lifted(self, coordinates: list[Array]) -> Array:
         local = np.empty((len(coordinates[0]), len(self._bases), self._layout.local))
