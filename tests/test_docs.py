@@ -12,6 +12,7 @@ from launch import python
 import subdiffx as sd
 from subdiffx.expressions.parser import _CALLS
 from subdiffx.io.cases.schema import NAME, SCHEMA
+from subdiffx.io.measurements.mapping import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,10 +47,22 @@ def test_the_tutorial_is_the_notebook_that_the_tests_run():
 
 
 def test_the_case_files_run(tmp_path):
-    (case,), (options,) = blocks("docs/case-file.md", "toml"), blocks("docs/clusters.md", "toml")
+    case, (options,) = blocks("docs/case-file.md", "toml")[0], blocks("docs/clusters.md", "toml")
     found = summary(run(written(tmp_path, case + options)))
     assert found["time_error"] < tomllib.loads(case)["time"]["tolerance"]
     assert (found["linear_solver"], found["warnings"]) == ("gamg", [])
+
+
+@pytest.mark.parametrize("page", ["expressions", "geometry", "space"])
+def test_the_case_that_opens_a_page_runs_without_a_warning(tmp_path, page):
+    assert summary(run(written(tmp_path, blocks(f"docs/{page}.md", "toml")[0])))["warnings"] == []
+
+
+def test_the_files_that_the_map_of_the_code_names_exist():
+    names = re.findall(r"`([\w/]+\.py)`", text("docs/architecture.md"))
+    homes = ROOT, ROOT / "subdiffx", ROOT / "subdiffx/solver"
+    assert len(names) > 20
+    assert [name for name in names if not any((home / name).exists() for home in homes)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -69,5 +82,7 @@ def test_every_key_function_and_public_name_is_documented():
         return {key for name, inner in schema.items() for key in (keys(inner) if inner else [name])}
 
     functions = {name for name in _CALLS if not name.startswith("arc")}
-    assert (keys(SCHEMA) | functions) - {NAME} - quoted("docs/case-file.md") == set()
+    assert keys(SCHEMA) - {NAME} - quoted("docs/case-file.md") == set()
+    assert functions - quoted("docs/expressions.md") == set()
+    assert set(OPTIONS) - quoted("docs/fitting.md") == set()
     assert set(sd.__all__) - quoted("docs/api.md") == set()
