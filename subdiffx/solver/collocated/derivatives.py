@@ -28,7 +28,7 @@ class NodalDerivative:
 
     def begin(self, h: float, times: Array) -> None:
         self._h, order = h, factors_at(self._store.order, self._store.order.node, times)
-        self.least_order = float(order.min())
+        self.orders = float(order.min()), float(order.max())
         self._own, self._known = self.memory.derivative(h, order)
 
     def values(self, at: Stages) -> Array:
@@ -76,7 +76,8 @@ class PointDerivative:
 
     def begin(self, h: float, times: Array) -> None:
         self._h, self._order = h, self._at_points(Stages((), times, np.zeros(0)), order=True)
-        self.least_order = self._comm.allreduce(self._order.min(initial=1), MPI.MIN)
+        low, high = self._order.min(initial=1), self._order.max(initial=0)
+        self.orders = float(self._comm.allreduce(low, MPI.MIN)), float(self._comm.allreduce(high, MPI.MAX))
         self._own, self._known = self.memory.derivative(h, self._order)
 
     def values(self, at: Stages) -> Array:
@@ -90,7 +91,7 @@ class PointDerivative:
 
     def couplings(self) -> Iterator[Coupling]:
         """h^α A is smooth in α, so a few orders stand for all. Newton's method makes up the rest."""
-        low, high = self.least_order, self._comm.allreduce(self._order.max(initial=0), MPI.MAX)
+        low, high = self.orders
         count = 2 + math.ceil(5 * (high - low))
         nodes = Lagrange((1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
         empty, content, h = Memory(self._rule, self._kernel, np.zeros(0)), self._store.content, self._h

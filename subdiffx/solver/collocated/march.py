@@ -81,7 +81,7 @@ class March:
         self.step: Step | None = None
         self.companion: Step | None = None
         self.warnings: list[str] = []
-        self._forced, self._order = 0, 1.0
+        self._forced, self._orders = 0, [1.0]
 
     def advance(self, stop: float, rows: Array, local: float) -> Step:
         """Take one step toward `stop`, as long as the tolerance `local` allows."""
@@ -150,11 +150,15 @@ class March:
         arrays = {"peaks": self.peaks, "calm": self._calm}
         for index, track in enumerate(self.tracks):
             arrays |= track.state(f"track-{index}")
-        return {"control": asdict(self._control), "rejections": self.rejections, "order": self._order}, arrays
+        return {
+            "control": asdict(self._control),
+            "rejections": self.rejections,
+            "orders": self._orders,
+        }, arrays
 
     def restore(self, times: Array, numbers: dict[str, Any], arrays: dict[str, Array]) -> None:
         self._control, self.times = Controller(**numbers["control"]), times.tolist()
-        self.rejections, self._order = numbers["rejections"], numbers["order"]
+        self.rejections, self._orders = numbers["rejections"], numbers["orders"]
         self.peaks, self._calm = arrays["peaks"], arrays["calm"]
         for index, track in enumerate(self.tracks):
             track.restore(f"track-{index}", arrays, self._control.last_step)
@@ -173,9 +177,9 @@ class March:
         self, span: Span, guess: Step | None, accuracy: Accuracy, share: float, track: int = 0
     ) -> Step:
         """An error in a solve acts as a source, which fades no faster than the kernel."""
-        lasting = max(share ** (1 - max(self._order, self._parts.events.singularity)), 0.01)
+        lasting = max(share ** (1 - max(self._orders[-1], self._parts.events.singularity)), 0.01)
         step = self.tracks[track].attempt(span, guess, accuracy.times(_ALGEBRAIC / lasting), span.fresh)
-        self._order = self.tracks[track].least_order
+        self._orders = self.tracks[track].orders
         return step
 
     def _confirm(self, step: Step, accuracy: Accuracy, share: float) -> None:
@@ -188,16 +192,17 @@ class March:
         """How much of a step's error is left at the next row, and about the power of `share` in that.
 
         A stiff mode forgets in proportion to the step's share of the time, and a slow one as the kernel
-        does. At the order 1 it would never, but there the defect of Radau's rule has no mean.
+        does. At the order 1 it would never, but there the defect of Radau's rule has no mean. Of several
+        terms, any may be the one that matters.
         """
-        order, singularity = self._order, self._parts.events.singularity
+        orders, singularity = self._orders, self._parts.events.singularity
         if singularity or self.aim.caution:
-            return share ** (1 - max(order, singularity)), max(1 - singularity, 0.1) * 0.7
-        return max(share, 0.5 * (1 - order) * share ** (1 - order)), 0.9
+            return share ** (1 - max(orders[-1], singularity)), max(1 - singularity, 0.1) * 0.7
+        return max(share, *(0.5 * (1 - order) * share ** (1 - order) for order in orders)), 0.9
 
     def _growth(self, step: Step, sizes: Array) -> float:
         """How many times too long the step is for what grows. An equilibrium may stay, stable or not."""
-        excess = self._parts.growth.excess(self.tracks[0].solved.system, step.span.length, self._order)
+        excess = self._parts.growth.excess(self.tracks[0].solved.system, step.span.length, self._orders[0])
         if excess > 0.1 and (self._norms(step.values[1:] - step.values[0]) <= 1e-15 * sizes).all():
             return 0.0
         return excess
@@ -244,7 +249,7 @@ class March:
 
     def _is_unstable(self, track: Track) -> bool:
         solved, h = track.solved, self._control.last_step
-        return math.isfinite(h) and self._parts.growth.excess(solved.system, h, self._order) > 1e-6
+        return math.isfinite(h) and self._parts.growth.excess(solved.system, h, self._orders[0]) > 1e-6
 
     def _unbounded(self, sizes: Array) -> SolveError:
         name = self._form.names[int(np.nan_to_num(sizes, nan=np.inf).argmax())]

@@ -105,6 +105,7 @@ class Newton:
             allowed = np.maximum(accuracy.allowed(sizes), 20 * _ROUNDING * sizes)
             excess = float((moved / allowed).max())
             rate = self._rounding(system) if form.linear and not iteration else excess / previous
+            rate = max(rate, self._solver.shortfall)
             known = iteration > 0 or form.linear
             at_rounding = known and rate > 0.3 and (moved <= np.maximum(30 * allowed, 1e-12 * sizes)).all()
             left = excess * rate / (1 - rate) if known and rate < 0.9 else excess * (10 if known else 1)

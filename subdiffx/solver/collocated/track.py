@@ -47,9 +47,9 @@ class Track:
         self.newton = Newton(form, self._derivatives, solver, norms, repeats)
 
     @property
-    def least_order(self) -> float:
-        """In the latest attempt."""
-        return min(derivative.least_order for derivative in self._derivatives)
+    def orders(self) -> list[float]:
+        """The least and the greatest of each term in the latest attempt, in rising order."""
+        return sorted({order for derivative in self._derivatives for order in derivative.orders})
 
     def attempt(self, span: Span, guess: Step | None, accuracy: Accuracy, stubborn: bool = False) -> Step:
         times = span.times(self.rule)

@@ -17,7 +17,7 @@ COLLOCATION = sd.Method(scheme="collocation")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("kinds", "sample", "whole"),
-    [(general_problems.LINEAR, 16, 320), (general_problems.NONLINEAR, 10, 150)],
+    [(general_problems.LINEAR, 16, 640), (general_problems.NONLINEAR, 10, 300)],
     ids=["linear", "nonlinear"],
 )
 def test_random_problems_meet_their_tolerance(kinds, sample, whole):
@@ -28,11 +28,15 @@ def test_random_problems_meet_their_tolerance(kinds, sample, whole):
     assert found["median estimate / error"] < 30
 
 
-@pytest.mark.parametrize(
-    ("kinds", "seed"),
-    [(general_problems.NONLINEAR, 146), (general_problems.NONLINEAR, 118), (general_problems.LINEAR, 152)],
-    ids=["species of far-apart orders", "a root from rest", "layers of two orders from rest"],
-)
+HARD = {
+    "species of far-apart orders": (general_problems.NONLINEAR, 146),
+    "a root from rest": (general_problems.NONLINEAR, 118),
+    "layers of two orders from rest": (general_problems.LINEAR, 588),
+    "a jump under two terms": (general_problems.LINEAR, 376),
+}
+
+
+@pytest.mark.parametrize(("kinds", "seed"), HARD.values(), ids=HARD)
 def test_hard_draws_meet_their_tolerance(kinds, seed):
     outcome = trial(kinds, seed)
     assert outcome.error <= outcome.tolerance

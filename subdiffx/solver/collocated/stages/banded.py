@@ -46,7 +46,7 @@ class Band:
 class BandedSolver:
     """Every rank factorises the whole system, which costs less than sharing it out. See `StageSolver`."""
 
-    exact = True
+    exact, shortfall = True, 0.0
 
     def __init__(self, band: Band, fixed: Mask) -> None:
         self._band, self._free = band, ~band.gathered(fixed)[:, band.order]

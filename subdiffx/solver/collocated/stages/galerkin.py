@@ -27,13 +27,15 @@ _DOMINANT = 0.1, 0.01
 # A factorisation serves time derivatives from 1/_BELOW to _ABOVE times those that it was made for.
 _BELOW, _ABOVE = 4.0, 30.0
 _AHEAD, _SOON = 4.0, 1.5  # it is made for ones this much smaller, since steps mostly grow
+# After so many rounds, rounding may be in the way. This relative error then does, and the caller refines it.
+_ENOUGH_ROUNDS, _SETTLED = 30, 0.01
 _PATIENCE = 6  # rounds of one solve after which a factorisation of the present matrix is tried
 
 
 class GalerkinSolver:
     """See `StageSolver`."""
 
-    exact = False
+    exact, shortfall = False, 0.0
 
     def __init__(
         self, layout: Layout, fixed: Mask, norms: Norms, tdim: int, options: Mapping[str, OptionValue]
@@ -54,7 +56,7 @@ class GalerkinSolver:
         self._held = np.full(len(fixed), np.nan)
 
     def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
-        b = b * self._free
+        b, self.shortfall = b * self._free, relative
         shift, x, left = self._prepared(system), np.zeros(b.shape), b
         tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
         weights = self._free / np.maximum(abs(system.storing), 1e-300)
@@ -72,6 +74,9 @@ class GalerkinSolver:
             bounds = left * weights
             if ((most := self._norms(bounds)) <= aim / 4).all():
                 break
+            if count >= _ENOUGH_ROUNDS and (most <= np.maximum(aim, _SETTLED * sizes) / 4).all():
+                self.shortfall = _SETTLED
+                break
             combinations = self._dominant(bounds, most, np.maximum(aim, 1e-6 * most * (sizes == 0)))
             news = self._preconditioned(combinations @ left.swapaxes(0, 1))
             with np.errstate(over="ignore"):
@@ -88,6 +93,7 @@ class GalerkinSolver:
         return np.ascontiguousarray(x)
 
     def repeat(self, system: System, b: Array) -> Array:
+        self.shortfall = 0.0
         tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
         return np.ascontiguousarray(self._lifted(self._projected(system, tested))[..., : self._layout.size])
 

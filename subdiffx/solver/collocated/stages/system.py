@@ -96,6 +96,7 @@ class StageSolver(Protocol):
     """All collective."""
 
     exact: bool  # whether its solutions are right to rounding, and a new Jacobian costs it little
+    shortfall: float  # the error that the last solution may have beyond `allowed`, relative to its size
 
     def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
         """x, with an error of at most `allowed` in each species, or `relative` to its own size."""
