@@ -9,6 +9,7 @@ from subdiffx.solver.collocated.step import Span
 _SAFETY = 0.5  # the share of the allowed error to aim at
 _MOST_RATIO = 8.0  # of a step to the time since the last jump
 _LEAST_STEP, _LEAST_FIRST_STEP = 1e-13, 1e-100  # beside the time, and beside the end
+_BLURRED = 1e-7
 
 
 @dataclass
@@ -31,8 +32,14 @@ class Controller:
     last_error: float = 0.0
 
     @property
+    def blurred(self) -> bool:
+        """So soon after a jump, the rounding of t is noise in the data, which shorter steps do not cure."""
+        return self.time - self.origin < _BLURRED * self.origin
+
+    @property
     def least(self) -> float:
-        return max(_LEAST_STEP * self.time, _LEAST_FIRST_STEP * self.end)
+        since = 0.2 * (self.time - self.origin) * self.blurred
+        return max(_LEAST_STEP * self.time, _LEAST_FIRST_STEP * self.end, since)
 
     def span(self, stop: float, row: float) -> Span:
         """The next step to try, given the next time to land on and the next time to report."""

@@ -9,7 +9,7 @@ import numpy as np
 from subdiffx.forms.general.integrals import OutOfRange
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime import limits
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.collocated.control import Controller
 from subdiffx.solver.collocated.events import Events
@@ -78,6 +78,7 @@ class March:
         self._control = Controller(aim.degree, parts.form.end, min((50 * aim.local) ** 0.75, 0.1))
         self.times, self.rejections = [0.0], 0
         self.peaks = self._calm = self._norms(parts.initial[None])
+        self._foreseen = np.zeros((2, self.peaks.size))
         self.step: Step | None = None
         self.companion: Step | None = None
         self.warnings: list[str] = []
@@ -87,8 +88,6 @@ class March:
         """Take one step toward `stop`, as long as the tolerance `local` allows."""
         control, events = self._control, self._parts.events
         row, guess = float(rows[np.searchsorted(rows, control.time, side="right")]), self._predicted()
-        # A solution that starts as a power of t looks alike on every first step. A longer one shows its size.
-        glimpsed = np.zeros(self.peaks.size)
         while True:
             span = control.span(stop, row)
             shortest = span.length < 2.5 * control.least
@@ -100,11 +99,10 @@ class March:
             try:
                 step = self._attempt(span, guess, accuracy, share)
                 sizes = self._norms(step.values[1:])
-                fading, power = self._fading(share)
-                rough, allowed = self._norms(step.roughness()), np.maximum(accuracy.allowed(sizes), glimpsed)
-                error, growth = float((fading * rough / allowed).max()), self._growth(step, sizes)
-                if span.fresh and growth <= 1:
-                    glimpsed = np.where(rough < 0.1 * sizes, allowed, glimpsed)
+                fading, power = self._fading(share, span.fresh)
+                rough, growth = self._norms(step.roughness()), self._growth(step, sizes)
+                allowed = self._allowed(span, accuracy.allowed(sizes), (rough < 0.1 * sizes) & (growth <= 1))
+                error = float((fading * rough / allowed).max())
                 if shortest or max(error, growth) <= 1:
                     self._confirm(step, accuracy, share)
                     break
@@ -122,7 +120,7 @@ class March:
                     )
                 guess = None if span.fresh else step
             self.rejections += 1
-        self._forced = self._forced + 1 if shortest and max(error, growth) > 1 else 0
+        self._forced = self._forced + 1 if shortest and max(error, growth) > 1 and not control.blurred else 0
         if self._forced > _MOST_FORCED or len(self.times) > limits.STEPS:
             raise self._stuck(None)
         control.accept(span, error, row, 0.8 * span.length / max(growth, 1e-300))
@@ -147,7 +145,7 @@ class March:
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Plain numbers, and arrays."""
-        arrays = {"peaks": self.peaks, "calm": self._calm}
+        arrays = {"peaks": self.peaks, "calm": self._calm, "foreseen": self._foreseen.ravel()}
         for index, track in enumerate(self.tracks):
             arrays |= track.state(f"track-{index}")
         return {
@@ -160,6 +158,7 @@ class March:
         self._control, self.times = Controller(**numbers["control"]), times.tolist()
         self.rejections, self._orders = numbers["rejections"], numbers["orders"]
         self.peaks, self._calm = arrays["peaks"], arrays["calm"]
+        self._foreseen = arrays["foreseen"].reshape(2, -1).copy()
         for index, track in enumerate(self.tracks):
             track.restore(f"track-{index}", arrays, self._control.last_step)
 
@@ -172,6 +171,16 @@ class March:
         if relaxed > 1:
             return Accuracy(min(local * relaxed, 1), self.peaks)
         return Accuracy(local, self.peaks, TAIL / 10, TAIL_DEPTH * self.peaks)
+
+    def _allowed(self, span: Span, own: Array, sound: Mask) -> Array:
+        """A solution that starts as a power of t looks alike on every first step, however short.
+
+        So what a longer try was allowed holds up to its end, for the species that it got about right.
+        """
+        allowed, until = self._foreseen
+        if span.fresh and span.stop > until.max():
+            allowed[:], until[:] = own * sound, span.stop
+        return np.maximum(own, allowed * (span.stop <= until))
 
     def _attempt(
         self, span: Span, guess: Step | None, accuracy: Accuracy, share: float, track: int = 0
@@ -188,17 +197,18 @@ class March:
         if len(self.tracks) > 1:
             self.companion = self._attempt(step.span, step, accuracy, share, track=1)
 
-    def _fading(self, share: float) -> tuple[float, float]:
+    def _fading(self, share: float, fresh: bool) -> tuple[float, float]:
         """How much of a step's error is left at the next row, and about the power of `share` in that.
 
         A stiff mode forgets in proportion to the step's share of the time, and a slow one as the kernel
-        does. At the order 1 it would never, but there the defect of Radau's rule has no mean. Of several
-        terms, any may be the one that matters.
+        does. At the order 1 it would never, but there the defect of Radau's rule has no mean. That gives
+        a factor 1 − α, which a first step's own roughness has already. Any of several terms may matter.
         """
         orders, singularity = self._orders, self._parts.events.singularity
         if singularity or self.aim.caution:
             return share ** (1 - max(orders[-1], singularity)), max(1 - singularity, 0.1) * 0.7
-        return max(share, *(0.5 * (1 - order) * share ** (1 - order) for order in orders)), 0.9
+        slow = (max(1 - order, order * fresh) * share ** (1 - order) / 2 for order in orders if order < 1)
+        return max([share, *slow]), 0.9
 
     def _growth(self, step: Step, sizes: Array) -> float:
         """How many times too long the step is for what grows. An equilibrium may stay, stable or not."""

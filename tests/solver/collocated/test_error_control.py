@@ -32,6 +32,7 @@ HARD = {
     "species of far-apart orders": (general_problems.NONLINEAR, 146),
     "a root from rest": (general_problems.NONLINEAR, 118),
     "layers of two orders from rest": (general_problems.LINEAR, 588),
+    "a root that starts late": (general_problems.LINEAR, 944),
     "a jump under two terms": (general_problems.LINEAR, 376),
 }
 
