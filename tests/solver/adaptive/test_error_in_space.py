@@ -6,6 +6,7 @@ import pytest
 import rough_problems
 from cases import run, stopped, summary, written
 from sampling import WHOLE
+from scipy import stats
 
 import subdiffx as sd
 from subdiffx.solver.adaptive import search
@@ -62,8 +63,10 @@ def test_large_errors_are_caught_and_small_ones_raise_no_alarm():
     errors, warned = np.transpose([looked_at(seed) for seed in range(450 if WHOLE else 30)])
     caught, false = warned[errors > 0.05], warned[errors < 0.002]
     print(f"\ncaught {caught.sum():.0f} of {caught.size}, false alarms {false.sum():.0f} of {false.size}")
-    assert caught.mean() >= 0.95
-    assert false.mean() <= 0.05
+    for failures in (1 - caught, false):  # a sample of a dozen may be unlucky, but the whole may not
+        assert failures.sum() <= (
+            0.05 * failures.size if WHOLE else stats.binom.ppf(0.95, failures.size, 0.05)
+        )
 
 
 CASE = """

@@ -62,7 +62,8 @@ def test_the_error_in_time_is_that_of_an_ordinary_solve(tmp_path):
 
 @pytest.mark.parametrize("grid", ["time.tolerance=1e-5", "time.points=[0, 0.1, 0.25, 0.4, 0.6, 0.8, 1]"])
 def test_any_grid_can_be_refined(tmp_path, grid):
-    found = studied(tmp_path, "time", "model.source=exp(-((t - 0.5)/0.3)^2)*cos(x*t)", grid, levels=5)
+    source = "model.source=exp(-((t - 0.5)/0.3)^2)*cos(x*t)"
+    found = studied(tmp_path, "time", source, "method.scheme=bdf3-l2", grid, levels=5)
     assert np.diff(np.log2(found["steps"])).tolist() == pytest.approx([1] * 4)
     assert found["order"][-1] > 2.3
 
@@ -157,10 +158,10 @@ def test_the_times_that_the_case_asks_for_count(tmp_path, capsys):
 
 
 def test_collocation_in_time_and_in_space(tmp_path):
-    """The flow's term is that of u = t⁴ x (1 − x) too."""
-    source = "model.source=24*t^(4 - alpha)/gamma(5 - alpha)*x*(1 - x) + 2*t^4 + t^4*(1 - 2*x)"
+    """The flow's term is that of u = t^1.5 x (1 − x) too."""
+    source = "model.source=gamma(2.5)*t^(1.5 - alpha)/gamma(2.5 - alpha)*x*(1 - x) + t^1.5*(3 - 2*x)"
     flow = "model.initial=0", source, "model.velocity=1", "time.tolerance=1e-6"
-    in_time = studied(tmp_path, "time", *flow, "method.degree=2", exact="t^4*x*(1 - x)")
+    in_time = studied(tmp_path, "time", *flow, "method.degree=2", exact="t^1.5*x*(1 - x)")
     assert (in_time["relative_u"] < in_time["tolerance"]).all()
-    in_space = studied(tmp_path, "space", *flow, "mesh.cells=16", exact="t^4*x*(1 - x)")
+    in_space = studied(tmp_path, "space", *flow, "mesh.cells=16", exact="t^1.5*x*(1 - x)")
     assert in_space["order"][-1] == pytest.approx(2, abs=0.1)
