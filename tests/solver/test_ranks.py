@@ -12,6 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from sampling import WHOLE
 
 import subdiffx as sd
 
@@ -141,7 +142,8 @@ def serial():
         return {name: solve(MPI.COMM_SELF) for name, solve in PROBLEMS.items()}
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.statistical
+@pytest.mark.parametrize("ranks", [2, 3] if WHOLE else [3])
 def test_results_agree_with_one_rank(ranks, serial):
     for found in launched(ranks):
         distances = {name: distance(found[name], serial[name]) for name in PROBLEMS}

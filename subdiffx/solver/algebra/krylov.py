@@ -43,14 +43,18 @@ class KrylovSpace:
             self._seeds = _extended(pencil, seeds[:0], inputs.loads) if known else seeds
             self._restart()
             convergence = _Convergence(self, inputs)
+        judged = 0
         while True:
-            change, worst_time = convergence.change()
+            rounds, size = len(self.sizes) - 1, self.sizes[-1]
+            last = rounds >= MOST_ROUNDS or size > MOST_VECTORS
+            # A verdict takes an eigen-decomposition, which on a large basis costs more than a round.
+            if size < 100 or size >= 1.05 * judged or last or self.exhausted:
+                (change, worst_time), judged = convergence.change(), size
             if change <= tolerance:
-                return self.ritz_pairs(self.sizes[-1]), change
-            rounds = len(self.sizes) - 1
-            if rounds >= MOST_ROUNDS or self.sizes[-1] > MOST_VECTORS:
+                return self.ritz_pairs(size), change
+            if last:
                 raise SolveError(
-                    f"the Krylov basis did not converge: with {self.sizes[-1]} vectors the solution still "
+                    f"the Krylov basis did not converge: with {size} vectors the solution still "
                     f"changes by {change:.1e} over times of {worst_time:.3g}. Ask for no result so soon "
                     'after t = 0 or a switch of the data, or use method.scheme = "collocation".'
                 )
@@ -61,7 +65,7 @@ class KrylovSpace:
             # Later vectors weigh less in the answer, so an iterative solve may be rougher.
             rtol = float(np.clip(0.01 * tolerance / change, defaults.TOLERANCE, 1e-3))
             self._relaxed = not pencil.solver.direct
-            activity.report(f"Building the basis: {self.sizes[-1]} vectors")
+            activity.report(f"Building the basis: {size} vectors")
             self._grow(rtol if self._relaxed else defaults.TOLERANCE)
 
     @property

@@ -82,7 +82,7 @@ class March:
         self.step: Step | None = None
         self.companion: Step | None = None
         self.warnings: list[str] = []
-        self._forced, self._orders = 0, [1.0]
+        self._forced, self._orders = 0, [[1.0]]
 
     def advance(self, stop: float, rows: Array, local: float) -> Step:
         """Take one step toward `stop`, as long as the tolerance `local` allows."""
@@ -99,7 +99,7 @@ class March:
             try:
                 step = self._attempt(span, guess, accuracy, share)
                 sizes = self._norms(step.values[1:])
-                fading, power = self._fading(share, span.fresh)
+                fading, powers = np.transpose([self._fading(own, share, span.fresh) for own in self._orders])
                 rough, growth = self._norms(step.roughness()), self._growth(step, sizes)
                 allowed = self._allowed(span, accuracy.allowed(sizes), (rough < 0.1 * sizes) & (growth <= 1))
                 error = float((fading * rough / allowed).max())
@@ -113,7 +113,7 @@ class March:
                 guess = None
             else:
                 if error > 1:
-                    control.reject(span, error, power)
+                    control.reject(span, error, float(powers[0]))
                 if growth > 1:
                     control.shorten(
                         span, min(0.8 / growth, control.proposal / span.length if error > 1 else 1)
@@ -186,7 +186,7 @@ class March:
         self, span: Span, guess: Step | None, accuracy: Accuracy, share: float, track: int = 0
     ) -> Step:
         """An error in a solve acts as a source, which fades no faster than the kernel."""
-        lasting = max(share ** (1 - max(self._orders[-1], self._parts.events.singularity)), 0.01)
+        lasting = max(share ** (1 - max(*map(max, self._orders), self._parts.events.singularity)), 0.01)
         step = self.tracks[track].attempt(span, guess, accuracy.times(_ALGEBRAIC / lasting), span.fresh)
         self._orders = self.tracks[track].orders
         return step
@@ -197,22 +197,24 @@ class March:
         if len(self.tracks) > 1:
             self.companion = self._attempt(step.span, step, accuracy, share, track=1)
 
-    def _fading(self, share: float, fresh: bool) -> tuple[float, float]:
-        """How much of a step's error is left at the next row, and about the power of `share` in that.
+    def _fading(self, orders: list[float], share: float, fresh: bool) -> tuple[float, float]:
+        """How much of one species' error is left at the next row, and about the power of `share` in that.
 
         A stiff mode forgets in proportion to the step's share of the time, and a slow one as the kernel
         does. At the order 1 it would never, but there the defect of Radau's rule has no mean. That gives
         a factor 1 − α, which a first step's own roughness has already. Any of several terms may matter.
         """
-        orders, singularity = self._orders, self._parts.events.singularity
+        singularity = self._parts.events.singularity
         if singularity or self.aim.caution:
-            return share ** (1 - max(orders[-1], singularity)), max(1 - singularity, 0.1) * 0.7
+            return share ** (1 - max(*orders, singularity)), max(1 - singularity, 0.1) * 0.7
         slow = (max(1 - order, order * fresh) * share ** (1 - order) / 2 for order in orders if order < 1)
         return max([share, *slow]), 0.9
 
     def _growth(self, step: Step, sizes: Array) -> float:
         """How many times too long the step is for what grows. An equilibrium may stay, stable or not."""
-        excess = self._parts.growth.excess(self.tracks[0].solved.system, step.span.length, self._orders[0])
+        excess = self._parts.growth.excess(
+            self.tracks[0].solved.system, step.span.length, min(map(min, self._orders))
+        )
         if excess > 0.1 and (self._norms(step.values[1:] - step.values[0]) <= 1e-15 * sizes).all():
             return 0.0
         return excess
@@ -259,7 +261,10 @@ class March:
 
     def _is_unstable(self, track: Track) -> bool:
         solved, h = track.solved, self._control.last_step
-        return math.isfinite(h) and self._parts.growth.excess(solved.system, h, self._orders[0]) > 1e-6
+        return (
+            math.isfinite(h)
+            and self._parts.growth.excess(solved.system, h, min(map(min, self._orders))) > 1e-6
+        )
 
     def _unbounded(self, sizes: Array) -> SolveError:
         name = self._form.names[int(np.nan_to_num(sizes, nan=np.inf).argmax())]

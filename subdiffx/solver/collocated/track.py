@@ -47,9 +47,10 @@ class Track:
         self.newton = Newton(form, self._derivatives, solver, norms, repeats)
 
     @property
-    def orders(self) -> list[float]:
-        """The least and the greatest of each term in the latest attempt, in rising order."""
-        return sorted({order for derivative in self._derivatives for order in derivative.orders})
+    def orders(self) -> list[list[float]]:
+        """For each species, the least and the greatest of each of its terms in the latest attempt."""
+        species = range(len(self.value))
+        return [[order for d in self._derivatives if d.row == k for order in d.orders] for k in species]
 
     def attempt(self, span: Span, guess: Step | None, accuracy: Accuracy, stubborn: bool = False) -> Step:
         times = span.times(self.rule)

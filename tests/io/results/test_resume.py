@@ -19,6 +19,7 @@ import numpy as np
 import pytest
 from cases import contents, frames, run, series, summary, table, written
 from launch import finish, start
+from sampling import some
 
 import subdiffx as sd
 from subdiffx.io.results import job, recording
@@ -161,6 +162,7 @@ def test_real_kills_on_changing_ranks_lose_and_double_nothing(long, tmp_path):
     assert_equals(folder, reference)
 
 
+@pytest.mark.statistical
 def test_a_kill_between_any_two_writes(tmp_path, monkeypatch):
     """A copy of the folder is what a kill at that moment would leave."""
     case, folder, moments = written(tmp_path, MOVING), tmp_path / "out", []
@@ -182,6 +184,7 @@ def test_a_kill_between_any_two_writes(tmp_path, monkeypatch):
     assert {saved_step(moment) for moment in moments} == {0, 64, 128}
     for moment in moments:
         assert_begins(moment, folder)
+    for moment in some(moments, 12):
         assert_equals(run(case, "output.frames=2", "time.steps=130", output=moment, resume=True), folder)
 
 

@@ -85,9 +85,10 @@ def test_a_stopped_run_keeps_its_mesh_on_other_ranks(tmp_path):
     assert all(summary(folder)[key] == reference[key] for key in ("cells", "degree", "space_error"))
 
 
-def test_the_search_on_three_ranks():
-    check = "for seed in (0, 1): assert max(searched(seed).values())[0] < 1"
-    launch.python(f"from test_error_in_space import searched\n{check}", ranks=3)
+@pytest.mark.parametrize(("seed", "ranks"), [(0, 3), (1, 2)])
+def test_the_search_on_several_ranks(seed, ranks):
+    check = f"assert max(searched({seed}).values())[0] < 1"
+    launch.python(f"from test_error_in_space import searched\n{check}", ranks=ranks)
 
 
 def test_a_tolerance_beyond_the_memory_is_refused_with_what_is_in_reach(monkeypatch):

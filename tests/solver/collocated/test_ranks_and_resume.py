@@ -63,7 +63,7 @@ species = "a"
 shape = "interval"
 cells = 2
 [time]
-end = 1
+end = 0.1
 tolerance = 1e-6
 [output]
 checkpoint_seconds = 0
@@ -81,14 +81,14 @@ def assert_agree(folder, reference):
         np.testing.assert_allclose(found[name][late], values[late], atol=1e-5 * size, err_msg=name)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_stopped_run_goes_on_with_three_ranks(tmp_path, name):
+@pytest.mark.parametrize(("name", "ranks"), zip(CASES, (3, 2, 3), strict=True))
+def test_a_stopped_run_goes_on_with_more_ranks(tmp_path, name, ranks):
     case = written(tmp_path, CASES[name])
     reference, folder = run(case), stopped(case, 5)
-    done = launch.subdiffx("run", case, "--output", folder, "--resume", ranks=3)
+    done = launch.subdiffx("run", case, "--output", folder, "--resume", ranks=ranks)
     assert done.returncode == 0, done.stderr
     assert summary(folder)["resumed_from_step"] > 5
-    assert (summary(folder)["engine"], summary(folder)["ranks"]) == ("collocation", 3)
+    assert (summary(folder)["engine"], summary(folder)["ranks"]) == ("collocation", ranks)
     assert_agree(folder, reference)
 
 

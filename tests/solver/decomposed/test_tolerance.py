@@ -5,6 +5,7 @@ import warnings
 import pytest
 import sweep
 from exact import STEP, Rod, cosine
+from sampling import seeds
 
 import subdiffx as sd
 from subdiffx.solver.decomposed import tolerance
@@ -25,10 +26,11 @@ def solved(source, grid, **data):
     )
 
 
+@pytest.mark.statistical
 def test_a_seeded_sweep():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*this tail may be off")
-        outcomes = [sweep.trial(seed, method=sweep.PAPERS) for seed in range(60)]
+        outcomes = [sweep.trial(seed, method=sweep.PAPERS) for seed in seeds(24, 60)]
     assert [found for found in outcomes if max(found.error, found.estimate) > found.tolerance] == []
     figures = sweep.statistics(outcomes)
     assert figures["declined"] <= 1  # t^(c·x) at α = 0.05, which has no expansion and converges very slowly

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sampling import seeds
+from sampling import seeds, some
 from scipy import optimize, stats
 from slab import RELEASE, TIMES, noisy, slab
 
@@ -48,7 +48,9 @@ def assert_at_least(hits, rate):
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize(("noise", "stated"), [("constant", False), ("relative", False), ("relative", True)])
+@pytest.mark.parametrize(
+    ("noise", "stated"), some([("constant", False), ("relative", False), ("relative", True)], 2)
+)
 def test_standard_errors_of_independent_noise(fit, noise, stated):
     """The scatter of 40 fits is itself uncertain by 11 %, that of their linearisation is not."""
     sigma, draws = np.diagonal(NOISES[noise]), seeds(40, 400)

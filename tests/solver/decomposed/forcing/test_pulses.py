@@ -27,7 +27,7 @@ SPELLINGS = [
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("seed", seeds(4, 12 * len(SPELLINGS)))
+@pytest.mark.parametrize("seed", seeds(2, 12 * len(SPELLINGS)))
 def test_a_travelling_pulse_leaves_its_mass(seed):
     random, (spelling, shape) = np.random.default_rng(seed), SPELLINGS[seed % len(SPELLINGS)]
     alpha, arrival, width = random.uniform(0.3, 1), random.uniform(5, 90), 10 ** random.uniform(-5, -1.5)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from exact import Rod, Term, cosine, gaussian, orders
+from sampling import some
 
 import subdiffx as sd
 
@@ -122,8 +123,9 @@ def test_a_short_pulse_in_a_callable_is_found_or_missed_aloud():
         sd.solve(sd.Problem(sd.interval(cells=4), 0.5, source=missed), sd.TimeGrid(1))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("scheme", ["bdf3-l2", "collocation"])
-@pytest.mark.parametrize("alpha", [0.6, 1])
+@pytest.mark.parametrize("alpha", some([0.6, 1], 1))
 def test_a_jump_that_moves(alpha, scheme):
     """A window enters a sealed rod, so its load has the total min(t, 0.2)."""
     sealed = {"default": sd.Flux()}
