@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from subdiffx.io.measurements.numerals import Exact
+from subdiffx.io.measurements.numerals import Exact, is_number
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 MOST_BYTES, MOST_CELLS = 200_000_000, 10_000_000
@@ -32,8 +32,11 @@ def workbook_rows(key: str, path: Path, sheet: str | int | None) -> tuple[str, l
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
-            chosen = _chosen(key, path, book.worksheets, sheet)
-            return chosen.title, _rows(key, path, chosen)
+            for chosen in _candidates(key, path, book.worksheets, sheet):
+                rows = _rows(key, path, chosen)
+                if any(is_number(cell) for _, cells in rows for cell in cells):
+                    break
+            return chosen.title, rows
     except InputError:
         raise
     except Exception:  # a damaged archive raises many kinds
@@ -41,14 +44,15 @@ def workbook_rows(key: str, path: Path, sheet: str | int | None) -> tuple[str, l
         raise InputError(f"{key} = {shown(str(path), 1000)}: {reason}") from None
 
 
-def _chosen(key: str, path: Path, sheets: list[Any], name: str | int | None) -> Any:
+def _candidates(key: str, path: Path, sheets: list[Any], name: str | int | None) -> list[Any]:
+    """Without a name, a cover sheet that has no numbers is passed over."""
     if name is None:
-        return next((sheet for sheet in sheets if sheet.sheet_state == "visible"), sheets[0])
+        return [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets[:1]
     for sheet in sheets:
         if sheet.title.strip().casefold() == str(name).strip().casefold():
-            return sheet
+            return [sheet]
     if isinstance(name, int) and 1 <= name <= len(sheets):
-        return sheets[name - 1]
+        return [sheets[name - 1]]
     known = suggestion(str(name), (sheet.title for sheet in sheets))
     raise refusal(f"{key}.sheet", name, f"{path} has no such sheet. {known}")
 

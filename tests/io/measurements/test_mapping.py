@@ -126,6 +126,17 @@ def test_what_is_in_doubt_is_refused(tmp_path, rows, section, message):
         read(text_file(tmp_path, rows), **section)
 
 
+def test_a_cover_sheet_is_passed_over(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Measured in March"])
+    sheet = book.create_sheet("Data")
+    for row in ROWS:
+        sheet.append(row)
+    book.save(tmp_path / "data.xlsx")
+    (found,) = read(tmp_path / "data.xlsx", **SECTION)
+    assert found.columns["t"].tolist() == [0.5, 1.5, 2.5]
+
+
 def test_a_sheet_that_is_not_there(tmp_path):
     with pytest.raises(sd.InputError, match="Treated"):
         read(workbook(tmp_path, ROWS), sheet="control", **SECTION)
