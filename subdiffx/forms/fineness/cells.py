@@ -8,9 +8,13 @@ from subdiffx.forms.geometry.radial import POWERS
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array
 
+_CHUNK = 16_384
+
 
 class Cells:
     """This rank's cells. The last axis of each array runs over them.
+
+    `arms` and `inverse` serve rough estimates. They have single precision, with the domain's extent as 1.
 
     Attributes:
         centres: Three coordinates.
@@ -26,18 +30,26 @@ class Cells:
         self.middle: Array = corners.mean(axis=0, keepdims=True)
         element = mesh.ufl_domain().ufl_coordinate_element().basix_element
         values, *slopes = element.tabulate(1, self.middle)[:, 0, :, 0]
-        nodes = CellMap(mesh).nodes(space.cells)
-        self.centres: Array = values @ nodes
-        offsets = nodes[:gdim] - self.centres[:gdim, None]
-        self.arms: Array = offsets[:, : len(corners)]
-        axes = np.array([slope @ offsets for slope in slopes])
-        if tdim == gdim:
-            self.inverse, measures = _dual(axes)
-        else:
-            metric, squares = _dual(np.einsum("axc,bxc->abc", axes, axes))
-            self.inverse, measures = np.einsum("abc,bxc->axc", metric, axes), np.sqrt(squares)
-        self.sizes: Array = measures ** (1 / tdim)
-        self.volumes: Array = measures * abs(self.centres[0]) ** POWERS[space.domain.coordinates]
+        cell_map, count, unit = CellMap(mesh), space.cells.size, np.ptp(space.domain._bounds, axis=1).max()
+        self.centres, measures = np.empty((3, count)), np.empty(count)
+        self.arms = np.empty((gdim, len(corners), count), np.float32)
+        self.inverse = np.empty((tdim, gdim, count), np.float32)
+        for some in (slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)):
+            nodes = cell_map.nodes(space.cells[some])
+            self.centres[:, some] = values @ nodes
+            offsets = (nodes[:gdim] - self.centres[:gdim, None, some]) / unit
+            self.arms[..., some] = offsets[:, : len(corners)]
+            axes = np.array([slope @ offsets for slope in slopes])
+            if tdim == gdim:
+                self.inverse[..., some], measures[some] = _dual(axes)
+            else:
+                metric, squares = _dual(np.einsum("axc,bxc->abc", axes, axes))
+                self.inverse[..., some], measures[some] = (
+                    np.einsum("abc,bxc->axc", metric, axes),
+                    squares**0.5,
+                )
+        self.sizes: Array = unit * measures ** (1 / tdim)
+        self.volumes: Array = unit**tdim * measures * abs(self.centres[0]) ** POWERS[space.domain.coordinates]
 
 
 def _dual(axes: Array) -> tuple[Array, Array]:

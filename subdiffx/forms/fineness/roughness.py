@@ -29,16 +29,18 @@ class Roughness:
     def squares(self, entries: Array) -> tuple[Array, float]:
         """The squared error in each cell, and the squared norm. `entries` include ghosts. Collective."""
         local, volumes = entries[self._dofs], self.cells.volumes
-        norm = self._space.comm.allreduce((local**2).mean(axis=0) @ volumes)
+        norm = self._space.comm.allreduce(np.einsum("nc,nc->c", local, local) @ volumes / len(local))
         return volumes * (self._kinks(local) if self._element.degree == 1 else self._tails(local)), norm
 
     def _kinks(self, local: Array) -> Array:
         slopes = self._element.tabulate(1, self.cells.middle)[1:, 0, :, 0] @ local
-        gradients = (self.cells.inverse * slopes[:, None]).sum(axis=0)
-        misses = np.zeros_like(local)
-        for own, arms in zip(gradients, self.cells.arms, strict=True):
-            misses += (self._averaged(own) - own) * arms
-        squares: Array = _CHORD**2 * (misses**2 * self._smooth).mean(axis=0)
+        misses = np.zeros(local.shape, np.float32)
+        for axis, arms in enumerate(self.cells.arms):
+            own = np.einsum("ac,ac->c", self.cells.inverse[:, axis], slopes)
+            means = self._totals(own) / self._visits
+            for miss, dofs, arm in zip(misses, self._dofs, arms, strict=True):
+                miss += (means[dofs] - own) * arm
+        squares: Array = _CHORD**2 * (misses**2 * self._smooth).mean(axis=0, dtype=float)
         return squares
 
     def _tails(self, local: Array) -> Array:
