@@ -14,6 +14,7 @@ from subdiffx.solver.temporal.radau import radau
 _MOST_LANDMARKS = 200
 _TAME, _LIVELY = 40, 400  # the times in a survey that has found no pulse, and in one that has found many
 _QUIET = 1e-2  # data under this share of their mean have not yet begun
+_SOME = np.array([0.13, 0.41, 0.77, 1])
 
 
 class _Course:
@@ -43,6 +44,15 @@ class _Course:
         waits = rows[np.searchsorted(rows, times).clip(max=rows.size - 1)] - times
         scale = max(abs(seen).max(), _QUIET * self.mean)
         return bool((missed * gaps / np.maximum(waits, gaps)).max() > max(0.1 * tolerance, 1e-13) * scale)
+
+    def largest_until(self, t: float) -> float:
+        """At most. Right after a late start, the survey's next time would overstate it by many decades."""
+        after = int(np.searchsorted(self.survey.times[:-1], t))
+        before = float(self.peaks[after - 1]) if after else 0.0
+        start = self.jumps[self.jumps < t].max(initial=0)
+        if start and before < _QUIET * self.mean and self.peaks[after]:
+            return max(before, float(self._sizes(start + (t - start) * _SOME).max()))
+        return float(self.peaks[after])
 
     def _sizes(self, times: Array) -> Array:
         return np.asarray(abs(self.survey.sample(times)).max(axis=1, initial=0))
@@ -99,7 +109,7 @@ class Events:
         driving = [course for course in self._courses if course.drives and course.mean]
         if not (self._starts_at_rest and driving):
             return 1.0
-        shares = (c.peaks[np.searchsorted(c.survey.times[:-1], t)] / c.mean for c in driving)
+        shares = (course.largest_until(t) / course.mean for course in driving)
         return max(1.0, _QUIET / max(*shares, 1e-300))
 
     def notes(self) -> list[str]:

@@ -1,5 +1,7 @@
 """The tolerance holds at every row, and `time_error` is honest."""
 
+import math
+
 import general_problems
 import numpy as np
 import pytest
@@ -57,6 +59,18 @@ def test_a_tail_is_right_beside_itself(alpha, source, signal):
     load = rod.M.sum(axis=1)
     assert found[0] == pytest.approx((rod.driven(load, signal, times[:1]) @ load)[0], rel=0.01)
     assert found[2] / found[1] == pytest.approx(100 ** (-1 - alpha), rel=0.01)
+
+
+def test_rows_right_after_a_late_start_take_few_steps():
+    """There the rounding of t is large beside the solution so far, and tiny beside its peak."""
+    problem = sd.Problem(
+        sd.interval(cells=2), 0.2, source="max(t - 0.3, 0)^1.4", boundary={"default": sd.Flux()}
+    )
+    times = 0.3 + np.geomspace(1e-9, 0.1, 25)
+    found = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-8), COLLOCATION, times=times)
+    exact = math.gamma(2.4) / math.gamma(2.6) * np.maximum(found.series["t"] - 0.3, 0) ** 1.6
+    np.testing.assert_allclose(found.series["mass"], exact, atol=1e-8 * exact.max())
+    assert found.summary["steps"] < 100
 
 
 def test_a_pulse_on_a_curved_background_is_not_stepped_over():
