@@ -80,10 +80,7 @@ def _serial(point: Point, data: Observations, mine: Mask, influence: Array) -> A
     follows, along = (data.follows & np.roll(mine, 1))[mine], data.times[mine]
     residuals = point.residuals[mine] * factors
     fitted = data.increments(data.values)[mine] - residuals
-    rises = abs(np.diff(fitted, prepend=0))
-    for first in np.flatnonzero(~follows[:-1] & follows[1:]):  # what rose before a track's first point
-        slope = rises[first + 1] / (along[first + 1] - along[first]) if group.axis == "t" else 0
-        rises[first] = min(rises[first], 5 * slope * along[first])
+    rises = _with_first_rises(abs(np.diff(fitted, prepend=0)), follows, along, group.axis)
     shapes = data.scales[None, mine] ** 2 if data.has_sigmas else _shapes(_sizes(data, mine))
     return correlated(
         residuals, point.jacobian[mine] * factors[:, None], influence / factors, follows, rises, shapes
@@ -91,12 +88,21 @@ def _serial(point: Point, data: Observations, mine: Mask, influence: Array) -> A
 
 
 def _sizes(data: Observations, mine: Mask) -> Array:
-    """What the noise may be a share of. A running total that falls starts from no increment."""
-    sizes = data.increments(data.values)[mine]
-    if data.groups[data.series[mine][0]].cumulative:
-        falls = ~data.follows[mine] & (sizes * np.roll(sizes, -1) < 0)
-        sizes = np.where(falls, np.roll(sizes, -1), sizes)
-    return sizes
+    """What the noise may be a share of."""
+    sizes, group = data.increments(data.values)[mine], data.groups[data.series[mine][0]]
+    if not group.cumulative:
+        return sizes
+    return _with_first_rises(
+        abs(sizes), (data.follows & np.roll(mine, 1))[mine], data.times[mine], group.axis
+    )
+
+
+def _with_first_rises(rises: Array, follows: Mask, times: Array, axis: str | None) -> Array:
+    """A track's first value may include a starting level. What rose before it is judged by the slope."""
+    for first in np.flatnonzero(~follows[:-1] & follows[1:]):
+        slope = rises[first + 1] / (times[first + 1] - times[first]) if axis == "t" else 0
+        rises[first] = min(rises[first], 5 * slope * times[first])
+    return rises
 
 
 def _shapes(values: Array) -> Array:
