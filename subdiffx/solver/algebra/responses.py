@@ -15,11 +15,15 @@ _FADED = 1e-4  # initial data that have all but died out are measured against th
 
 @dataclass(frozen=True)
 class Window:
-    """The time scales that matter: waits from `first` to `last`, and an angular `frequency` or less."""
+    """The time scales that matter: waits from `first` to `last`, and an angular `frequency` or less.
+
+    Data that are `brief` may end early, so that a small early response is all that there is.
+    """
 
     first: float
     last: float
     frequency: float = 0.0
+    brief: bool = False
 
     @property
     def times(self) -> Array:
@@ -73,7 +77,8 @@ class Inputs:
         change = new.copy()
         change[:, :, : old.shape[2]] -= old
         norms = np.linalg.norm(new, axis=2)
-        norms = np.maximum(norms, _FLOOR * norms.max(axis=1, keepdims=True))
+        largest = np.maximum.accumulate(norms, axis=1) if self.window.brief else norms.max(axis=1)[:, None]
+        norms = np.maximum(norms, _FLOOR * largest)
         at_start = abs(self.initial) * np.linalg.norm(coordinates, axis=1)
         norms = np.maximum(norms, (np.where(self.source == 0, _FADED, _FLOOR) * at_start)[:, None])
         relative: Array = (np.linalg.norm(change, axis=2) / np.maximum(norms, 1e-300)).max(axis=0)

@@ -67,7 +67,7 @@ def window_of(forcing: Forcing, wanted: Array, grid: Array) -> Window:
         [float(waits.min()), *(factor.shortest_wait(wanted) for factor in forcing.piecewise.values())]
     )
     frequency = min(4 * forcing.fastest_product, np.pi / np.diff(grid).min()) if forcing.stepped else 0.0
-    return Window(first, float(wanted[-1]), float(frequency))
+    return Window(first, float(wanted[-1]), float(frequency), bool(forcing.piecewise) or starts.size > 1)
 
 
 class Galerkin:

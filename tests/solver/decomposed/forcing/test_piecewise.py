@@ -78,8 +78,8 @@ def test_sinusoids_and_exponentials_take_no_steps(text, role, alpha):
 @pytest.mark.statistical
 def test_the_estimate_covers_random_closed_forms():
     kinds = [sweep.smooth, sweep.fast, sweep.transient, sweep.switched, sweep.rippled]
-    chosen = [seed for seed in seeds(48, 1200) if sweep.KINDS[seed % len(sweep.KINDS)] in kinds]
-    outcomes = [sweep.trial(seed) for seed in chosen]
+    chosen = [seed for seed in (639, *seeds(48, 1200)) if sweep.KINDS[seed % len(sweep.KINDS)] in kinds]
+    outcomes = [sweep.trial(seed) for seed in chosen]  # the first is a transient of 3e-7 of the run
     for found in outcomes:
         # The reference has 10 digits, and a time just after a switch has only 7 of its distance from it.
         assert found.error < max(found.estimate, 1e-7 if "switched" in found.label else 1e-10), found
