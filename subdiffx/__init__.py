@@ -10,11 +10,11 @@ from subdiffx.runtime.errors import AccuracyWarning, InputError, SolveError
 
 if TYPE_CHECKING:
     from subdiffx.expressions.symbolic import symbol
-    from subdiffx.forms.data import Product
-    from subdiffx.forms.ingredients import Flux, Memory, Outflow, PointSource, Species, Transfer, Value
-    from subdiffx.forms.problem import Problem
     from subdiffx.io.cases.case import Case, read_case
     from subdiffx.meshes import Domain, annulus, ball, box, disk, ellipse, interval, read_mesh, rectangle
+    from subdiffx.problem.data import Product
+    from subdiffx.problem.ingredients import Flux, Memory, Outflow, PointSource, Species, Transfer, Value
+    from subdiffx.problem.problem import Problem
     from subdiffx.solutions.reading import read_results
     from subdiffx.solutions.solution import Solution
     from subdiffx.solutions.solving import modes, solve, states
@@ -62,9 +62,9 @@ __all__ = [
 ]
 _HOMES = {
     "expressions.symbolic": "symbol",
-    "forms.data": "Product",
-    "forms.ingredients": "Flux Memory Outflow PointSource Species Transfer Value",
-    "forms.problem": "Problem",
+    "problem.data": "Product",
+    "problem.ingredients": "Flux Memory Outflow PointSource Species Transfer Value",
+    "problem.problem": "Problem",
     "io.cases.case": "Case read_case",
     "meshes": "Domain annulus ball box disk ellipse interval read_mesh rectangle",
     "solutions.reading": "read_results",

@@ -1,1 +1,1 @@
-"""The problem, its expressions, and their weak forms: matrices, loads and functionals."""
+"""The finite element model of a problem: spaces, quadrature, matrices, loads and functionals."""

@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from subdiffx.forms.equation import key_of
 from subdiffx.forms.fineness.hidden import hidden_features
-from subdiffx.forms.functionals import Functionals, Observed, Report
+from subdiffx.forms.functionals import Functionals
 from subdiffx.forms.functionals.integrals import Integrals
 from subdiffx.forms.functionals.rows import inner_boundaries
 from subdiffx.forms.geometry import place
 from subdiffx.forms.geometry.coverage import check_regions
-from subdiffx.forms.problem import Problem, statement_of
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
 from subdiffx.meshes.domain import wall_notes
+from subdiffx.problem.equation import key_of
+from subdiffx.problem.observed import Observed
+from subdiffx.problem.problem import Problem, statement_of
+from subdiffx.problem.report import Report
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import agreed
 

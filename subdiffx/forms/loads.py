@@ -9,13 +9,13 @@ import numpy as np
 
 from subdiffx.expressions.separation import Products, separate, summands
 from subdiffx.expressions.tree import SWITCHES, ZERO, Node, Variables, apply, evaluate, number
-from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import Equation, key_of
 from subdiffx.forms.quadrature import Resolved, Resolver, Rule
 from subdiffx.forms.quadrature.moving import MovingLoad
 from subdiffx.forms.quadrature.parts import holds_python
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values, require_integrable
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import Equation, key_of
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import agreed
 

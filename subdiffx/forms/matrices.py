@@ -14,12 +14,12 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from subdiffx.expressions.tree import ZERO
-from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import DEFAULT, Equation, Matrix, Name, key_of
 from subdiffx.forms.jit import compiled_form
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values, require
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import DEFAULT, Equation, Matrix, Name, key_of
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed

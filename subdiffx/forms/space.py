@@ -9,14 +9,14 @@ import ufl
 from dolfinx import fem
 
 from subdiffx.expressions.tree import ZERO, Node
-from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import DEFAULT, Equation, Name, Part
 from subdiffx.forms.geometry import CellMap, bounding_box
 from subdiffx.forms.geometry.periodic import joined
 from subdiffx.forms.geometry.points import claimed
 from subdiffx.forms.geometry.radial import POWERS, circumference
 from subdiffx.forms.quadrature import Resolver, Rule
 from subdiffx.meshes.domain import Domain, side, touches_axis
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import DEFAULT, Equation, Name, Part
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from subdiffx.expressions.tree import Node, Values, evaluate
-from subdiffx.forms.data import Datum
 from subdiffx.forms.geometry import INSIDE, CellMap, place, point_matrix
 from subdiffx.forms.quadrature import Patch, Rule
+from subdiffx.problem.data import Datum
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Mask
 

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx.forms.functionals import Observed, Report
-from subdiffx.forms.problem import Problem, statement_of
 from subdiffx.io.cases import schema
 from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.output import check_labels, output_of
+from subdiffx.problem.observed import Observed
+from subdiffx.problem.problem import Problem, statement_of
+from subdiffx.problem.report import Report
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import refusal

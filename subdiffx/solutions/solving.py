@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from subdiffx.forms.equation import Name
-from subdiffx.forms.functionals import Point
-from subdiffx.forms.problem import Problem
 from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.output import Output
 from subdiffx.io.results.presentation import presentation_of
 from subdiffx.io.results.recording import frames_in
 from subdiffx.io.results.view import Fields, View
+from subdiffx.problem.equation import Name
+from subdiffx.problem.observed import Point
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
 from subdiffx.solutions.frames import Frames

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from dolfinx import fem
 
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.problem import Problem
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import AccuracyWarning, refusal

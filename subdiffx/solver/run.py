@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.functionals import Observed
-from subdiffx.forms.problem import Problem
+from subdiffx.problem.observed import Observed
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.timings import Timings

@@ -9,12 +9,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from subdiffx.expressions.tree import ZERO
-from subdiffx.forms.data import Datum
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.equation import DEFAULT, Equation, Regional, key_of
 from subdiffx.forms.matrices import Stiffness
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import DEFAULT, Equation, Regional, key_of
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.parallel import agreed

@@ -9,7 +9,7 @@ from exact import decay
 import subdiffx as sd
 from subdiffx.expressions.parser import Symbols
 from subdiffx.expressions.tree import evaluate, unknown
-from subdiffx.forms.data import datum
+from subdiffx.problem.data import datum
 
 u, t, k = map(sd.symbol, "utk")
 SEALED = {"default": sd.Flux()}

@@ -13,7 +13,7 @@ from pymittagleffler import mittag_leffler
 from scipy.special import poch
 
 import subdiffx as sd
-from subdiffx.forms.ingredients import Memory, Outflow, Species
+from subdiffx.problem.ingredients import Memory, Outflow, Species
 
 CELLS = 24
 _X = np.linspace(0, 1, CELLS + 1)

@@ -10,7 +10,7 @@ import numpy as np
 from sweep import Outcome, statistics
 
 import subdiffx as sd
-from subdiffx.forms.functionals import Observed
+from subdiffx.problem.observed import Observed
 from subdiffx.solver.run import Run
 
 

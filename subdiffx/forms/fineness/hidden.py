@@ -11,11 +11,11 @@ from mpi4py import MPI
 import numpy as np
 
 from subdiffx.expressions.tree import UNKNOWN, evaluate
-from subdiffx.forms.data import Datum, holds_ufl
-from subdiffx.forms.equation import Equation, Name, key_of
 from subdiffx.forms.geometry import place
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
+from subdiffx.problem.data import Datum, holds_ufl
+from subdiffx.problem.equation import Equation, Name, key_of
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed, summed
 

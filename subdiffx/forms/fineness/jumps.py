@@ -7,12 +7,12 @@ import numpy as np
 
 from subdiffx.expressions.bounds import bounds
 from subdiffx.expressions.tree import JUMPS, Node, branch
-from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import Equation
-from subdiffx.forms.statement import Statement
 from subdiffx.meshes.refinement.cutting import Border
 from subdiffx.meshes.refinement.origin import Origin
 from subdiffx.meshes.refinement.simplices import Simplices
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import Equation
+from subdiffx.problem.statement import Statement
 from subdiffx.runtime.arrays import Array, Mask
 
 _PARTS = np.linspace(0, 1, 65)

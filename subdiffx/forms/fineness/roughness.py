@@ -6,11 +6,11 @@ import basix
 import numpy as np
 from dolfinx import la
 
-from subdiffx.forms.equation import DEFAULT, Equation
 from subdiffx.forms.fineness import jumps
 from subdiffx.forms.fineness.cells import Cells
 from subdiffx.forms.space import Space
 from subdiffx.meshes.cells import shape_functions
+from subdiffx.problem.equation import DEFAULT, Equation
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
 

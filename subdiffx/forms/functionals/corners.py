@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import la
 
 from subdiffx.expressions.tree import evaluate
-from subdiffx.forms.equation import Equation, Matrix, key_of
 from subdiffx.forms.space import Space
+from subdiffx.problem.equation import Equation, Matrix, key_of
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import agreed
 

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from subdiffx.expressions.tree import ONE, UNKNOWN, ZERO, Node, apply, evaluate
-from subdiffx.forms.data import Datum
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values, require_integrable
+from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed, summed
 

@@ -6,14 +6,14 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import DEFAULT, Equation, Name, group_name
 from subdiffx.forms.functionals.corners import corner_row
-from subdiffx.forms.functionals.observed import Observed, Point
 from subdiffx.forms.geometry import INSIDE, point_matrix
-from subdiffx.forms.geometry.regions import named
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import DEFAULT, Equation, Name, group_name
+from subdiffx.problem.observed import Observed, Point
+from subdiffx.problem.regions import named
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import refusal
 

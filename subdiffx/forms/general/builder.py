@@ -8,13 +8,13 @@ from mpi4py import MPI
 import numpy as np
 
 from subdiffx.expressions.tree import ONE, ZERO, Node, Values, apply, unknown, variable
-from subdiffx.forms.data import Datum
 from subdiffx.forms.general.analysis import factored, split, tamed
 from subdiffx.forms.general.assembly import Assembler, Kind
 from subdiffx.forms.general.integrals import GRADIENT, Flowing, Formula, Integral, Linear, Pointwise
 from subdiffx.forms.general.layout import Conductances, Matrix
 from subdiffx.forms.quadrature import Patch, Rule
 from subdiffx.forms.values import finite_values
+from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array
 
 _CONTRAST = 1e3  # from which diffusion acts on differences

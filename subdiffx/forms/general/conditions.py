@@ -10,12 +10,12 @@ import numpy as np
 
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import Node, apply
-from subdiffx.forms.data import Datum
 from subdiffx.forms.general.analysis import radicands, tamed
 from subdiffx.forms.general.assembly import Assembler
 from subdiffx.forms.general.builder import Builder
 from subdiffx.forms.general.integrals import Formula, OutOfRange, Stages
 from subdiffx.forms.quadrature import Patch, Rule
+from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import shown
 from subdiffx.runtime.parallel import agreed, summed

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from subdiffx.expressions.tree import ONE, Node, apply, number, substituted
-from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import DEFAULT
 from subdiffx.forms.functionals import Functionals, corner_row
 from subdiffx.forms.general.analysis import tamed, with_unknowns
 from subdiffx.forms.general.builder import Builder
 from subdiffx.forms.general.integrals import Stages
 from subdiffx.forms.general.leaves import along_normal, field
 from subdiffx.forms.general.weak_form import Balance
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import DEFAULT
 from subdiffx.runtime.arrays import Array
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Values, evaluate
-from subdiffx.forms.data import Datum
 from subdiffx.forms.general.analysis import is_steep
 from subdiffx.forms.general.assembly import Assembler, Kind
 from subdiffx.forms.general.layout import Matrix
 from subdiffx.forms.general.leaves import remembering
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.values import NOT_FINITE, require
+from subdiffx.problem.data import Datum
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError, shown

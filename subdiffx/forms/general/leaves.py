@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from subdiffx.expressions.tree import ZERO, Node, Values, Variables, apply, evaluate, substituted
-from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import DEFAULT, Regional, key_of
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.space import Space
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import DEFAULT, Regional, key_of
 from subdiffx.runtime.arrays import Array, Indices
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from subdiffx.expressions.tree import evaluate
-from subdiffx.forms.data import Datum
 from subdiffx.forms.general.analysis import tamed
 from subdiffx.forms.general.assembly import Assembler
 from subdiffx.forms.general.integrals import Stages
 from subdiffx.forms.geometry import CellMap
+from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array
 
 

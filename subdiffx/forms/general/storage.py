@@ -7,8 +7,6 @@ from functools import partial
 import numpy as np
 
 from subdiffx.expressions.tree import ONE, ZERO, Node, apply, evaluate, number, substituted
-from subdiffx.forms.data import Datum
-from subdiffx.forms.equation import Equation, Storage
 from subdiffx.forms.general.analysis import tamed, with_unknowns
 from subdiffx.forms.general.assembly import Assembler
 from subdiffx.forms.general.builder import Builder
@@ -17,6 +15,8 @@ from subdiffx.forms.general.leaves import merged
 from subdiffx.forms.loads import Term
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import Equation, Storage
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
 

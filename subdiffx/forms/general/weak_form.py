@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subdiffx.expressions.tree import ZERO, Node, apply
-from subdiffx.forms.data import Datum
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.equation import Equation, Part, Spring
 from subdiffx.forms.general.analysis import known_parts, split
 from subdiffx.forms.general.assembly import Assembler
 from subdiffx.forms.general.builder import Builder
@@ -20,6 +18,8 @@ from subdiffx.forms.general.storage import NodalStore, Start, Store, coefficient
 from subdiffx.forms.loads import by_fluxes, terms
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import Equation, Part, Spring
 from subdiffx.runtime.arrays import Indices
 
 

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from subdiffx.expressions.tree import Node, apply
-from subdiffx.forms.data import Datum
 from subdiffx.forms.geometry import place
-from subdiffx.forms.geometry.regions import Division, named
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
+from subdiffx.problem.data import Datum
+from subdiffx.problem.regions import Division, named
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.parallel import agreed

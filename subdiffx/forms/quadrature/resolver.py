@@ -10,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 
 from subdiffx.expressions.tree import ZERO, Node, evaluate
-from subdiffx.forms.data import Datum, holds_ufl
 from subdiffx.forms.geometry import CellMap, place
 from subdiffx.forms.quadrature.parts import holds_python, skeleton
 from subdiffx.forms.quadrature.rule import Rule
 from subdiffx.forms.quadrature.screen import Bins, Screen, at_moments
 from subdiffx.forms.quadrature.subdivision import Subdivider, Subdivision, samples
+from subdiffx.problem.data import Datum, holds_ufl
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import agreed, summed
 

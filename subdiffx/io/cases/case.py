@@ -15,9 +15,7 @@ from mpi4py import MPI
 import tomli_w
 
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.functionals import Report, located
-from subdiffx.forms.problem import Problem
-from subdiffx.forms.statement import Statement
+from subdiffx.forms.functionals import located
 from subdiffx.io.cases import schema
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.geometry import domain_of, is_small, mesh_settings
@@ -27,6 +25,9 @@ from subdiffx.io.cases.output import check_labels, observed_of, output_of
 from subdiffx.io.cases.syntax import Table, parsed_leniently
 from subdiffx.io.text import read_text
 from subdiffx.meshes import Domain
+from subdiffx.problem.problem import Problem
+from subdiffx.problem.report import Report
+from subdiffx.problem.statement import Statement
 from subdiffx.runtime import limits
 from subdiffx.runtime.errors import InputError, refusal
 from subdiffx.runtime.parallel import on_root

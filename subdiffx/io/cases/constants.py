@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from subdiffx.expressions.parser import VARIABLES, constant, normalised
-from subdiffx.forms.statement import checked_order, checked_parameters
 from subdiffx.io.cases.syntax import Table
+from subdiffx.problem.statement import checked_order, checked_parameters
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import refusal
 

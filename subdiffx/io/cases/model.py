@@ -9,12 +9,21 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx.forms.equation import group_name
-from subdiffx.forms.ingredients import Condition, Flux, Memory, Outflow, PointSource, Species, Transfer, Value
 from subdiffx.io import measurements
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.geometry import located_path
 from subdiffx.io.cases.syntax import Table, flag
+from subdiffx.problem.equation import group_name
+from subdiffx.problem.ingredients import (
+    Condition,
+    Flux,
+    Memory,
+    Outflow,
+    PointSource,
+    Species,
+    Transfer,
+    Value,
+)
 from subdiffx.runtime.errors import InputError, refusal, shown
 from subdiffx.runtime.parallel import on_root
 

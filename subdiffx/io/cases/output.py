@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx.forms.functionals import Observed, Point
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.geometry import located_path
 from subdiffx.io.cases.syntax import Table, flag
+from subdiffx.problem.observed import Observed, Point
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal, suggestion

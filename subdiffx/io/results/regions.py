@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from subdiffx.expressions.tree import Node, evaluate
-from subdiffx.forms.data import Datum
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
+from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array, Indices, Mask
 
 

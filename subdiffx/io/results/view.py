@@ -7,11 +7,11 @@ from dolfinx import fem, la
 
 from subdiffx.expressions.tree import evaluate
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.equation import Equation
 from subdiffx.forms.geometry import CellMap
 from subdiffx.forms.quadrature import Patch
 from subdiffx.io.results.regions import Regions, regions_of
 from subdiffx.io.results.subcells import owned_cells
+from subdiffx.problem.equation import Equation
 from subdiffx.runtime.arrays import Array
 
 type Fields = dict[str, fem.Function]  # by species

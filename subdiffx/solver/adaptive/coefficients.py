@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from subdiffx.expressions.tree import UNKNOWN, evaluate
-from subdiffx.forms.data import Datum, holds_ufl
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.equation import DEFAULT, Name
+from subdiffx.problem.data import Datum, holds_ufl
+from subdiffx.problem.equation import DEFAULT, Name
 from subdiffx.runtime.arrays import Array, Indices
 
 

@@ -9,15 +9,15 @@ from mpi4py import MPI
 import numpy as np
 
 from subdiffx.expressions.tree import Node
-from subdiffx.forms.data import holds_ufl
 from subdiffx.forms.fineness import jumps
-from subdiffx.forms.problem import Problem, statement_of
-from subdiffx.forms.statement import Statement
 from subdiffx.meshes import Domain
 from subdiffx.meshes.blueprint import distribute
 from subdiffx.meshes.refinement import bisection, cutting
 from subdiffx.meshes.refinement.origin import Origin
 from subdiffx.meshes.refinement.simplices import Simplices
+from subdiffx.problem.data import holds_ufl
+from subdiffx.problem.problem import Problem, statement_of
+from subdiffx.problem.statement import Statement
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.checks import usable

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from subdiffx.forms.problem import Problem, statement_of
+from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import refusal

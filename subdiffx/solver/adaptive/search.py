@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx.forms.data import holds_ufl
-from subdiffx.forms.problem import statement_of
 from subdiffx.meshes.refinement.origin import Origin
 from subdiffx.meshes.shapes.arguments import physical_memory
+from subdiffx.problem.data import holds_ufl
+from subdiffx.problem.problem import statement_of
 from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, SolveError, refusal

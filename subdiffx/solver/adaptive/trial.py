@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.functionals import Observed
-from subdiffx.forms.problem import Problem
 from subdiffx.meshes import Domain
+from subdiffx.problem.observed import Observed
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.timings import Timings
 from subdiffx.solver.engines import engine_for

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subdiffx.forms.equation import Name
+from subdiffx.problem.equation import Name
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.basis import Basis

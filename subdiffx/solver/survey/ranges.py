@@ -8,8 +8,8 @@ import numpy as np
 
 from subdiffx.expressions.tables import Table
 from subdiffx.expressions.tree import UNKNOWN, Node, Variables, apply, evaluate, number, substituted
-from subdiffx.forms.data import Datum
 from subdiffx.forms.discrete import Discrete
+from subdiffx.problem.data import Datum
 
 _ON_ALL_CELLS = ("initial", "source", "reaction", "diffusivity", "velocity", "capacity", "alpha", "tempering")
 _TIMES, _PLACES = 257, 1000

@@ -7,10 +7,10 @@ import numpy as np
 from subdiffx.expressions.pulses import Scan
 from subdiffx.expressions.spots import unseen
 from subdiffx.expressions.tree import JUMPS, Node, Variables, evaluate, number, substituted
-from subdiffx.forms.data import Datum, holds_ufl
 from subdiffx.forms.loads import Term
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.values import NOT_FINITE
+from subdiffx.problem.data import Datum, holds_ufl
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.survey import switches

@@ -6,7 +6,7 @@ import numpy as np
 
 from subdiffx.expressions.pulses import Scan
 from subdiffx.expressions.tree import SWITCHES, Node, branch, selector
-from subdiffx.forms.data import Datum
+from subdiffx.problem.data import Datum
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.temporal.grid import SAME_TIME

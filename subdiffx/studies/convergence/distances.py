@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subdiffx.forms.data import Datum
 from subdiffx.forms.geometry import point_matrix
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
+from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.parallel import agreed, summed

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from subdiffx.forms.data import Datum, datum
-from subdiffx.forms.problem import statement_of
 from subdiffx.io.cases.case import Case
 from subdiffx.io.results.folder import Folder
+from subdiffx.problem.data import Datum, datum
+from subdiffx.problem.problem import statement_of
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.console import Console

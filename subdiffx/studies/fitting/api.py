@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from subdiffx.forms.equation import Name
-from subdiffx.forms.functionals import Point
-from subdiffx.forms.problem import Problem
 from subdiffx.io.cases.case import Case
+from subdiffx.problem.equation import Name
+from subdiffx.problem.observed import Point
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime.errors import refusal
 from subdiffx.solutions.progress import shown
 from subdiffx.solutions.request import Request

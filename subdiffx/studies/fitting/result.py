@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from subdiffx.forms.problem import Problem
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import refusal, suggestion
 from subdiffx.solutions.display import Card

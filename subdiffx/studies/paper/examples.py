@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx.forms.problem import Problem
 from subdiffx.meshes import interval, rectangle
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
 
 

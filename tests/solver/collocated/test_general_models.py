@@ -6,8 +6,8 @@ from exact import STEP, response
 from scipy import special
 
 import subdiffx as sd
-from subdiffx.forms.functionals import Observed
-from subdiffx.forms.ingredients import Memory, Outflow, PointSource, Species
+from subdiffx.problem.ingredients import Memory, Outflow, PointSource, Species
+from subdiffx.problem.observed import Observed
 from subdiffx.solver.run import Run
 
 pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")

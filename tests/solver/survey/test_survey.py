@@ -6,9 +6,9 @@ import pytest
 import subdiffx as sd
 from subdiffx.expressions.parser import Symbols
 from subdiffx.expressions.tables import Table
-from subdiffx.forms.data import datum
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.loads import terms
+from subdiffx.problem.data import datum
 from subdiffx.solver.survey import Survey
 
 # Pulses of height 1 around s = 0, which are above 1/4 for |s| < w/2.

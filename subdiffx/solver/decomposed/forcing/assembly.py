@@ -5,10 +5,10 @@ from functools import partial, reduce
 import numpy as np
 
 from subdiffx.expressions.tree import Node
-from subdiffx.forms.data import Datum
 from subdiffx.forms.loads import Term
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import require_integrable
+from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import agreed

@@ -5,8 +5,8 @@ from typing import Literal
 
 from subdiffx.expressions.separation import separate, summands
 from subdiffx.expressions.tree import Node
-from subdiffx.forms.data import Datum
 from subdiffx.forms.loads import Term
+from subdiffx.problem.data import Datum
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import agreed
 from subdiffx.solver.decomposed.forcing.piecewise import Piecewise, piecewise

@@ -5,7 +5,7 @@ from numpy.polynomial import legendre
 
 from subdiffx.expressions.exponentials import DEGREE, ExponentialPolynomial, exponential_polynomial
 from subdiffx.expressions.tree import Node, evaluate
-from subdiffx.forms.data import Datum
+from subdiffx.problem.data import Datum
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.solver.decomposed.forcing.convolution import Convolution, Transfer

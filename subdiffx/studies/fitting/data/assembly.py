@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from subdiffx.forms.functionals import Observed
-from subdiffx.forms.problem import Problem
 from subdiffx.io.measurements.mapping import Experiment
 from subdiffx.io.measurements.readings import AXES, Reading
+from subdiffx.problem.observed import Observed
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal, suggestion

@@ -7,9 +7,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from subdiffx.forms.equation import DEFAULT
-from subdiffx.forms.functionals import Observed
-from subdiffx.forms.problem import Problem
 from subdiffx.io.measurements.headed import is_time
 from subdiffx.io.measurements.mapping import Experiment, Source
 from subdiffx.io.measurements.readings import AXES, SIGMA, Reading, Readings, mapped
@@ -21,6 +18,9 @@ from subdiffx.io.measurements.records import (
     read_measurements,
 )
 from subdiffx.io.measurements.sheets import folded, listing, split_unit
+from subdiffx.problem.equation import DEFAULT
+from subdiffx.problem.observed import Observed
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subdiffx.forms.functionals import Observed
+from subdiffx.problem.observed import Observed
 from subdiffx.runtime.arrays import Array, Indices, Mask
 
 CURVE_POINTS, MOST_TRACES = 200, 12

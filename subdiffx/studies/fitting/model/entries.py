@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from subdiffx.expressions.parser import normalised
-from subdiffx.forms.equation import DEFAULT, Name, group_name
-from subdiffx.forms.ingredients import Value
-from subdiffx.forms.problem import Problem
+from subdiffx.problem.equation import DEFAULT, Name, group_name
+from subdiffx.problem.ingredients import Value
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime.errors import refusal, suggestion
 
 type Path = tuple[Name, ...]

@@ -8,7 +8,7 @@ from numbers import Real
 
 from subdiffx.expressions.parser import constant
 from subdiffx.expressions.tree import JUMPS, Node
-from subdiffx.forms.problem import Problem, statement_of
+from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import InputError, refusal, shown
 from subdiffx.studies.fitting.model.entries import Entry, Path, entries, lookup, mentions, with_numbers

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
-from subdiffx.forms.functionals import Report
 from subdiffx.forms.geometry import bounding_box, point_matrix
-from subdiffx.forms.problem import Problem, statement_of
+from subdiffx.problem.problem import Problem, statement_of
+from subdiffx.problem.report import Report
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import InputError
 from subdiffx.studies.fitting.data.observations import Observations, Points

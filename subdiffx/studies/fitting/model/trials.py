@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from subdiffx.forms.functionals import Observed
-from subdiffx.forms.problem import Problem, statement_of
+from subdiffx.problem.observed import Observed
+from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache

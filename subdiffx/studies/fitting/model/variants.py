@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from subdiffx.expressions.parser import constant
-from subdiffx.forms.functionals import Observed
-from subdiffx.forms.problem import Problem
 from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.output import Output
 from subdiffx.io.measurements.mapping import Experiment
+from subdiffx.problem.observed import Observed
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Indices
 from subdiffx.runtime.errors import refusal

@@ -5,10 +5,10 @@ from graphlib import CycleError, TopologicalSorter
 
 from subdiffx.expressions.parser import Symbols, normalised
 from subdiffx.expressions.tree import unknown
-from subdiffx.forms.data import Datum, datum
-from subdiffx.forms.equation import Name
-from subdiffx.forms.functionals.observed import Observed, require_distinct
-from subdiffx.forms.statement import Statement
+from subdiffx.problem.data import Datum, datum
+from subdiffx.problem.equation import Name
+from subdiffx.problem.observed import Observed, require_distinct
+from subdiffx.problem.statement import Statement
 
 
 class Report:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from subdiffx.expressions.tree import CONDITIONS, ZERO, Node, apply
-from subdiffx.forms.data import Data, Datum
-from subdiffx.forms.equation import DEFAULT, Name, Regional
+from subdiffx.problem.data import Data, Datum
+from subdiffx.problem.equation import DEFAULT, Name, Regional
 
 
 @dataclass(frozen=True)

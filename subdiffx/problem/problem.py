@@ -8,10 +8,10 @@ from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 
-from subdiffx.forms.data import Data
-from subdiffx.forms.ingredients import Condition, Memory, PointSource, Species
-from subdiffx.forms.statement import Statement
 from subdiffx.meshes import Domain
+from subdiffx.problem.data import Data
+from subdiffx.problem.ingredients import Condition, Memory, PointSource, Species
+from subdiffx.problem.statement import Statement
 from subdiffx.runtime.errors import refusal
 
 

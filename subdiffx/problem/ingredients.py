@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from subdiffx.forms.data import Data
+from subdiffx.problem.data import Data
 
 
 @dataclass(frozen=True)

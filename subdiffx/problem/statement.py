@@ -11,8 +11,8 @@ import ufl
 from subdiffx.expressions.parser import RESERVED, Symbols, constant, normalised
 from subdiffx.expressions.tables import Table
 from subdiffx.expressions.tree import ZERO, unknown
-from subdiffx.forms.data import Data, Datum, datum, is_sum_of_products
-from subdiffx.forms.equation import (
+from subdiffx.problem.data import Data, Datum, datum, is_sum_of_products
+from subdiffx.problem.equation import (
     DEFAULT,
     Equation,
     Matrix,
@@ -24,8 +24,17 @@ from subdiffx.forms.equation import (
     Vector,
     group_name,
 )
-from subdiffx.forms.geometry.regions import Division, condition, folded
-from subdiffx.forms.ingredients import Condition, Flux, Memory, Outflow, PointSource, Species, Transfer, Value
+from subdiffx.problem.ingredients import (
+    Condition,
+    Flux,
+    Memory,
+    Outflow,
+    PointSource,
+    Species,
+    Transfer,
+    Value,
+)
+from subdiffx.problem.regions import Division, condition, folded
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import InputError, refusal, suggestion
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from subdiffx.forms.equation import Name
+from subdiffx.problem.equation import Name
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import refusal
 

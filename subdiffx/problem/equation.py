@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from subdiffx.expressions.tree import ONE, ZERO
-from subdiffx.forms.data import Data, Datum
+from subdiffx.problem.data import Data, Datum
 
 DEFAULT = "default"  # stands for every region, or every part of the boundary, that is not named
 
