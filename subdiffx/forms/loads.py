@@ -19,13 +19,13 @@ from subdiffx.problem.equation import Equation, key_of
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import agreed
 
-_WITNESSES = 300
+_SAMPLE_POINTS = 300
 _CANCELLATION = 1e3  # products may be this much larger than their sum
 _SOME_TIMES = (np.arange(16) + 0.618) / 16
 
 
 @dataclass(frozen=True)
-class Term:
+class LoadTerm:
     """One datum on one part of the mesh. `crosses` marks the reported fluxes that it is part of."""
 
     datum: Datum
@@ -68,7 +68,7 @@ class Term:
         """The rule with which `at` integrates. Collective."""
         return next(self.moving.resolved.at(np.array([t]))) if self.moving else self.rule
 
-    def split(self, end: float) -> tuple[Products, "Term | None"]:
+    def split(self, end: float) -> tuple[Products, "LoadTerm | None"]:
         """The products in space and time, and a term for whatever is left. Collective."""
         products: Products = []
         nonseparable = []
@@ -85,13 +85,13 @@ class Term:
         moving = MovingLoad(node, partial(finite_values, self.datum, node), resolved, self.resolver, end)
         return products, replace(self, node=node, rule=resolved.rule, moving=moving)
 
-    def witnesses(self, end: float | None = None) -> Variables:
+    def sample_points(self, end: float | None = None) -> Variables:
         """A few of the points, the same on any number of ranks, at which to watch the data.
 
         With an `end`, they include the places of the largest values at some times. Collective.
         """
         origin = self.rule.V.mesh.topology.original_cell_index
-        share = _WITNESSES / max(self.rule.size, 1)
+        share = _SAMPLE_POINTS / max(self.rule.size, 1)
 
         def chosen(cells: Indices) -> Mask:
             return (origin[cells] * 0.6180339887498949 % 1 < share) if share < 1 else cells >= 0
@@ -119,7 +119,7 @@ class Term:
         """Whether the products are free of overflow and of cancellation, unlike those of (x − t)⁸."""
         if not (node.in_space and node.in_time) or any(n.op == "python" for n in node.walk()):
             return True
-        variables = {**self.witnesses(), "t": end * np.append(_SOME_TIMES, [1e-9, 1])[:, None]}
+        variables = {**self.sample_points(), "t": end * np.append(_SOME_TIMES, [1e-9, 1])[:, None]}
         factors = [[abs(evaluate(factor, variables)) for factor in pair] for pair in products]
         if not all(np.max(factor, initial=0) < 1e50 for pair in factors for factor in pair):
             return False
@@ -127,26 +127,26 @@ class Term:
         return bool(parts <= _CANCELLATION * np.max(abs(evaluate(node, variables)), initial=0))
 
 
-def terms(space: Space, equation: Equation, fluxes: list[Indices]) -> list[Term]:
+def terms(space: Space, equation: Equation, fluxes: list[Indices]) -> list[LoadTerm]:
     """All data that are not zero. `fluxes` holds the facets of each reported flux. Collective."""
     initial = space.regions(key_of(equation.initial), equation.initial)
-    found = [Term(datum, datum.node, space.on_cells(cells), "initial") for datum, cells in initial]
+    found = [LoadTerm(datum, datum.node, space.on_cells(cells), "initial") for datum, cells in initial]
     source = space.regions(key_of(equation.source), equation.source)
-    found += [Term(datum, datum.node, space.on_cells(cells), "load") for datum, cells in source]
-    for part in equation.parts:
+    found += [LoadTerm(datum, datum.node, space.on_cells(cells), "load") for datum, cells in source]
+    for part in equation.boundary:
         facets, node = space.facets[part.name], part.data.node
         if part.fixed:
-            found.append(Term(part.data, node, space.on_nodes(facets), "value"))
+            found.append(LoadTerm(part.data, node, space.on_nodes(facets), "value"))
         elif node != ZERO:
             node = apply("mul", part.transfer.node, node) if part.transfer else node
             pieces = by_fluxes(space, facets, fluxes)
             found += [
-                Term(part.data, node, space.on_facets(some), "load", crosses) for crosses, some in pieces
+                LoadTerm(part.data, node, space.on_facets(some), "load", crosses) for crosses, some in pieces
             ]
     for point in equation.points:
         rule, amount = space.on_point(f"{point.key}.at", point.at), number(point.amount)
-        found.append(Term(point.rate, point.rate.node, rule, "load"))
-        found.append(Term(Datum(f"{point.key}.amount", point.amount, amount), amount, rule, "initial"))
+        found.append(LoadTerm(point.rate, point.rate.node, rule, "load"))
+        found.append(LoadTerm(Datum(f"{point.key}.amount", point.amount, amount), amount, rule, "initial"))
     return [replace(term, resolver=space.resolver) for term in found if term.node != ZERO and term.rule.size]
 
 

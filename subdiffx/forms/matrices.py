@@ -19,7 +19,7 @@ from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values, require
 from subdiffx.problem.data import Datum
-from subdiffx.problem.equation import DEFAULT, Equation, Matrix, Name, key_of
+from subdiffx.problem.equation import DEFAULT, Equation, Name, Tensor, key_of
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
@@ -52,7 +52,7 @@ class Stiffness:
     def of(cls, equation: Equation) -> "Stiffness":
         scalar = {name: D[0][0] if len(D) == 1 else None for name, D in equation.diffusivity.items()}
         factor, offset = _constant(scalar, strict=True), _constant(equation.reaction, strict=False)
-        varying: list[Datum] = [part.transfer for part in equation.parts if part.transfer]
+        varying: list[Datum] = [part.transfer for part in equation.boundary if part.transfer]
         if offset is None:
             varying += equation.reaction.values()
         if factor is None:
@@ -70,7 +70,7 @@ class Stiffness:
             a += self._reaction(space) * u * v
         K = M.duplicate()
         assemble_matrix(K, compiled_form(space.integral(a), space.comm))
-        for part in self.equation.parts:
+        for part in self.equation.boundary:
             if not part.transfer:
                 continue
             with agreed(space.comm):
@@ -89,7 +89,7 @@ class Stiffness:
             sums += space.on_cells().vector(
                 lambda patch: c.x.array[c.function_space.dofmap.list[patch.cells]]
             )
-        for part in self.equation.parts:
+        for part in self.equation.boundary:
             if part.transfer:
                 rule = space.on_facets(space.facets[part.name])
                 sums += rule.vector(partial(_not_negative, part.transfer)) / self.factor
@@ -97,7 +97,7 @@ class Stiffness:
 
     def seals(self, space: Space) -> bool:
         """Whether K₀ sends constants to zero. Collective."""
-        parts = [p for p in self.equation.parts if p.fixed or (p.transfer and p.transfer.node != ZERO)]
+        parts = [p for p in self.equation.boundary if p.fixed or (p.transfer and p.transfer.node != ZERO)]
         is_open = self.holds_reaction or any(space.facets[part.name].size for part in parts)
         return not space.comm.allreduce(is_open, MPI.LOR)
 
@@ -144,7 +144,7 @@ def _not_negative(datum: Datum, patch: Patch) -> Array:
     return values
 
 
-def positive_definite(D: Matrix, patch: Patch, t: float | None = None) -> Array:
+def positive_definite(D: Tensor, patch: Patch, t: float | None = None) -> Array:
     """The checked values, as (cells, points, n, n). A scalar has n = 1."""
     datum = D[0][0]
     values = np.array([[finite_values(entry, entry.node, patch, t) for entry in row] for row in D])

@@ -16,7 +16,7 @@ from subdiffx.forms.geometry.radial import POWERS, circumference
 from subdiffx.forms.quadrature import Resolver, Rule
 from subdiffx.meshes.domain import Domain, side, touches_axis
 from subdiffx.problem.data import Datum
-from subdiffx.problem.equation import DEFAULT, Equation, Name, Part
+from subdiffx.problem.equation import DEFAULT, BoundaryCondition, Equation, Name
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal
@@ -55,7 +55,7 @@ class Space:
         self.seams = np.concatenate(
             [none, *(side(domain, a, end) for a in domain.periodic for end in (0, 1))]
         )
-        self.facets = self._boundary_parts(equation.parts)
+        self.facets = self._boundary_parts(equation.boundary)
 
         if V is None:
             V = fem.functionspace(self.mesh, ("Lagrange", degree))
@@ -66,7 +66,7 @@ class Space:
         cell_map = CellMap(self.mesh)
         self.quadrature_degree = 2 * degree + 2 * (cell_map.degree - cell_map.simplex) + self.radial
 
-        held = [self.facets[part.name] for part in equation.parts if part.fixed]
+        held = [self.facets[part.name] for part in equation.boundary if part.fixed]
         self.fixed_facets = np.concatenate([np.zeros(0, dtype=np.int32), *held])
         visits = self.on_nodes(self.fixed_facets).vector(lambda patch: 1.0)
         self.fixed: Mask = visits > 0.5
@@ -151,7 +151,7 @@ class Space:
         inside, count = self.comm.allreduce(np.array([np.isin(facets, others).sum(), facets.size]))
         return bool(inside == count > 0)
 
-    def _boundary_parts(self, parts: tuple[Part, ...]) -> dict[Name, Indices]:
+    def _boundary_parts(self, parts: tuple[BoundaryCondition, ...]) -> dict[Name, Indices]:
         groups, closed = {}, np.union1d(self.axis, self.seams)
         for part in (part for part in parts if part.name != DEFAULT):
             facets = self.domain.facets(part.name, part.key)

@@ -11,11 +11,11 @@ DEFAULT = "default"  # stands for every region, or every part of the boundary, t
 type Name = str | int
 type Regional[T] = Mapping[Name, T]
 type Vector = tuple[Datum, ...]
-type Matrix = tuple[Vector, ...]  # a scalar is a matrix of one entry
+type Tensor = tuple[Vector, ...]  # a scalar is a matrix of one entry
 
 
 @dataclass(frozen=True)
-class Part:
+class BoundaryCondition:
     """A boundary condition: `data` is its value, its flux or its ambient value, and 0 for an outflow."""
 
     name: Name
@@ -27,7 +27,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Storage:
+class StorageTerm:
     """One term ∂ᵅ(capacity · u)."""
 
     order: Regional[Datum]
@@ -42,7 +42,7 @@ class Storage:
 
 
 @dataclass(frozen=True)
-class Spring:
+class PointTerm:
     """A point source, with the `amount` that is there at t = 0."""
 
     key: str
@@ -57,14 +57,14 @@ class Equation:
 
     name: str
     key: str
-    storage: tuple[Storage, ...]
+    storage: tuple[StorageTerm, ...]
     initial: Regional[Datum]
     source: Regional[Datum]
     reaction: Regional[Datum]
-    diffusivity: Regional[Matrix]
+    diffusivity: Regional[Tensor]
     velocity: Regional[Vector]  # without the regions in which it is zero
-    parts: tuple[Part, ...]
-    points: tuple[Spring, ...]
+    boundary: tuple[BoundaryCondition, ...]
+    points: tuple[PointTerm, ...]
     immobile: bool
 
     @property
@@ -80,12 +80,12 @@ class Equation:
         yield from self.reaction.values()
         yield from (entry for matrix in self.diffusivity.values() for row in matrix for entry in row)
         yield from (entry for vector in self.velocity.values() for entry in vector)
-        yield from (part.transfer for part in self.parts if part.transfer)
+        yield from (part.transfer for part in self.boundary if part.transfer)
 
     def data(self) -> Iterator[Datum]:
         """Every expression."""
         yield from (*self.initial.values(), *self.source.values(), *self.coefficients())
-        yield from (*(part.data for part in self.parts), *(point.rate for point in self.points))
+        yield from (*(part.data for part in self.boundary), *(point.rate for point in self.points))
 
     def departures(self) -> Iterator[str]:
         """The ways in which this is not ∂ᵅu − ∇·(D∇u) + cu = f with fixed D > 0 and c ≥ 0."""
@@ -109,7 +109,7 @@ def group_name(name: Name) -> Name:
     return DEFAULT if str(name).casefold() == DEFAULT else name
 
 
-def key_of(given: Regional[Datum] | Regional[Vector] | Regional[Matrix]) -> str:
+def key_of(given: Regional[Datum] | Regional[Vector] | Regional[Tensor]) -> str:
     """The key under which data by region were given, such as "species.a.source"."""
     name, first = next(iter(given.items()))
     while isinstance(first, tuple):

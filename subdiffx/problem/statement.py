@@ -14,13 +14,13 @@ from subdiffx.expressions.tree import ZERO, unknown
 from subdiffx.problem.data import Data, Datum, datum, is_sum_of_products
 from subdiffx.problem.equation import (
     DEFAULT,
+    BoundaryCondition,
     Equation,
-    Matrix,
     Name,
-    Part,
+    PointTerm,
     Regional,
-    Spring,
-    Storage,
+    StorageTerm,
+    Tensor,
     Vector,
     group_name,
 )
@@ -173,8 +173,8 @@ class _Reader:
 
     def _storage(
         self, order: Regional[Datum], capacity: tuple[str, Data], tempering: tuple[str, Data]
-    ) -> Storage:
-        return Storage(
+    ) -> StorageTerm:
+        return StorageTerm(
             order, self._by_region(*capacity, self._any, whole=True), self._by_region(*tempering, self._known)
         )
 
@@ -187,7 +187,7 @@ class _Reader:
             raise refusal(key, given, "give an entry for each coordinate, such as [1, 0].")
         return tuple(Datum(key, given, self._any(key, entry).node) for entry in entries)
 
-    def _matrix(self, key: str, given: Data) -> Matrix:
+    def _matrix(self, key: str, given: Data) -> Tensor:
         if isinstance(given, ufl.core.expr.Expr) and len(given.ufl_shape) == 2:
             given = [[given[i, j] for j in range(given.ufl_shape[1])] for i in range(given.ufl_shape[0])]
         if isinstance(given, np.ndarray):
@@ -199,7 +199,7 @@ class _Reader:
             raise refusal(key, given, "give a square matrix, such as [[1, 0], [0, 5]].")
         return tuple(tuple(Datum(key, given, self._any(key, entry).node) for entry in row) for row in given)
 
-    def _parts(self, immobile: bool) -> tuple[Part, ...]:
+    def _parts(self, immobile: bool) -> tuple[BoundaryCondition, ...]:
         key, boundary = self._given("boundary")
         if not isinstance(boundary, Mapping | None):
             raise refusal(key, boundary, 'give a dictionary, such as {"default": Flux(0)}.')
@@ -209,24 +209,24 @@ class _Reader:
         conditions = {DEFAULT: Flux()} if immobile else {DEFAULT: Value(), **named}
         return tuple(self._part(name, f"{key}.{name}", given) for name, given in conditions.items())
 
-    def _part(self, name: Name, key: str, condition: Condition) -> Part:
+    def _part(self, name: Name, key: str, condition: Condition) -> BoundaryCondition:
         match condition:
             case Value(value):
-                return Part(name, key, True, self._known(f"{key}.value", value))
+                return BoundaryCondition(name, key, True, self._known(f"{key}.value", value))
             case Flux(flux):
-                return Part(name, key, False, self._any(f"{key}.flux", flux))
+                return BoundaryCondition(name, key, False, self._any(f"{key}.flux", flux))
             case Transfer(transfer, ambient):
                 data = self._any(f"{key}.ambient", ambient)
-                return Part(name, key, False, data, self._any(f"{key}.transfer", transfer))
+                return BoundaryCondition(name, key, False, data, self._any(f"{key}.transfer", transfer))
             case Outflow():
-                return Part(name, key, False, Datum(f"{key}.outflow", True, ZERO), outflow=True)
+                return BoundaryCondition(name, key, False, Datum(f"{key}.outflow", True, ZERO), outflow=True)
         raise refusal(key, condition, "give a Value(...), a Flux(...), a Transfer(...) or an Outflow().")
 
-    def _spring(self, key: str, point: PointSource) -> Spring:
+    def _spring(self, key: str, point: PointSource) -> PointTerm:
         amount = point.amount
         if isinstance(amount, str):
             amount = constant(f"{key}.amount", amount, self.symbols)
-        return Spring(
+        return PointTerm(
             key, point.at, self._any(f"{key}.rate", point.rate), checks.real(f"{key}.amount", amount)
         )
 

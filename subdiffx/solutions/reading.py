@@ -15,7 +15,7 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
-from subdiffx.io.cases.syntax import Table
+from subdiffx.io.cases.syntax import Section
 from subdiffx.io.results import job
 from subdiffx.io.results.folder import MANIFEST
 from subdiffx.io.results.presentation import Presentation, stored_presentation
@@ -47,7 +47,7 @@ def read_results(directory: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WO
     folder = Path(directory).expanduser()
     arrays: dict[str, Any] = {}
 
-    def read() -> tuple[dict[str, Array], Table | None, Presentation, Contents]:
+    def read() -> tuple[dict[str, Array], Section | None, Presentation, Contents]:
         if not (folder / SERIES).is_file():
             raise refusal(
                 "directory", str(directory), f"it holds no {SERIES}. Give the folder that a run wrote."
@@ -73,11 +73,11 @@ def read_results(directory: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WO
     return Solution(None, series, summary, Stored(contents, arrays, comm), shown)
 
 
-def _summary(folder: Path) -> Table | None:
+def _summary(folder: Path) -> Section | None:
     if not (path := folder / job.SUMMARY).exists():
         return None
     with _intact(path):
-        summary: Table = json.loads(path.read_bytes())
+        summary: Section = json.loads(path.read_bytes())
         if summary["format"] > job.FORMAT:
             raise InputError(f"{folder} was written by a newer subdiffx. Upgrade to open it.")
     return summary
@@ -93,7 +93,7 @@ def _series(path: Path) -> dict[str, Array]:
         return dict(zip(names, table.T.copy(), strict=True))
 
 
-def _contents(folder: Path, summary: Table | None, arrays: dict[str, Any]) -> Contents:
+def _contents(folder: Path, summary: Section | None, arrays: dict[str, Any]) -> Contents:
     """This fills `arrays` with maps of the file, which outlast a later run that replaces it."""
     whole = np.memmap(folder / _HEAVY, np.uint8, "r")
     with (folder / _HEAVY).open("rb") as opened, h5py.File(opened, "r") as file:

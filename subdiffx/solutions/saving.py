@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from subdiffx.io.cases.syntax import Table
+from subdiffx.io.cases.syntax import Section
 from subdiffx.io.results import job
 from subdiffx.io.results.drawing import Drawing
 from subdiffx.io.results.folder import Folder
@@ -23,7 +23,7 @@ def save(
     path: Path,
     frames: Frames,
     series: Mapping[str, Array],
-    summary: Table,
+    summary: Section,
     shown: Presentation,
     overwrite: bool,
     animation: bool,

@@ -14,7 +14,7 @@ from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.timings import Timings
 from subdiffx.solver.adaptive.meshing import Record, meshing_for
 from subdiffx.solver.adaptive.resolution import Resolution
-from subdiffx.solver.adaptive.trial import Request
+from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.algebra.pencil import Mass, mass_of
 from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid
@@ -56,7 +56,7 @@ class Run:
         unstated = grid.points is None and not (grid.steps or grid.tolerance)
         if (tolerance := problem.domain.tolerance) and unstated:
             grid = replace(grid, tolerance=tolerance) if tolerance < DEFAULT_TOLERANCE else grid
-        self.grid, self._request = grid, Request(problem, grid, method, observed, self.extra)
+        self.grid, self._request = grid, MeshRequest(problem, grid, method, observed, self.extra)
         with self.timings.timed("refinement"):
             self._meshing = meshing = meshing_for(self._request, cache, self._record, refine)
         self.problem, self.method = problem, method = meshing.problem, meshing.method

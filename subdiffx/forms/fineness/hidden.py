@@ -50,7 +50,7 @@ def _coefficients(space: Space, equation: Equation) -> Iterator[tuple[Datum, Rul
             key = key_of({name: data[0] for name, data in regions.items()})
             for data, cells in space.regions(key, regions):
                 yield from ((d, space.on_cells(cells), resists) for d in data if d.node.in_space)
-    for part in equation.parts:
+    for part in equation.boundary:
         for datum in (part.transfer, part.data if part.data.node.unknowns else None):
             if datum and datum.node.in_space:
                 yield datum, space.on_facets(space.facets[part.name]), False

@@ -27,7 +27,7 @@ def of_coefficients(statement: Statement) -> list[Node]:
 
 
 def _in_cells(equation: Equation, datum: Datum) -> bool:
-    return all(datum is not part.transfer for part in equation.parts)
+    return all(datum is not part.transfer for part in equation.boundary)
 
 
 def switches(nodes: Iterable[Node]) -> list[Node]:

@@ -10,7 +10,7 @@ from dolfinx import la
 
 from subdiffx.expressions.tree import evaluate
 from subdiffx.forms.space import Space
-from subdiffx.problem.equation import Equation, Matrix, key_of
+from subdiffx.problem.equation import Equation, Tensor, key_of
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import agreed
 
@@ -37,7 +37,7 @@ def corner_row(space: Space, equation: Equation, facets: Indices, share: Array) 
     return owned
 
 
-def _mean_diffusivity(space: Space, regions: list[tuple[Matrix, Indices]], cells: Indices) -> Array:
+def _mean_diffusivity(space: Space, regions: list[tuple[Tensor, Indices]], cells: Indices) -> Array:
     """A 3 × 3 matrix for each cell. On the boundary itself D need not be finite."""
     means = np.zeros((cells.size, 3, 3))
     for D, region in regions:

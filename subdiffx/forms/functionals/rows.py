@@ -56,7 +56,7 @@ class Functionals:
         rows = np.zeros((len(self.flux_facets), space.size))
         for row, facets, share in zip(rows, self.flux_facets, self.fixed_shares, strict=True):
             row += corner_row(space, equation, facets, share)
-            for part in equation.parts:
+            for part in equation.boundary:
                 if k := part.transfer:
                     rule = space.on_facets(np.intersect1d(facets, space.facets[part.name]))
                     row -= rule.vector(partial(finite_values, k, k.node))

@@ -73,7 +73,7 @@ def is_steep(node: Node) -> bool:
     return any(_is_root(n) and (n.args[1].constant or 0) < 1 for n in node.walk())
 
 
-def tamed(node: Node, *, times_unknown: bool = False) -> Node:
+def regularised(node: Node, *, times_unknown: bool = False) -> Node:
     """The expression with a value for the small undershoots that finite elements have near u = 0.
 
     A root of something negative is 0, and a negative power takes its size. In what is to be

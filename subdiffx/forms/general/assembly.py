@@ -10,7 +10,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from subdiffx.expressions.tree import Values
-from subdiffx.forms.general.layout import Layout, Matrix
+from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
 from subdiffx.forms.jit import compiled_form
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.space import Space
@@ -32,7 +32,7 @@ class Assembler:
     """Matrices on one space. All collective."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.layout = space, Layout(space.V)
+        self.space, self.layout = space, NodeLayout(space.V)
         self._rule = space.on_cells()
         self._forms: dict[Kind, tuple[fem.Form, Array, Indices]] = {}
         u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
@@ -43,7 +43,7 @@ class Assembler:
         self._wanted = slice(None) if wanted.all() else wanted
         self._columns = work.indices[self._wanted].astype(np.int32)
         self._starts = np.append(0, np.cumsum(wanted))[work.indptr[: size + 1]].astype(np.int32)
-        self.mass = Matrix(self._assembled(form))
+        self.mass = LocalMatrix(self._assembled(form))
 
     @cached_property
     def patches(self) -> list[Patch]:
@@ -54,7 +54,7 @@ class Assembler:
     def each_patch(self) -> Iterable[Patch]:
         return self._rule.patches()
 
-    def on_cells(self, kind: Kind, coefficient: Callable[[Patch], list[Values]]) -> Matrix:
+    def on_cells(self, kind: Kind, coefficient: Callable[[Patch], list[Values]]) -> LocalMatrix:
         """The matrix whose coefficient has these entries, row by row."""
         form, view, places = self._forms.get(kind) or self._compiled(kind)
         if self._rule.size <= _KEPT_POINTS:
@@ -63,9 +63,9 @@ class Assembler:
             for patch in self._rule.patches():
                 for column, values in enumerate(coefficient(patch)):
                     view[places[patch.cells], column] = values
-        return Matrix(self._assembled(form), balanced=kind != "mass", symmetric=kind != "drift")
+        return LocalMatrix(self._assembled(form), balanced=kind != "mass", symmetric=kind != "drift")
 
-    def on_patches(self, patches: list[Patch], coefficient: Callable[[Patch], list[Values]]) -> Matrix:
+    def on_patches(self, patches: list[Patch], coefficient: Callable[[Patch], list[Values]]) -> LocalMatrix:
         """∫ c u v over some facets, or at a point."""
         data = np.zeros(self._columns.size)
         with agreed(self.space.comm):
@@ -77,7 +77,7 @@ class Assembler:
                     axis=3
                 )
                 np.add.at(data, places, patch.blocks(coefficient(patch)[0]))
-        return Matrix(self.filled(data))
+        return LocalMatrix(self.filled(data))
 
     def filled(self, data: Array) -> sparse.csr_array:
         return sparse.csr_array((data, self._columns, self._starts), (self.layout.local,) * 2)

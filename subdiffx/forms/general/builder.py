@@ -8,10 +8,17 @@ from mpi4py import MPI
 import numpy as np
 
 from subdiffx.expressions.tree import ONE, ZERO, Node, Values, apply, unknown, variable
-from subdiffx.forms.general.analysis import factored, split, tamed
+from subdiffx.forms.general.analysis import factored, regularised, split
 from subdiffx.forms.general.assembly import Assembler, Kind
-from subdiffx.forms.general.integrals import GRADIENT, Flowing, Formula, Integral, Linear, Pointwise
-from subdiffx.forms.general.layout import Conductances, Matrix
+from subdiffx.forms.general.integrals import (
+    GRADIENT,
+    FluxIntegral,
+    Integral,
+    Integrand,
+    LinearIntegral,
+    PointwiseIntegral,
+)
+from subdiffx.forms.general.layout import Conductances, LocalMatrix
 from subdiffx.forms.quadrature import Patch, Rule
 from subdiffx.forms.values import finite_values
 from subdiffx.problem.data import Datum
@@ -20,7 +27,7 @@ from subdiffx.runtime.arrays import Array
 _CONTRAST = 1e3  # from which diffusion acts on differences
 
 
-class Builder:
+class TermBuilder:
     """The integrals in the equation of the species `row`. All collective."""
 
     def __init__(self, assembler: Assembler, names: Sequence[str], row: int) -> None:
@@ -44,19 +51,21 @@ class Builder:
                 matrix = self._assembler.on_patches(patches, values)
             else:
                 matrix = self._assembler.mass if parts[0] == ONE else self._assembler.on_cells("mass", values)
-            found.append(Linear(datum, self._names.index(name), matrix, parts[1], crosses))
+            found.append(LinearIntegral(datum, self._names.index(name), matrix, parts[1], crosses))
         if rest != ZERO:
-            found.append(Pointwise(self._assembler, Formula(datum, [tamed(rest)]), patches, crosses))
+            found.append(
+                PointwiseIntegral(self._assembler, Integrand(datum, [regularised(rest)]), patches, crosses)
+            )
         return known, found
 
     def stored(self, capacity: Datum, node: Node) -> list[Integral]:
         """∫ node u φ, for a part of the capacity."""
         if not node.unknowns:
             return self.pointwise(capacity, apply("mul", node, self.u))[1]
-        return [Pointwise(self._assembler, self.content(capacity, node))]
+        return [PointwiseIntegral(self._assembler, self.content(capacity, node))]
 
-    def content(self, capacity: Datum, node: Node) -> Formula:
-        return Formula(capacity, [apply("mul", tamed(node, times_unknown=True), self.u)])
+    def content(self, capacity: Datum, node: Node) -> Integrand:
+        return Integrand(capacity, [apply("mul", regularised(node, times_unknown=True), self.u)])
 
     def diffusion(self, entries: list[Datum]) -> Iterator[Integral]:
         """∫ D∇u · ∇φ, for a scalar or for the entries of a matrix."""
@@ -66,14 +75,14 @@ class Builder:
         if (linear := self._linear(datum, kind, nodes)) is not None:
             yield from linear
             return
-        slopes, nodes = [variable(axis) for axis in GRADIENT[:gdim]], [tamed(node) for node in nodes]
+        slopes, nodes = [variable(axis) for axis in GRADIENT[:gdim]], [regularised(node) for node in nodes]
         if kind == "diffusion":
             D = apply("max", nodes[0], ZERO) if nodes[0].unknowns else nodes[0]  # for undershoots
             flux = [apply("mul", D, slope) for slope in slopes]
         else:
             rows = (nodes[first : first + gdim] for first in range(0, len(nodes), gdim))
             flux = [apply("add", *map(partial(apply, "mul"), row, slopes)) for row in rows]
-        yield Flowing(self._assembler, Formula(datum, flux), self._row, kind)
+        yield FluxIntegral(self._assembler, Integrand(datum, flux), self._row, kind)
 
     def advection(self, velocity: list[Datum]) -> Iterator[Integral]:
         """−∫ u velocity · ∇φ."""
@@ -81,23 +90,25 @@ class Builder:
         if (linear := self._linear(datum, "drift", nodes)) is not None:
             yield from linear
         else:
-            flux = [apply("mul", tamed(node), self.u) for node in nodes]
-            yield Flowing(self._assembler, Formula(datum, flux), self._row, None)
+            flux = [apply("mul", regularised(node), self.u) for node in nodes]
+            yield FluxIntegral(self._assembler, Integrand(datum, flux), self._row, None)
 
     def joined(self, transport: list[Integral]) -> list[Integral]:
         """Steady diffusion and advection as one matrix, which halves the cost of their products."""
         steady = [
             part
             for part in transport
-            if isinstance(part, Linear) and type(part.matrix) is Matrix and part.factor.constant is not None
+            if isinstance(part, LinearIntegral)
+            and type(part.matrix) is LocalMatrix
+            and part.factor.constant is not None
         ]
         if len(steady) < max(len(transport), 2):
             return transport
         data = np.sum([part.factor.value * part.matrix.entries.data for part in steady], axis=0)
-        matrix = Matrix(self._assembler.filled(data), balanced=True, symmetric=False)
-        return [Linear(steady[0].datum, self._row, matrix, ONE)]
+        matrix = LocalMatrix(self._assembler.filled(data), balanced=True, symmetric=False)
+        return [LinearIntegral(steady[0].datum, self._row, matrix, ONE)]
 
-    def _linear(self, datum: Datum, kind: Kind, nodes: list[Node]) -> list[Linear] | None:
+    def _linear(self, datum: Datum, kind: Kind, nodes: list[Node]) -> list[LinearIntegral] | None:
         """A matrix for each function of time among the entries, if they are all products."""
         groups: dict[Node, list[Node]] = {}
         for place, node in enumerate(nodes):
@@ -106,9 +117,11 @@ class Builder:
                 return None
             if node != ZERO:
                 groups.setdefault(parts[1], [ZERO] * len(nodes))[place] = parts[0]
-        return [Linear(datum, self._row, self._matrix(datum, kind, e), time) for time, e in groups.items()]
+        return [
+            LinearIntegral(datum, self._row, self._matrix(datum, kind, e), time) for time, e in groups.items()
+        ]
 
-    def _matrix(self, datum: Datum, kind: Kind, entries: list[Node]) -> Matrix:
+    def _matrix(self, datum: Datum, kind: Kind, entries: list[Node]) -> LocalMatrix:
         matrix = self._assembler.on_cells(kind, partial(_values, datum, entries))
         if kind == "drift" or not any(entry.in_space for entry in entries):
             return matrix

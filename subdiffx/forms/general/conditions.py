@@ -10,10 +10,10 @@ import numpy as np
 
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import Node, apply
-from subdiffx.forms.general.analysis import radicands, tamed
+from subdiffx.forms.general.analysis import radicands, regularised
 from subdiffx.forms.general.assembly import Assembler
-from subdiffx.forms.general.builder import Builder
-from subdiffx.forms.general.integrals import Formula, OutOfRange, Stages
+from subdiffx.forms.general.builder import TermBuilder
+from subdiffx.forms.general.integrals import Integrand, OutOfRange, StageValues
 from subdiffx.forms.quadrature import Patch, Rule
 from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array, Mask
@@ -28,7 +28,7 @@ _UNDERSHOOT, _NOTABLE = 0.3, 0.02
 
 @dataclass(frozen=True)
 class _Condition:
-    formula: Formula
+    formula: Integrand
     patches: list[Patch]
     holds: Callable[..., Mask]
     fault: str
@@ -43,14 +43,14 @@ class _Condition:
 class _Radicand:
     """Something that must not be negative, and is taken as 0 where it is so by a little."""
 
-    formula: Formula
+    formula: Integrand
     patches: list[Patch]
     fault: str
     largest: float = 0.0
     largest_total: float = 0.0
 
 
-class Conditions:
+class WellPosedness:
     """What is steady is checked as it is added. All collective."""
 
     def __init__(self, assembler: Assembler, names: Sequence[str], end: float) -> None:
@@ -59,14 +59,14 @@ class Conditions:
         self._in_state: list[_Condition] = []
         self._radicands: list[_Radicand] = []
 
-    def on_storage(self, terms: list[tuple[Datum, Datum]], builder: Builder) -> None:
+    def on_storage(self, terms: list[tuple[Datum, Datum]], builder: TermBuilder) -> None:
         """The capacity and the order of each term. Only the first term has to store something everywhere."""
         for index, (capacity, order) in enumerate(terms):
             remedy = "Give an order above 0 and at most 1 everywhere."
             self._add(order, [order.node], lambda a: (a > 0) & (a <= 1), "is out of range", remedy)
             if capacity.node.unknowns:
                 self.on_roots(capacity, None)
-                content = apply("mul", tamed(capacity.node, times_unknown=True), builder.u)
+                content = apply("mul", regularised(capacity.node, times_unknown=True), builder.u)
                 slope = derivative(content, builder.u.value)
                 self._add(capacity, [slope], lambda c: c >= 0, "makes capacity · u fall as u rises", "")
             elif index:
@@ -77,12 +77,12 @@ class Conditions:
                 self._add(capacity, [capacity.node], lambda c: c > 0, "is not positive", "Make it positive.")
 
     def on_diffusivity(self, entries: list[Datum], may_vanish: bool) -> None:
-        datum, nodes = entries[0], [tamed(entry.node) for entry in entries]
+        datum, nodes = entries[0], [regularised(entry.node) for entry in entries]
         may_vanish |= any(node.in_time or node.unknowns for node in nodes)
         for entry in entries:
             self.on_roots(entry, None)
         if len(nodes) == 1 and nodes[0].unknowns:
-            self._radicands.append(_Radicand(Formula(datum, nodes), self._assembler.patches, "is negative"))
+            self._radicands.append(_Radicand(Integrand(datum, nodes), self._assembler.patches, "is negative"))
         elif len(nodes) == 1:
             remedy = "Make it positive everywhere."
             self._add(datum, nodes, lambda D: (D >= 0) if may_vanish else (D > 0), "is not positive", remedy)
@@ -103,21 +103,23 @@ class Conditions:
         def speed(v: Sequence[Array]) -> Any:
             return np.sqrt(sum(component**2 for component in v)).max(axis=(1, 2), keepdims=True)
 
-        nodes = [tamed(node) for node in (leaving.node, *(entry.node for entry in velocity))]
+        nodes = [regularised(node) for node in (leaving.node, *(entry.node for entry in velocity))]
         remedy = "Where the flow enters, give a value or a flux."
         self._add(leaving, nodes, holds, "has the flow entering", remedy, rule)
 
     def on_roots(self, datum: Datum, rule: Rule | None) -> None:
         for base in radicands(datum.node):
             fault = "takes a fractional power of something negative"
-            self._radicands.append(_Radicand(Formula(datum, [tamed(base)]), self._patches(rule), fault))
+            self._radicands.append(
+                _Radicand(Integrand(datum, [regularised(base)]), self._patches(rule), fault)
+            )
 
     def before(self, times: Array) -> None:
         """Check what varies in time alone, at the stages of a step."""
         for condition in self._in_time:
-            self._check(condition, Stages((), times, np.zeros(0)), condition.patches)
+            self._check(condition, StageValues((), times, np.zeros(0)), condition.patches)
 
-    def after(self, at: Stages) -> list[str]:
+    def after(self, at: StageValues) -> list[str]:
         """Check the solution at the end of a step. Returns warnings, which hold if that time is reported."""
         for condition in self._in_state:
             self._check(condition, at, condition.patches)
@@ -140,7 +142,7 @@ class Conditions:
         rule: Rule | None = None,
     ) -> None:
         whole = apply("add", *nodes)
-        formula = Formula(replace(datum, node=whole), nodes, kept=whole.in_time or bool(whole.unknowns))
+        formula = Integrand(replace(datum, node=whole), nodes, kept=whole.in_time or bool(whole.unknowns))
         everywhere = whole.in_space or bool(whole.unknowns)
         patches: Iterable[Patch] = rule.patches() if rule else self._assembler.each_patch()
         if not everywhere:
@@ -154,18 +156,18 @@ class Conditions:
             self._in_state.append(condition)
             return
         times = self._end * (_SOME_TIMES if whole.in_time else _SOME_TIMES[:1])
-        self._check(condition, Stages((), times, np.zeros(0)), patches)
+        self._check(condition, StageValues((), times, np.zeros(0)), patches)
         self._in_time += [condition] if whole.in_time else []
 
     def _patches(self, rule: Rule | None) -> list[Patch]:
         return self._assembler.patches if rule is None else list(rule.patches())
 
-    def _check(self, condition: _Condition, at: Stages, patches: Iterable[Patch]) -> None:
+    def _check(self, condition: _Condition, at: StageValues, patches: Iterable[Patch]) -> None:
         with agreed(self._comm):
             for patch in patches:
                 condition.check(at.variables(patch, condition.formula.unknowns))
 
-    def _watch(self, radicand: _Radicand, at: Stages) -> str | None:
+    def _watch(self, radicand: _Radicand, at: StageValues) -> str | None:
         formula, extremes, total = radicand.formula, np.zeros(2), np.zeros(1)
         with agreed(self._comm):
             for patch in radicand.patches:

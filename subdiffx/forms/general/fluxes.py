@@ -6,11 +6,11 @@ import numpy as np
 
 from subdiffx.expressions.tree import ONE, Node, apply, number, substituted
 from subdiffx.forms.functionals import Functionals, corner_row
-from subdiffx.forms.general.analysis import tamed, with_unknowns
-from subdiffx.forms.general.builder import Builder
-from subdiffx.forms.general.integrals import Stages
+from subdiffx.forms.general.analysis import regularised, with_unknowns
+from subdiffx.forms.general.builder import TermBuilder
+from subdiffx.forms.general.integrals import StageValues
 from subdiffx.forms.general.leaves import along_normal, field
-from subdiffx.forms.general.weak_form import Balance
+from subdiffx.forms.general.weak_form import SpeciesForm
 from subdiffx.problem.data import Datum
 from subdiffx.problem.equation import DEFAULT
 from subdiffx.runtime.arrays import Array
@@ -23,7 +23,9 @@ class Fluxes:
     nodes that two parts share.
     """
 
-    def __init__(self, balance: Balance, functionals: Functionals, builder: Builder, row: int) -> None:
+    def __init__(
+        self, balance: SpeciesForm, functionals: Functionals, builder: TermBuilder, row: int
+    ) -> None:
         self._balance, self._row, space = balance, row, balance.space
         self._facets, self._shares = functionals.flux_facets, functionals.fixed_shares
         self._on_facets = [force for force in balance.forces if any(force.crosses)]
@@ -45,7 +47,7 @@ class Fluxes:
                     balance.velocity[0], node, space.on_facets(facets), crosses
                 )[1]
 
-    def parts(self, at: Stages, residual: Array) -> Array:
+    def parts(self, at: StageValues, residual: Array) -> Array:
         """This rank's part of each flux at each stage, from the residual at its own nodes."""
         size = self._balance.space.size
         found: Array = residual @ np.reshape(self._shares, (len(self._shares), size)).T
@@ -56,12 +58,14 @@ class Fluxes:
             found[stage, self._cornered] += rows @ at.values[stage, self._row, :size]
         return found
 
-    def _diffusivity(self, at: Stages, stage: int) -> list[Node]:
+    def _diffusivity(self, at: StageValues, stage: int) -> list[Node]:
         def now(part: Node) -> Node | None:
             return number(at.times[stage]) if part.op == "variable" and part.value == "t" else None
 
         fields = {name: field(values) for name, values in zip(at.names, at.values[stage], strict=True)}
-        return [with_unknowns(substituted(tamed(d.node), now), fields) for d in self._balance.diffusivity]
+        return [
+            with_unknowns(substituted(regularised(d.node), now), fields) for d in self._balance.diffusivity
+        ]
 
     def _corner_rows(self, nodes: list[Node]) -> Array:
         balance, size = self._balance, round(len(nodes) ** 0.5)

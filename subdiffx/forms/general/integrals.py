@@ -11,7 +11,7 @@ from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Values, evaluate
 from subdiffx.forms.general.analysis import is_steep
 from subdiffx.forms.general.assembly import Assembler, Kind
-from subdiffx.forms.general.layout import Matrix
+from subdiffx.forms.general.layout import LocalMatrix
 from subdiffx.forms.general.leaves import remembering
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.values import NOT_FINITE, require
@@ -29,7 +29,7 @@ class OutOfRange(SolveError):
 
 
 @dataclass(frozen=True)
-class Stages:
+class StageValues:
     """The solution at some times, as (times, species, local nodes).
 
     Below `near`, a species' roots take their secant through 0 for a slope, and below `least` that
@@ -42,8 +42,8 @@ class Stages:
     near: Array | None = None
     least: Array | None = None
 
-    def only(self, stage: int) -> "Stages":
-        return Stages(self.names, self.times[[stage]], self.values[[stage]], self.near, self.least)
+    def only(self, stage: int) -> "StageValues":
+        return StageValues(self.names, self.times[[stage]], self.values[[stage]], self.near, self.least)
 
     def variables(self, patch: Patch, species: frozenset[str]) -> dict[str, Any]:
         used = ((k, name) for k, name in enumerate(self.names) if name in species)
@@ -52,21 +52,21 @@ class Stages:
 
 
 @dataclass(frozen=True)
-class Slope:
+class JacobianBlock:
     """The derivative by the species `column` is `matrix` times a factor for each stage."""
 
     factors: Array
     column: int
-    matrix: Matrix
+    matrix: LocalMatrix
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearIntegral:
     """A matrix times a function of time, which acts on one species."""
 
     datum: Datum
     column: int
-    matrix: Matrix
+    matrix: LocalMatrix
     factor: Node
     crosses: tuple[bool, ...] = ()  # marks the reported fluxes that it is part of
 
@@ -74,16 +74,16 @@ class Linear:
     def balanced(self) -> bool:
         return self.matrix.balanced
 
-    def values(self, at: Stages) -> Array:
+    def values(self, at: StageValues) -> Array:
         product = self.matrix(at.values[:, self.column])
         product *= factors_at(self.datum, self.factor, at.times)[:, None]
         return product
 
-    def slopes(self, at: Stages, each: bool) -> list[Slope]:
-        return [Slope(factors_at(self.datum, self.factor, at.times), self.column, self.matrix)]
+    def jacobian(self, at: StageValues, each: bool) -> list[JacobianBlock]:
+        return [JacobianBlock(factors_at(self.datum, self.factor, at.times), self.column, self.matrix)]
 
 
-class Formula:
+class Integrand:
     """Expressions in place, time and unknowns, with their values and slopes on patches that are `kept`."""
 
     def __init__(self, datum: Datum, nodes: list[Node], *, kept: bool = True) -> None:
@@ -106,7 +106,7 @@ class Formula:
             self._derivatives[name] = [remembering(derivative(node, name)) for node in self._given]
         return self._derivatives[name]
 
-    def slopes(self, variables: dict[str, Any], at: Stages, column: int) -> list[Array]:
+    def slopes(self, variables: dict[str, Any], at: StageValues, column: int) -> list[Array]:
         """The derivatives by a species. Where they are not finite they are left out."""
         name = UNKNOWN + at.names[column]
         found = [evaluate(node, variables) for node in self.derivatives(name)]
@@ -132,7 +132,7 @@ class Formula:
         raise OutOfRange(f"{self.datum.key} = {shown(self.datum.given)} {fault} at {', '.join(state)}")
 
 
-class Pointwise:
+class PointwiseIntegral:
     """∫ f(x, t, u) φ, over all cells or over some `patches`."""
 
     balanced = False
@@ -140,7 +140,7 @@ class Pointwise:
     def __init__(
         self,
         assembler: Assembler,
-        formula: Formula,
+        formula: Integrand,
         patches: list[Patch] | None = None,
         crosses: tuple[bool, ...] = (),
     ) -> None:
@@ -150,41 +150,47 @@ class Pointwise:
             partial(assembler.on_cells, "mass") if patches is None else partial(assembler.on_patches, patches)
         )
 
-    def values(self, at: Stages) -> Array:
+    def values(self, at: StageValues) -> Array:
         with agreed(self._assembler.space.comm):
             found = (self._formula.values(at.variables(p, self._formula.unknowns))[0] for p in self._patches)
             return tested(self._patches, found, at.values[:, 0].shape)
 
-    def slopes(self, at: Stages, each: bool) -> list[Slope]:
+    def jacobian(self, at: StageValues, each: bool) -> list[JacobianBlock]:
         formula = self._formula
 
-        def matrix(one: Stages, column: int) -> Matrix:
+        def matrix(one: StageValues, column: int) -> LocalMatrix:
             return self._matrix(lambda p: formula.slopes(one.variables(p, formula.unknowns), one, column)[0])
 
         columns = [k for k, name in enumerate(at.names) if name in formula.unknowns]
-        return [Slope(factors, k, matrix(one, k)) for factors, one in sampled(at, each) for k in columns]
+        return [
+            JacobianBlock(factors, k, matrix(one, k)) for factors, one in sampled(at, each) for k in columns
+        ]
 
 
-class Flowing:
+class FluxIntegral:
     """∫ q(x, t, u, ∇u) · ∇φ, where ∇u is the gradient of the species `row`."""
 
     balanced, crosses = True, ()
 
-    def __init__(self, assembler: Assembler, formula: Formula, row: int, diffusion: Kind | None) -> None:
+    def __init__(self, assembler: Assembler, formula: Integrand, row: int, diffusion: Kind | None) -> None:
         self._assembler, self._formula, self._row, self._diffusion = assembler, formula, row, diffusion
         self.steep = formula.steep
 
-    def values(self, at: Stages) -> Array:
+    def values(self, at: StageValues) -> Array:
         flux = self._assembler.gradients(at.values[:, self._row])
         with agreed(self._assembler.space.comm):
             for patch in self._assembler.patches:
                 flux[:, :, patch.cells] = self._formula.values(self._variables(at, flux, patch))
         return self._assembler.tested_with_gradients(flux)
 
-    def slopes(self, at: Stages, each: bool) -> list[Slope]:
-        return [Slope(factors, *found) for factors, one in sampled(at, each) for found in self._matrices(one)]
+    def jacobian(self, at: StageValues, each: bool) -> list[JacobianBlock]:
+        return [
+            JacobianBlock(factors, *found)
+            for factors, one in sampled(at, each)
+            for found in self._matrices(one)
+        ]
 
-    def _matrices(self, one: Stages) -> Iterator[tuple[int, Matrix]]:
+    def _matrices(self, one: StageValues) -> Iterator[tuple[int, LocalMatrix]]:
         formula, assemble = self._formula, self._assembler.on_cells
         variables = partial(self._variables, one, self._assembler.gradients(one.values[:, self._row]))
 
@@ -207,12 +213,12 @@ class Flowing:
         entries = [entry for row in zip(*by_axis, strict=True) for entry in row]
         return entries if self._diffusion == "anisotropic" else entries[:1]
 
-    def _variables(self, at: Stages, gradients: Array, patch: Patch) -> dict[str, Any]:
+    def _variables(self, at: StageValues, gradients: Array, patch: Patch) -> dict[str, Any]:
         slopes = dict(zip(GRADIENT, gradients[:, :, patch.cells], strict=False))
         return at.variables(patch, self._formula.unknowns) | slopes
 
 
-type Integral = Linear | Pointwise | Flowing
+type Integral = LinearIntegral | PointwiseIntegral | FluxIntegral
 
 
 def factors_at(datum: Datum, node: Node, times: Array) -> Array:
@@ -225,7 +231,7 @@ def factors_at(datum: Datum, node: Node, times: Array) -> Array:
     return values
 
 
-def sampled(at: Stages, each: bool) -> list[tuple[Array, Stages]]:
+def sampled(at: StageValues, each: bool) -> list[tuple[Array, StageValues]]:
     """Where to take Jacobians, with the stages that each one serves."""
     count = at.times.size
     if each:

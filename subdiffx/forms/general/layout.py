@@ -11,7 +11,7 @@ from subdiffx.runtime.arrays import Array
 _LONG = 30_000  # from this length, rows are multiplied one by one: transposing them would cost more
 
 
-class Layout:
+class NodeLayout:
     """Moves arrays between the `size` owned nodes and the `local` ones, which include ghosts. Collective."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
@@ -46,7 +46,7 @@ class Layout:
         return vector, np.moveaxis(vector.array.reshape(self.local, *shape), 0, -1)
 
 
-class Matrix:
+class LocalMatrix:
     """What this rank's cells contribute to a matrix on the local nodes. All have the same nonzeros.
 
     Attributes:
@@ -75,7 +75,7 @@ class Matrix:
         return np.asarray(self.entries.sum(axis=0))
 
 
-class Conductances(Matrix):
+class Conductances(LocalMatrix):
     """A diffusion matrix that acts on the differences between nodes.
 
     Where the diffusivity spans many decades, rounding in the plain product would act as a reaction.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from subdiffx.expressions.tree import evaluate
-from subdiffx.forms.general.analysis import tamed
+from subdiffx.forms.general.analysis import regularised
 from subdiffx.forms.general.assembly import Assembler
-from subdiffx.forms.general.integrals import Stages
+from subdiffx.forms.general.integrals import StageValues
 from subdiffx.forms.geometry import CellMap
 from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array
@@ -21,13 +21,13 @@ class Peclet:
         self, assembler: Assembler, row: int, velocity: list[Datum], diffusivity: list[Datum]
     ) -> None:
         self._assembler, self._key, self.row = assembler, velocity[0].key, row
-        self._nodes = [[tamed(entry.node) for entry in entries] for entries in (velocity, diffusivity)]
+        self._nodes = [[regularised(entry.node) for entry in entries] for entries in (velocity, diffusivity)]
         every = [node for nodes in self._nodes for node in nodes]
         self._unknowns = frozenset().union(*(node.unknowns for node in every))
         self.steady, self._due = not (self._unknowns or any(node.in_time for node in every)), True
         self.worst: Array = np.zeros(5)  # the number, the cell's diameter, and its place
 
-    def look(self, at: Stages) -> None:
+    def look(self, at: StageValues) -> None:
         """At the solution at one time. Collective."""
         if not self._due:
             return

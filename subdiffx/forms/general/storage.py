@@ -7,16 +7,16 @@ from functools import partial
 import numpy as np
 
 from subdiffx.expressions.tree import ONE, ZERO, Node, apply, evaluate, number, substituted
-from subdiffx.forms.general.analysis import tamed, with_unknowns
+from subdiffx.forms.general.analysis import regularised, with_unknowns
 from subdiffx.forms.general.assembly import Assembler
-from subdiffx.forms.general.builder import Builder
-from subdiffx.forms.general.integrals import Formula, Integral
+from subdiffx.forms.general.builder import TermBuilder
+from subdiffx.forms.general.integrals import Integral, Integrand
 from subdiffx.forms.general.leaves import merged
-from subdiffx.forms.loads import Term
+from subdiffx.forms.loads import LoadTerm
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
 from subdiffx.problem.data import Datum
-from subdiffx.problem.equation import Equation, Storage
+from subdiffx.problem.equation import Equation, StorageTerm
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
 
@@ -39,9 +39,9 @@ class PointStore:
     """capacity · u at each quadrature point, where the order varies in space."""
 
     row: int
-    order: Formula
+    order: Integrand
     tempering: float
-    content: Formula
+    content: Integrand
 
 
 type Store = NodalStore | PointStore
@@ -56,7 +56,7 @@ class Start:
 
 
 def stores(
-    space: Space, assembler: Assembler, builder: Builder, row: int, equation: Equation, start: Start
+    space: Space, assembler: Assembler, builder: TermBuilder, row: int, equation: Equation, start: Start
 ) -> Iterator[Store]:
     """Collective."""
     for term in equation.storage:
@@ -73,7 +73,7 @@ def stores(
         for rate in temperings:
             part = _masked(capacity.node, tempering.node, rate, temperings)
             if order.node.in_space and orders is None:
-                yield PointStore(row, Formula(order, [order.node]), rate, builder.content(capacity, part))
+                yield PointStore(row, Integrand(order, [order.node]), rate, builder.content(capacity, part))
                 continue
             for level in orders or [0.0]:
                 node = _masked(part, order.node, level, orders or [])
@@ -83,7 +83,7 @@ def stores(
                     yield NodalStore(row, own, rate, amount, initial)
 
 
-def coefficients(space: Space, term: Storage) -> tuple[Datum, Datum, Datum]:
+def coefficients(space: Space, term: StorageTerm) -> tuple[Datum, Datum, Datum]:
     """The capacity, the order and the tempering on the whole mesh. Collective."""
     whole = partial(merged, space, whole=True)
     return whole(term.capacity), whole(term.order), merged(space, term.tempering)
@@ -113,10 +113,10 @@ def _initial(space: Space, equation: Equation, capacity: Datum, start: Start) ->
     )
     if node.constant is not None and np.isfinite(node.constant):
         return node.constant * start.load
-    node = with_unknowns(tamed(node, times_unknown=True), start.nodes)
+    node = with_unknowns(regularised(node, times_unknown=True), start.nodes)
     total: Array = np.zeros(space.size)
     if (u := start.nodes[equation.name]) != ZERO:
-        total += Term(capacity, ONE, space.on_cells(), "initial").profile(apply("mul", node, u))
+        total += LoadTerm(capacity, ONE, space.on_cells(), "initial").profile(apply("mul", node, u))
     for point in (point for point in equation.points if point.amount):
         if capacity.node.unknowns:
             raise capacity.fault(

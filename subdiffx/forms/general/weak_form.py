@@ -7,11 +7,11 @@ import numpy as np
 from subdiffx.expressions.tree import ZERO, Node, apply
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.general.analysis import known_parts, split
+from subdiffx.forms.general.applied import AppliedLoads
 from subdiffx.forms.general.assembly import Assembler
-from subdiffx.forms.general.builder import Builder
-from subdiffx.forms.general.conditions import Conditions
-from subdiffx.forms.general.drive import Drive
-from subdiffx.forms.general.integrals import Integral, Linear
+from subdiffx.forms.general.builder import TermBuilder
+from subdiffx.forms.general.conditions import WellPosedness
+from subdiffx.forms.general.integrals import Integral, LinearIntegral
 from subdiffx.forms.general.leaves import along_normal, merged
 from subdiffx.forms.general.peclet import Peclet
 from subdiffx.forms.general.storage import NodalStore, Start, Store, coefficients, stores
@@ -19,7 +19,7 @@ from subdiffx.forms.loads import by_fluxes, terms
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
 from subdiffx.problem.data import Datum
-from subdiffx.problem.equation import Equation, Part, Spring
+from subdiffx.problem.equation import BoundaryCondition, Equation, PointTerm
 from subdiffx.runtime.arrays import Indices
 
 
@@ -33,11 +33,11 @@ class Changing:
     drives: bool
 
 
-class Balance:
+class SpeciesForm:
     """One species' F, its `forces`, and the `drive` on the other side of the equation. Collective."""
 
     def __init__(
-        self, space: Space, equation: Equation, builder: Builder, fluxes: list[Indices], form: "WeakForm"
+        self, space: Space, equation: Equation, builder: TermBuilder, fluxes: list[Indices], form: "WeakForm"
     ) -> None:
         self.space, self.equation, self._builder, self._fluxes = space, equation, builder, fluxes
         self._conditions = form.conditions
@@ -53,22 +53,24 @@ class Balance:
         known = replace(
             equation,
             source={name: _known(datum, datum.node) for name, datum in equation.source.items()},
-            parts=tuple(map(self._boundary, equation.parts)),
+            boundary=tuple(map(self._boundary, equation.boundary)),
             points=tuple(map(self._point, equation.points)),
         )
-        self.drive = Drive(space, terms(space, known, fluxes), len(fluxes), form.end)
+        self.loads = AppliedLoads(space, terms(space, known, fluxes), len(fluxes), form.end)
 
     def changing(self) -> list[Changing]:
         """All that varies in time. Collective."""
         space, equation = self.space, self.equation
-        found = [Changing(term.datum, term.node, term.rule, True) for term in self.drive.terms]
+        found = [Changing(term.datum, term.node, term.rule, True) for term in self.loads.terms]
         in_cells = [d for d in (*equation.coefficients(), *equation.source.values()) if d.node.in_time]
-        placed = [(d, space.on_cells()) for d in in_cells if not any(d is p.transfer for p in equation.parts)]
-        for part in equation.parts:
+        placed = [
+            (d, space.on_cells()) for d in in_cells if not any(d is p.transfer for p in equation.boundary)
+        ]
+        for part in equation.boundary:
             rule = space.on_facets(space.facets[part.name])
             placed += [(datum, rule) for datum in (part.data, part.transfer) if datum and datum.node.in_time]
         placed += [(p.rate, space.on_point(p.key, p.at)) for p in equation.points if p.rate.node.unknowns]
-        driving = {term.datum.key for term in self.drive.terms}
+        driving = {term.datum.key for term in self.loads.terms}
         for datum, rule in placed:
             _, linear, rest = split(datum.node)
             nodes = [*linear.values(), rest] if datum.key in driving else [datum.node]
@@ -83,7 +85,7 @@ class Balance:
             self._conditions.on_roots(datum, rule)
             self.forces += self._builder.pointwise(datum, node, rule, crosses)[1]
 
-    def _boundary(self, part: Part) -> Part:
+    def _boundary(self, part: BoundaryCondition) -> BoundaryCondition:
         """Add what depends on the solution, and return the rest."""
         if part.fixed:
             return part
@@ -103,7 +105,7 @@ class Balance:
             self._add(datum, apply("neg", inward), self.space.on_facets(some), crosses)
         return replace(part, data=_known(part.data, inward), transfer=None)
 
-    def _point(self, point: Spring) -> Spring:
+    def _point(self, point: PointTerm) -> PointTerm:
         if point.rate.node.unknowns:
             self._add(
                 point.rate, apply("neg", point.rate.node), self.space.on_point(f"{point.key}.at", point.at)
@@ -118,8 +120,8 @@ class WeakForm:
         self.end, self.comm, self.names = end, discrete.comm, discrete.statement.names
         self.assembler = assembler = discrete.cache.get("assembler", None, lambda: Assembler(discrete.space))
         self.layout, self.fixed = assembler.layout, np.array([space.fixed for space in discrete.spaces])
-        self.conditions = Conditions(assembler, self.names, end)
-        self.balances: list[Balance] = []
+        self.conditions = WellPosedness(assembler, self.names, end)
+        self.species: list[SpeciesForm] = []
         self.stores: list[Store] = []
         self.flows: list[Peclet] = []
         self.contrast = 1.0
@@ -127,19 +129,19 @@ class WeakForm:
             equation.name: merged(discrete.space, equation.initial).node for equation in discrete.equations
         }
         for row, (space, equation) in enumerate(zip(discrete.spaces, discrete.equations, strict=True)):
-            builder = Builder(assembler, self.names, row)
+            builder = TermBuilder(assembler, self.names, row)
             self.conditions.on_storage([coefficients(space, term)[:2] for term in equation.storage], builder)
-            balance = Balance(space, equation, builder, discrete.functionals[row].flux_facets, self)
+            balance = SpeciesForm(space, equation, builder, discrete.functionals[row].flux_facets, self)
             self.stores += stores(
-                space, assembler, builder, row, equation, Start(initial, balance.drive.initial)
+                space, assembler, builder, row, equation, Start(initial, balance.loads.initial)
             )
-            self.balances.append(balance)
+            self.species.append(balance)
             self.contrast = max(self.contrast, builder.contrast)
             if balance.velocity:
                 self.flows.append(Peclet(assembler, row, balance.velocity, balance.diffusivity))
-        integrals = [integral for balance in self.balances for integral in balance.forces]
+        integrals = [integral for balance in self.species for integral in balance.forces]
         integrals += [i for store in self.stores if isinstance(store, NodalStore) for i in store.amount]
-        others = [integral for integral in integrals if not isinstance(integral, Linear)]
+        others = [integral for integral in integrals if not isinstance(integral, LinearIntegral)]
         contents = [store.content for store in self.stores if not isinstance(store, NodalStore)]
         self.linear = not others and not contents  # with matrices that are known beforehand
         self.steep = any(item.steep for item in (*others, *contents))

@@ -22,7 +22,7 @@ from subdiffx.io.cases.geometry import domain_of, is_small, mesh_settings
 from subdiffx.io.cases.mistakes import Mistakes
 from subdiffx.io.cases.model import Model
 from subdiffx.io.cases.output import check_labels, observed_of, output_of
-from subdiffx.io.cases.syntax import Table, parsed_leniently
+from subdiffx.io.cases.syntax import Section, parsed_leniently
 from subdiffx.io.text import read_text
 from subdiffx.meshes import Domain
 from subdiffx.problem.problem import Problem
@@ -76,11 +76,11 @@ def read_case(
     raise _with_the_others(mistakes, document, path, comm)
 
 
-def _with_the_others(mistakes: Mistakes, document: Table, path: Path, comm: MPI.Comm) -> InputError:
+def _with_the_others(mistakes: Mistakes, document: Section, path: Path, comm: MPI.Comm) -> InputError:
     """One error for all that is wrong. A mesh that is sound and small is built, to check more."""
     domains: list[Domain] = []
 
-    def check(document: Table) -> None:
+    def check(document: Section) -> None:
         case = Case(document, path, comm)
         if not mistakes.touched("mesh") and on_root(comm, lambda: is_small(case.mesh)):
             domains[:] = domains or [domain_of(case.mesh, case.method.degree, comm)]
@@ -100,7 +100,7 @@ class Case:
         data: Its [data] section, or None.
     """
 
-    def __init__(self, document: Table, path: Path, comm: MPI.Comm) -> None:
+    def __init__(self, document: Section, path: Path, comm: MPI.Comm) -> None:
         self.document, self.path, self.comm = document, path, comm
         model, output = document.get("model", {}), document.get("output", {})
         self.data = document.get("data")
@@ -155,7 +155,7 @@ class Case:
             key = f"output.profiles.{name}"
             located(discrete.space, [(f"{key}.from", line.start), (f"{key}.to", line.stop)], [])
 
-    def understood(self) -> Table:
+    def understood(self) -> Section:
         """The case with its defaults filled in and its constants evaluated."""
         output, lines = self.output, self.output.profiles
         labels = {name: asdict(label) for name, label in output.labels.items()}
@@ -180,7 +180,7 @@ class Case:
         """The case with some values replaced. Collective."""
         return Case(self._with(changes), self.path, self.comm)
 
-    def _with(self, changes: Mapping[tuple[str, ...], Any]) -> Table:
+    def _with(self, changes: Mapping[tuple[str, ...], Any]) -> Section:
         document = copy.deepcopy(self.document)
         for path, value in changes.items():
             schema.assign(document, path, float(value) if isinstance(value, Real) else value)
@@ -201,6 +201,6 @@ def _seen_from(directory: Path, file: Path) -> str:
     return os.path.relpath(file.resolve(), directory.resolve())
 
 
-def _given(settings: Any) -> Table:
+def _given(settings: Any) -> Section:
     values = {field.name: getattr(settings, field.name) for field in fields(settings)}
     return {name: value for name, value in values.items() if value is not None}

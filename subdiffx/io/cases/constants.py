@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from subdiffx.expressions.parser import VARIABLES, constant, normalised
-from subdiffx.io.cases.syntax import Table
+from subdiffx.io.cases.syntax import Section
 from subdiffx.problem.statement import checked_order, checked_parameters
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import refusal
@@ -19,7 +19,7 @@ class Constants:
         uses: For each name that went into a number, the key of one such number.
     """
 
-    def __init__(self, parameters: Table, alpha: Any, varying: Iterable[str] = ()) -> None:
+    def __init__(self, parameters: Section, alpha: Any, varying: Iterable[str] = ()) -> None:
         """`varying` has the names of the tables and species, which no constant holds."""
         checked_parameters(dict.fromkeys(parameters, 0))
         self._pending = {**parameters, "alpha": alpha}

@@ -12,7 +12,7 @@ import numpy as np
 
 from subdiffx import meshes
 from subdiffx.io.cases.constants import Constants
-from subdiffx.io.cases.syntax import Table
+from subdiffx.io.cases.syntax import Section
 from subdiffx.meshes import Domain
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import InputError, refusal
@@ -31,7 +31,7 @@ _SETTINGS = ("coordinates", "periodic", "tolerance")  # those of any `Domain`
 _EXAMPLES = {"cells": "64", "radius": "1", "size": "0.05", "radii": "[1, 2]"}
 
 
-def mesh_settings(section: Table, number: Constants, folder: Path) -> Table:
+def mesh_settings(section: Section, number: Constants, folder: Path) -> Section:
     """The section with numbers for expressions, and a path that works from anywhere."""
     general = _general_settings(section, number)
     section = {key: value for key, value in section.items() if key not in _SETTINGS}
@@ -64,9 +64,9 @@ def mesh_settings(section: Table, number: Constants, folder: Path) -> Table:
     return {"shape": shape} | sizes | general
 
 
-def _general_settings(section: Table, number: Constants) -> Table:
+def _general_settings(section: Section, number: Constants) -> Section:
     """Those that are not at their defaults."""
-    settings: Table = {}
+    settings: Section = {}
     choices = ("cartesian", "cylindrical", "spherical")
     coordinates = checks.keyword("mesh.coordinates", section.get("coordinates", "cartesian"), choices)
     if coordinates != "cartesian":
@@ -79,7 +79,7 @@ def _general_settings(section: Table, number: Constants) -> Table:
     return settings
 
 
-def domain_of(settings: Table, degree: int, comm: MPI.Comm) -> Domain:
+def domain_of(settings: Section, degree: int, comm: MPI.Comm) -> Domain:
     """Curved shapes get cells of the elements' degree. Collective."""
     general = {key: settings[key] for key in _SETTINGS if key in settings}
     if "file" in settings:
@@ -89,7 +89,7 @@ def domain_of(settings: Table, degree: int, comm: MPI.Comm) -> Domain:
     return build(**arguments, **general, **({} if keys == _BLOCK else {"order": degree}), comm=comm)
 
 
-def is_small(settings: Table) -> bool:
+def is_small(settings: Section) -> bool:
     """Whether the mesh is built, or refused, in a moment."""
     with suppress(OSError, TypeError, ValueError, ArithmeticError):
         if "file" in settings:

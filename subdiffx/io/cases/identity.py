@@ -8,7 +8,7 @@ from dolfinx.mesh import compute_midpoints
 
 from subdiffx.expressions.parser import normalised
 from subdiffx.io.cases.case import Case
-from subdiffx.io.cases.syntax import Table
+from subdiffx.io.cases.syntax import Section
 from subdiffx.meshes import Domain
 from subdiffx.runtime.errors import InputError, shown
 from subdiffx.runtime.parallel import summed
@@ -24,7 +24,7 @@ _FREE_TO_CHANGE = (
 _DIRECTION = np.array([1, 0.7548776662466927, 0.5698402909980532])
 
 
-def identity(case: Case) -> Table:
+def identity(case: Case) -> Section:
     """Every setting that affects the results, by its key, and sums that pin down the mesh. Collective."""
     understood = json.loads(json.dumps(case.understood()))
     for table in understood.get("tables", {}).values():
@@ -37,7 +37,7 @@ def identity(case: Case) -> Table:
     return {"settings": kept, "mesh": _fingerprint(case.problem.domain)}
 
 
-def require_same(earlier: Table, now: Table, where: str) -> None:
+def require_same(earlier: Section, now: Section, where: str) -> None:
     """Refuse to continue a different problem, and name the first difference."""
     remedy = "Restore the case, or start again with --overwrite."
     then, given = earlier["settings"], now["settings"]
@@ -54,8 +54,8 @@ def require_same(earlier: Table, now: Table, where: str) -> None:
             raise InputError(f"{where} belongs to a different problem: the mesh differs in {part}. {remedy}")
 
 
-def _flat(table: Table, prefix: str = "") -> Table:
-    flat: Table = {}
+def _flat(table: Section, prefix: str = "") -> Section:
+    flat: Section = {}
     for key, value in table.items():
         flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat

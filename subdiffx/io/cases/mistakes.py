@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from subdiffx.io.cases.schema import NAME, SCHEMA
-from subdiffx.io.cases.syntax import UNREADABLE, Table
+from subdiffx.io.cases.syntax import UNREADABLE, Section
 from subdiffx.runtime.errors import InputError
 
 type Key = tuple[str, ...]
@@ -41,7 +41,7 @@ class Mistakes:
         """Whether some of a section was set aside."""
         return any(key[0] == section for key in self._lost)
 
-    def search(self, document: Table, check: Callable[[Table], object]) -> None:
+    def search(self, document: Section, check: Callable[[Section], object]) -> None:
         """Add all that `check` has against the document."""
         document = copy.deepcopy(document)
         if self.messages:
@@ -71,7 +71,7 @@ class Mistakes:
         fault = message.partition(" Choose from")[0]
         return any(len(lost) > 1 and _place(lost, fault) is not None for lost in self._lost)
 
-    def _set_aside(self, document: Table, key: Key, stand_in: Any = None) -> None:
+    def _set_aside(self, document: Section, key: Key, stand_in: Any = None) -> None:
         self._lost.add(key)
         table = document
         for name in key[:-1]:
@@ -82,7 +82,7 @@ class Mistakes:
             for name in _names(key):
                 self._set_users_aside(document, name)
 
-    def _set_users_aside(self, document: Table, name: str) -> None:
+    def _set_users_aside(self, document: Section, name: str) -> None:
         word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)  # also in mean_NAME
         for key, value, is_section in list(_entries(document)):
             label = key[2:3] if key[:2] == ("output", "labels") else ()
@@ -97,7 +97,7 @@ def _names(key: Key) -> list[str]:
     return {"output.means": ["mean"], "output.fluxes": ["flux", "inflow"]}.get(".".join(key), [])
 
 
-def _entries(table: Table, schema: Any = SCHEMA, path: Key = ()) -> Iterator[tuple[Key, Any, bool]]:
+def _entries(table: Section, schema: Any = SCHEMA, path: Key = ()) -> Iterator[tuple[Key, Any, bool]]:
     """Each key with its value, and whether that is a section."""
     for name, value in table.items():
         inner = schema.get(NAME) or schema.get(name)
@@ -111,7 +111,7 @@ def _place(key: Key, message: str) -> int | None:
     return found and found.start()
 
 
-def _blamed(message: str, document: Table) -> tuple[Key, Any]:
+def _blamed(message: str, document: Section) -> tuple[Key, Any]:
     """The entry that a message is about, which is the first that it names, and its stand-in if any."""
     for pattern, key, stand_in in _STAND_INS:
         if re.match(pattern, message):

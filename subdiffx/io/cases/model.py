@@ -12,7 +12,7 @@ import numpy as np
 from subdiffx.io import measurements
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.geometry import located_path
-from subdiffx.io.cases.syntax import Table, flag
+from subdiffx.io.cases.syntax import Section, flag
 from subdiffx.problem.equation import group_name
 from subdiffx.problem.ingredients import (
     Condition,
@@ -46,7 +46,7 @@ class Model:
         files: The file of each table.
     """
 
-    def __init__(self, document: Table, number: Constants, folder: Path, comm: MPI.Comm) -> None:
+    def __init__(self, document: Section, number: Constants, folder: Path, comm: MPI.Comm) -> None:
         self._document = document
         order = {} if number.alpha is None else {"alpha": number.alpha}
         self._model = _DEFAULTS | document.get("model", {}) | order
@@ -66,14 +66,14 @@ class Model:
                 for name, file in self.files.items()
             },
         }
-        self.arguments: Table = {
+        self.arguments: Section = {
             **_terms("model", self._model),
             "boundary": _conditions("boundary", document.get("boundary", {})),
             "parameters": number.parameters,
             **{key: items for key, items in named.items() if items},
         }
 
-    def understood(self) -> Table:
+    def understood(self) -> Section:
         """The problem in plain data. A table stands as its file and a digest of its numbers."""
         given = self.arguments
         named = {
@@ -102,7 +102,7 @@ def _digest(numbers: np.ndarray) -> str:
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
-def _terms(key: str, section: Table) -> Table:
+def _terms(key: str, section: Section) -> Section:
     """[model] or a species, with objects for its subsections."""
     terms = dict(section)
     if "memory" in section:
@@ -114,13 +114,13 @@ def _terms(key: str, section: Table) -> Table:
     return terms
 
 
-def _memory(key: str, given: Table) -> Memory:
+def _memory(key: str, given: Section) -> Memory:
     if "alpha" not in given:
         raise InputError(f"{key}.alpha is missing: give this term's order, such as alpha = 0.5.")
     return Memory(**given)
 
 
-def _point(name: str, given: Table, number: Constants) -> PointSource:
+def _point(name: str, given: Section, number: Constants) -> PointSource:
     key = f"points.{name}"
     if "at" not in given:
         raise InputError(f"{key}.at is missing: give the point, such as at = [0, 0].")
@@ -129,7 +129,7 @@ def _point(name: str, given: Table, number: Constants) -> PointSource:
     return PointSource(**given | {"at": number(f"{key}.at", given["at"])})
 
 
-def _conditions(key: str, section: Table) -> dict[str, Condition]:
+def _conditions(key: str, section: Section) -> dict[str, Condition]:
     conditions: dict[str, Condition] = {}
     for given, entries in section.items():
         if (name := str(group_name(given))) in conditions:
@@ -138,7 +138,7 @@ def _conditions(key: str, section: Table) -> dict[str, Condition]:
     return conditions
 
 
-def _condition(key: str, entries: Table) -> Condition:
+def _condition(key: str, entries: Section) -> Condition:
     given = {word: value for word, value in entries.items() if word != "outflow"}
     kinds = [kind for kind in _KINDS if kind in given]
     kinds += ["outflow"] * flag(f"{key}.outflow", entries.get("outflow", False))

@@ -8,7 +8,7 @@ import numpy as np
 
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.geometry import located_path
-from subdiffx.io.cases.syntax import Table, flag
+from subdiffx.io.cases.syntax import Section, flag
 from subdiffx.problem.observed import Observed, Point
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
@@ -50,7 +50,7 @@ class Output:
     frames_only: bool = False
 
 
-def output_of(section: Table, number: Constants, case: Path, end: float) -> Output:
+def output_of(section: Section, number: Constants, case: Path, end: float) -> Output:
     directory = case.with_name(f"{case.stem}-results")
     if "directory" in section:
         directory = located_path("output.directory", section["directory"], case.parent)
@@ -71,7 +71,7 @@ def output_of(section: Table, number: Constants, case: Path, end: float) -> Outp
     return Output(directory, frames, seconds, lines, labels, title, animation, frames_only)
 
 
-def observed_of(section: Table, number: Constants) -> Observed:
+def observed_of(section: Section, number: Constants) -> Observed:
     probes = {name: number(f"output.probes.{name}", at) for name, at in section.get("probes", {}).items()}
     formulas = {key: section[key] for key in ("integrals", "series") if section.get(key)}
     return Observed(probes, _names(section.get("means", [])), _names(section.get("fluxes", [])), **formulas)
@@ -87,7 +87,7 @@ def check_labels(output: Output, quantities: list[str]) -> None:
             )
 
 
-def _label(name: str, given: Table, number: Constants) -> Label:
+def _label(name: str, given: Section, number: Constants) -> Label:
     key = f"output.labels.{name}"
     scale = checks.positive(f"{key}.scale", number(f"{key}.scale", given.get("scale", 1)))
     if scale != 1 and "unit" not in given:
@@ -106,7 +106,7 @@ def _names(given: Any) -> Any:
     return [given] if isinstance(given, str | int) else given
 
 
-def _frames(section: Table, number: Constants, end: float) -> Array:
+def _frames(section: Section, number: Constants, end: float) -> Array:
     if "times" not in section:
         count = number("output.frames", section.get("frames", 20))
         count = checks.whole("output.frames", count, 0, limits.FRAMES)
@@ -119,7 +119,7 @@ def _frames(section: Table, number: Constants, end: float) -> Array:
     return checked_times("output.times", number("output.times", times), end)
 
 
-def _line(name: str, given: Table, number: Constants) -> Line:
+def _line(name: str, given: Section, number: Constants) -> Line:
     key = f"output.profiles.{name}"
     if not {"from", "to"} <= set(given):
         raise refusal(key, given, "give both ends, such as { from = [0, 0], to = [1, 0] }.")

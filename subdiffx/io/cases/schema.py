@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from subdiffx.io.cases.syntax import UNREADABLE, Table, parsed
+from subdiffx.io.cases.syntax import UNREADABLE, Section, parsed
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 NAME = "*"  # stands for a name of the user's choice
@@ -75,7 +75,7 @@ def canonical(
         if table != UNREADABLE:
             report(refusal(".".join(path), table, reason), path)
         return {}
-    result: Table = {}
+    result: Section = {}
     for given, value in table.items():
         key = given if NAME in schema else _fixed(given)
         if not (NAME in schema or key in schema):
@@ -116,7 +116,7 @@ def assignments(settings: Any) -> list[str]:
     return list(settings)
 
 
-def override(document: Table, assignment: str) -> None:
+def override(document: Section, assignment: str) -> None:
     """Apply one `--set key=value`. The value needs no quotes."""
     where = f"--set {shown(assignment)}"
     key, equals, text = assignment.partition("=")
@@ -145,7 +145,7 @@ def override(document: Table, assignment: str) -> None:
     assign(document, path, change)
 
 
-def _left_out(document: Table, name: str, where: str) -> tuple[str, ...]:
+def _left_out(document: Section, name: str, where: str) -> tuple[str, ...]:
     """The section that a short key stands in. These are the names under which a fit reports its values."""
     assert SCHEMA is not None
     if _fixed(name) in SCHEMA:
@@ -175,7 +175,7 @@ def _value(text: str, is_column: bool = False) -> Any:
     ]
 
 
-def assign(document: Table, path: Sequence[str], value: Any) -> None:
+def assign(document: Section, path: Sequence[str], value: Any) -> None:
     """Set one entry, and remove those that it conflicts with."""
     table = document
     for depth, name in enumerate(path[:-1], 1):
@@ -193,7 +193,7 @@ def assign(document: Table, path: Sequence[str], value: Any) -> None:
     table[_spelling(table, path[-1])] = value
 
 
-def _spelling(table: Table, name: str) -> str:
+def _spelling(table: Section, name: str) -> str:
     """The key of the table that differs from `name` in letter case at most, or else `name`."""
     alike = [key for key in table if key.casefold() == name.casefold()]
     return alike[0] if len(alike) == 1 else name
@@ -225,7 +225,7 @@ def _unknown(given: str, value: Any, schema: Mapping[str, Schema], path: tuple[s
     return refusal(name, value, f"this is not a known key. {advice}")
 
 
-def _merge(table: Table, key: str, value: Any, path: tuple[str, ...]) -> None:
+def _merge(table: Section, key: str, value: Any, path: tuple[str, ...]) -> None:
     if key not in table:
         table[key] = value
     elif isinstance(value, dict) and isinstance(table[key], dict):

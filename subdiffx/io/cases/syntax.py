@@ -8,7 +8,7 @@ from typing import Any
 
 from subdiffx.runtime.errors import InputError, refusal, shown
 
-type Table = dict[str, Any]
+type Section = dict[str, Any]
 
 UNREADABLE = "_unreadable"  # stands for a value that is not TOML
 
@@ -30,7 +30,7 @@ class _LineError(InputError):
     line = 0
 
 
-def parsed_leniently(text: str, where: str, report: Callable[[InputError], None]) -> Table | None:
+def parsed_leniently(text: str, where: str, report: Callable[[InputError], None]) -> Section | None:
     """Like `parsed`, but reads on past lines that stand alone. None if the rest makes no sense."""
     lines = text.split("\n")
     for _ in range(_MOST_BAD_LINES):
@@ -49,7 +49,7 @@ def parsed_leniently(text: str, where: str, report: Callable[[InputError], None]
     return None
 
 
-def parsed(text: str, where: str) -> Table:
+def parsed(text: str, where: str) -> Section:
     """The tables that `text` spells. `where` names it in messages."""
     pieces = list(_PIECE.finditer(text))
     bare = "".join(p["bare"] or '"' * (not p["comment"]) + "\n" * p[0].count("\n") for p in pieces)

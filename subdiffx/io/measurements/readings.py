@@ -39,7 +39,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Readings:
+class ReadingList:
     """`remarks` and `warnings` tell of all that was left out."""
 
     items: list[Reading] = field(default_factory=list)
@@ -47,7 +47,7 @@ class Readings:
     warnings: list[str] = field(default_factory=list)
 
 
-def mapped(experiment: Experiment, source: Source, parameters: Mapping[str, float]) -> Readings:
+def mapped(experiment: Experiment, source: Source, parameters: Mapping[str, float]) -> ReadingList:
     """A reading for each formula of a series, under the name that the section gives it."""
     formulas, condition = experiment.formulas, [experiment.rows] if experiment.rows else []
     if isinstance(source, str | os.PathLike):
@@ -73,7 +73,7 @@ def mapped(experiment: Experiment, source: Source, parameters: Mapping[str, floa
             items.append(Reading(name, chosen["value"].key, arrays, labels, origins))
     gaps = sum(int(np.isnan(item.columns["value"]).sum()) for item in items)
     remarks = [*sheet.remarks(), *columns.remarks, *[f"{gaps} empty cell(s) were skipped."] * bool(gaps)]
-    return Readings(items, remarks, columns.warnings)
+    return ReadingList(items, remarks, columns.warnings)
 
 
 def _series(experiment: Experiment) -> dict[str, dict[str, list[Formula]]]:

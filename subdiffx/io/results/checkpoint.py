@@ -21,7 +21,7 @@ from dolfinx import fem
 from numpy.lib import format as npy
 
 from subdiffx import __version__
-from subdiffx.io.cases.syntax import Table
+from subdiffx.io.cases.syntax import Section
 from subdiffx.io.results.folder import Folder
 from subdiffx.io.results.numbering import NodeNumbering, Numbering, cell_keys
 from subdiffx.runtime.arrays import Array
@@ -38,7 +38,7 @@ _HEADER = "checkpoint.json"
 class Checkpoint:
     """A run after `step` steps, but for the engine's state."""
 
-    problem: Table
+    problem: Section
     step: int
     plan: Plan
     rows: Array  # of series.csv
@@ -46,7 +46,7 @@ class Checkpoint:
     mesh: dict[str, Array]  # `Run.record`
 
 
-class Layout:
+class StateLayout:
     """Over what each array of an engine's state runs."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
@@ -67,7 +67,7 @@ class Layout:
         return Numbering(self._V.mesh.comm, cell_keys(self._V.mesh))
 
 
-def save(folder: Folder, checkpoint: Checkpoint, state: dict[str, Array], layout: Layout) -> None:
+def save(folder: Folder, checkpoint: Checkpoint, state: dict[str, Array], layout: StateLayout) -> None:
     """Replace the earlier checkpoint, once this one is whole. Collective."""
     plan = checkpoint.plan
     header = {"format": FORMAT, "subdiffx": __version__, "step": checkpoint.step, "scheme": plan.scheme}
@@ -121,7 +121,7 @@ def load(folder: Folder) -> Checkpoint:
     return on_root(folder.comm, read)
 
 
-def load_state(folder: Folder, layout: Layout) -> dict[str, Array]:
+def load_state(folder: Folder, layout: StateLayout) -> dict[str, Array]:
     """The engine's state, whatever it holds. Collective."""
 
     def listed() -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.identity import identity, require_same
-from subdiffx.io.cases.syntax import Table
+from subdiffx.io.cases.syntax import Section
 from subdiffx.io.results import checkpoint
 from subdiffx.io.results.checkpoint import Checkpoint
 from subdiffx.io.results.drawing import PICTURES, Drawing
@@ -61,7 +61,7 @@ def run_case(case: Case, folder: Folder, console: Console, resume: bool) -> None
     job.finish(begun)
 
 
-def summary_text(summary: Table, frames: int, regions: Regions | None, shown: Presentation) -> str:
+def summary_text(summary: Section, frames: int, regions: Regions | None, shown: Presentation) -> str:
     """summary.json, with what is needed to open the folder again."""
     whole = {"format": FORMAT, "versions": versions(), **summary, "frames": frames}
     whole |= ({"regions": regions.numbers} if regions else {}) | {"presentation": shown.stored()}
@@ -80,7 +80,7 @@ class _Job:
             arguments = case.problem, case.time, case.method, case.observed, case.output.frames
             self.run = Run(*arguments, plan=plan, record=earlier.mesh if earlier else None)
         self._recording = Recording(folder, self.run, case.output, notes)
-        self._layout = checkpoint.Layout(self.run.space.V)
+        self._layout = checkpoint.StateLayout(self.run.space.V)
         self._first = 0
 
     def start(self, earlier: Checkpoint | None) -> None:

@@ -10,7 +10,7 @@ from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.functionals import located, position
 from subdiffx.forms.geometry import bounding_box
 from subdiffx.io.cases.output import Label, Line
-from subdiffx.io.cases.syntax import Table
+from subdiffx.io.cases.syntax import Section
 from subdiffx.io.plots.labels import Labels
 
 
@@ -39,7 +39,7 @@ class Presentation:
     def names(self) -> Labels:
         return Labels(self.labels, self.coordinates)
 
-    def stored(self) -> Table:
+    def stored(self) -> Section:
         return asdict(self)
 
 
@@ -70,7 +70,7 @@ def whole_interval(mesh: Any) -> dict[str, Line]:
     return {"x": Line(*(end.tolist() for end in bounding_box(mesh)))} if mesh.geometry.dim == 1 else {}
 
 
-def stored_presentation(summary: Table) -> Presentation:
+def stored_presentation(summary: Section) -> Presentation:
     """Release 0.1.0 stored only the case."""
     if stored := summary.get("presentation"):
         lines = {name: Line(**line) for name, line in stored["lines"].items()}

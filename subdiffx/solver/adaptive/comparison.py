@@ -14,7 +14,7 @@ from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.adaptive.layout import Settled
-from subdiffx.solver.adaptive.trial import Request, Trial
+from subdiffx.solver.adaptive.trial import MeshRequest, Trial
 
 _GROUPS = 16  # of frames, each with its own indicators
 _LOOKS = 12  # over the whole run at least, since an error may arise long before a frame
@@ -38,7 +38,7 @@ class Comparison:
         differences: The same for the difference. For a probe it is at least that in its cell.
     """
 
-    def __init__(self, request: Request, domain: Settled, accuracy: float) -> None:
+    def __init__(self, request: MeshRequest, domain: Settled, accuracy: float) -> None:
         frames, layout, degree = request.frames, domain.layout, domain.degree
         self.domain, self.degree, self.comm = domain, degree, layout.comm
         times = _with_looks(frames)

@@ -58,7 +58,7 @@ class Cuts:
         return cls(tuple(sorted({x for x in places if x is not None and low < x < high})))
 
 
-class Layout:
+class MeshLayout:
     """`base` is the refined mesh, which the `cuts` divide further. Its arrays are on rank 0 alone."""
 
     def __init__(self, first: Domain, origin: Origin, base: Simplices | None, cuts: Cuts) -> None:
@@ -88,15 +88,15 @@ class Layout:
         """The number of fitted cells. Collective."""
         return on_root(self.comm, lambda: len(self.fitted[0].cells))
 
-    def refined(self, pieces: Array, reach: Array | None = None) -> "Layout":
+    def refined(self, pieces: Array, reach: Array | None = None) -> "MeshLayout":
         """The arguments are those of `bisection.refined` for the fitted mesh, on rank 0. Collective."""
         base = None
         with agreed(self.comm):
             if self.comm.rank == 0:
                 base = self._refined(pieces, reach)._base
-        return Layout(self.first, self.origin, base, self.cuts)
+        return MeshLayout(self.first, self.origin, base, self.cuts)
 
-    def revealing(self, misfit: float) -> "Layout":
+    def revealing(self, misfit: float) -> "MeshLayout":
         """A layout with facets on every jump of a coefficient, and at most this misfit. Collective."""
         layout = self
         with agreed(self.comm):
@@ -111,7 +111,7 @@ class Layout:
                 layout = layout._refined(pieces, None)
         return layout
 
-    def _refined(self, pieces: Array, reach: Array | None) -> "Layout":
+    def _refined(self, pieces: Array, reach: Array | None) -> "MeshLayout":
         (mesh, parents), base = self.fitted, self.base
         wanted = np.ones(len(base.cells))
         np.maximum.at(wanted, parents, pieces)
@@ -119,7 +119,7 @@ class Layout:
             added = np.isfinite(reach[mesh.cells]) & (mesh.cells >= len(base.points))
             wanted[parents[added.any(axis=1)]] *= 2**base.tdim
             reach = reach[: len(base.points)]
-        return Layout(self.first, self.origin, bisection.refined(base, wanted, reach), self.cuts)
+        return MeshLayout(self.first, self.origin, bisection.refined(base, wanted, reach), self.cuts)
 
     def domain(self, degree: int) -> "Settled":
         """The mesh for elements of this degree. Collective."""
@@ -144,7 +144,7 @@ class Layout:
 class Settled(Domain):
     """A domain that a run has settled. Further runs keep it, unless their jumps are elsewhere."""
 
-    def __init__(self, made: Domain, layout: Layout, degree: int) -> None:
+    def __init__(self, made: Domain, layout: MeshLayout, degree: int) -> None:
         vars(self).update(vars(made))
         self.layout, self.degree = layout, degree
 
@@ -161,8 +161,8 @@ def fitted(problem: Problem, degree: int, cache: Cache) -> Problem:
 
     def made() -> Settled:
         if old:
-            return Layout(old.first, old.origin, old._base, cuts).domain(degree)
-        return Layout(domain, Origin(domain), None, cuts).domain(degree)
+            return MeshLayout(old.first, old.origin, old._base, cuts).domain(degree)
+        return MeshLayout(domain, Origin(domain), None, cuts).domain(degree)
 
     return replace(problem, domain=cache.get("mesh", (domain, cuts), made))
 

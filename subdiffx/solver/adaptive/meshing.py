@@ -9,9 +9,9 @@ from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import refusal
-from subdiffx.solver.adaptive.layout import Cuts, Layout, Settled, fitted
+from subdiffx.solver.adaptive.layout import Cuts, MeshLayout, Settled, fitted
 from subdiffx.solver.adaptive.search import Search
-from subdiffx.solver.adaptive.trial import Request
+from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.method import Method, given
 
 type Record = dict[str, Array]
@@ -42,7 +42,7 @@ class Meshing:
         return domain.layout.record() | {"verdict": np.frombuffer(verdict, np.uint8).astype(float)}
 
 
-def meshing_for(request: Request, cache: Cache, record: Record, refine: bool) -> Meshing:
+def meshing_for(request: MeshRequest, cache: Cache, record: Record, refine: bool) -> Meshing:
     """The mesh of a `record`, or else one that follows the jumps and meets the tolerance. Collective.
 
     A mesh that an earlier run has settled is not searched again, unless it is to be `refine`d.
@@ -54,7 +54,7 @@ def meshing_for(request: Request, cache: Cache, record: Record, refine: bool) ->
         degree, summary, notes = json.loads(record["verdict"].astype(np.uint8).tobytes())
         if given(method.degree) and method.degree != degree:
             raise refusal("method.degree", method.degree, f"the stopped run chose {degree}. Remove this.")
-        layout = Layout.recorded(domain, Cuts.of(statement_of(problem), domain), record)
+        layout = MeshLayout.recorded(domain, Cuts.of(statement_of(problem), domain), record)
         return _on(layout.domain(degree), request, summary, notes)
     if domain.tolerance is None:
         return Meshing(fitted(problem, method.degree, cache), method)
@@ -67,6 +67,6 @@ def meshing_for(request: Request, cache: Cache, record: Record, refine: bool) ->
     return _on(found.domain, request, summary, found.notes)
 
 
-def _on(domain: Settled, request: Request, summary: dict[str, object], notes: list[str]) -> Meshing:
+def _on(domain: Settled, request: MeshRequest, summary: dict[str, object], notes: list[str]) -> Meshing:
     problem, method = replace(request.problem, domain=domain), replace(request.method, degree=domain.degree)
     return Meshing(problem, method, summary, notes)

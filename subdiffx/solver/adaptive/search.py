@@ -18,8 +18,8 @@ from subdiffx.runtime.parallel import on_root
 from subdiffx.solver.adaptive import marking
 from subdiffx.solver.adaptive.comparison import Comparison, numbers
 from subdiffx.solver.adaptive.estimate import Estimate
-from subdiffx.solver.adaptive.layout import Cuts, Layout, Settled
-from subdiffx.solver.adaptive.trial import Request
+from subdiffx.solver.adaptive.layout import Cuts, MeshLayout, Settled
+from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.method import given
 from subdiffx.solver.temporal.grid import horizon
 
@@ -45,7 +45,7 @@ class Found:
 class Search:
     """All collective."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: MeshRequest) -> None:
         self._request, domain, statement = request, request.problem.domain, statement_of(request.problem)
         assert domain.tolerance is not None
         self._tolerance, self._comm, self._tdim = domain.tolerance, domain.mesh.comm, domain.mesh.topology.dim
@@ -63,7 +63,7 @@ class Search:
         if isinstance(domain, Settled):
             self._layout, self._degree = domain.layout, domain.degree
             return
-        self._layout = Layout(domain, Origin(domain), None, Cuts.of(statement, domain))
+        self._layout = MeshLayout(domain, Origin(domain), None, Cuts.of(statement, domain))
         self._layout = self._layout.revealing(_AIM * self._tolerance / 2)
         cells, self._degree = self._layout.count(), self._best
         while not given(request.method.degree) and self._degree > 1:

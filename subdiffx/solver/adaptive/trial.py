@@ -19,7 +19,7 @@ from subdiffx.solver.temporal.grid import TimeGrid, horizon
 
 
 @dataclass(frozen=True)
-class Request:
+class MeshRequest:
     """What a run is asked for. The mesh has to suit the `times`."""
 
     problem: Problem
@@ -39,7 +39,7 @@ class Trial:
     """With a `plan` it takes another trial's steps, so that their errors in time cancel. All collective."""
 
     def __init__(
-        self, request: Request, domain: Domain, degree: int, accuracy: float, plan: Plan | None = None
+        self, request: MeshRequest, domain: Domain, degree: int, accuracy: float, plan: Plan | None = None
     ) -> None:
         grid, self._plan = request.grid, plan
         if grid.steps is None and grid.points is None:

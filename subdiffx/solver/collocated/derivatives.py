@@ -8,12 +8,12 @@ from mpi4py import MPI
 import numpy as np
 
 from subdiffx.forms.general.assembly import Assembler
-from subdiffx.forms.general.integrals import Slope, Stages, factors_at, sampled, tested
+from subdiffx.forms.general.integrals import JacobianBlock, StageValues, factors_at, sampled, tested
 from subdiffx.forms.general.storage import NodalStore, PointStore
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
 from subdiffx.solver.collocated.stages.system import Coupling
-from subdiffx.solver.temporal.memory import Kernel, Memory
+from subdiffx.solver.temporal.memory import ExponentialSum, KernelHistory
 from subdiffx.solver.temporal.radau import Lagrange, Radau
 
 
@@ -22,28 +22,30 @@ class NodalDerivative:
 
     prefix = "field"
 
-    def __init__(self, store: NodalStore, assembler: Assembler, rule: Radau, kernel: Kernel) -> None:
+    def __init__(self, store: NodalStore, assembler: Assembler, rule: Radau, kernel: ExponentialSum) -> None:
         self.row, self._store, self._layout = store.row, store, assembler.layout
-        self.memory = Memory(rule, None if store.order.node.constant == 1 else kernel, store.initial)
+        self.memory = KernelHistory(rule, None if store.order.node.constant == 1 else kernel, store.initial)
 
     def begin(self, h: float, times: Array) -> None:
         self._h, order = h, factors_at(self._store.order, self._store.order.node, times)
         self.orders = float(order.min()), float(order.max())
         self._own, self._known = self.memory.derivative(h, order)
 
-    def values(self, at: Stages) -> Array:
+    def values(self, at: StageValues) -> Array:
         """On the owned nodes."""
         first, *others = (integral.values(at) for integral in self._store.amount)
         self._amounts = self._layout.owned(sum(others, first))
         return np.asarray(self._own @ (self._amounts - self.memory.value) + self._known)
 
-    def linearise(self, at: Stages, each: bool) -> None:
-        self._slopes: list[Slope] = [s for integral in self._store.amount for s in integral.slopes(at, each)]
+    def linearise(self, at: StageValues, each: bool) -> None:
+        self._slopes: list[JacobianBlock] = [
+            s for integral in self._store.amount for s in integral.jacobian(at, each)
+        ]
 
     def couplings(self) -> Iterator[Coupling]:
         return (Coupling(self._own * s.factors, self.row, s.column, s.matrix, True) for s in self._slopes)
 
-    def accept(self, at: Stages, change: Array) -> None:
+    def accept(self, at: StageValues, change: Array) -> None:
         """The last `change` enters as it did in Newton's method, so that nothing is lost or gained."""
         added = sum(s.factors[:, None] * s.matrix(change[:, s.column]) for s in self._slopes)
         self.memory.push(self._h, self._amounts + self._layout.owned(np.asarray(added)))
@@ -61,7 +63,7 @@ class PointDerivative:
     prefix = "cells"
 
     def __init__(
-        self, store: PointStore, assembler: Assembler, rule: Radau, kernel: Kernel, start: Stages
+        self, store: PointStore, assembler: Assembler, rule: Radau, kernel: ExponentialSum, start: StageValues
     ) -> None:
         self.row, self._store, self._assembler, self._rule, self._kernel = (
             store.row,
@@ -72,21 +74,21 @@ class PointDerivative:
         )
         self._cells, self._comm = assembler.space.cells.size, assembler.space.comm
         self._points = max(self._comm.allgather(sum(p.weights.shape[1] for p in assembler.patches[:1])))
-        self.memory = Memory(rule, kernel, self._at_points(start)[0])
+        self.memory = KernelHistory(rule, kernel, self._at_points(start)[0])
 
     def begin(self, h: float, times: Array) -> None:
-        self._h, self._order = h, self._at_points(Stages((), times, np.zeros(0)), order=True)
+        self._h, self._order = h, self._at_points(StageValues((), times, np.zeros(0)), order=True)
         low, high = self._order.min(initial=1), self._order.max(initial=0)
         self.orders = float(self._comm.allreduce(low, MPI.MIN)), float(self._comm.allreduce(high, MPI.MAX))
         self._own, self._known = self.memory.derivative(h, self._order)
 
-    def values(self, at: Stages) -> Array:
+    def values(self, at: StageValues) -> Array:
         changes, patches = self._at_points(at) - self.memory.value, self._assembler.patches
         found = self._by_cell(np.einsum("ijw,jw->iw", self._own, changes) + self._known)
         local = tested(patches, (found[:, patch.cells] for patch in patches), at.values[:, 0].shape)
         return self._assembler.layout.owned(local)
 
-    def linearise(self, at: Stages, each: bool) -> None:
+    def linearise(self, at: StageValues, each: bool) -> None:
         self._at, self._each = at, each
 
     def couplings(self) -> Iterator[Coupling]:
@@ -94,7 +96,7 @@ class PointDerivative:
         low, high = self.orders
         count = 2 + math.ceil(5 * (high - low))
         nodes = Lagrange((1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
-        empty, content, h = Memory(self._rule, self._kernel, np.zeros(0)), self._store.content, self._h
+        empty, content, h = KernelHistory(self._rule, self._kernel, np.zeros(0)), self._store.content, self._h
         orders = low + (high - low) * nodes.nodes
         owns = [h**order * empty.derivative(h, np.full(self._rule.degree, order))[0] for order in orders]
         columns = [k for k, name in enumerate(self._at.names) if name in content.unknowns]
@@ -112,7 +114,7 @@ class PointDerivative:
                 )
                 yield Coupling(rows[:, None] * own, self.row, column, matrix, True)
 
-    def accept(self, at: Stages, change: Array) -> None:
+    def accept(self, at: StageValues, change: Array) -> None:
         self.memory.push(self._h, self._at_points(at))
 
     def stored(self, state: Array) -> Array:
@@ -121,7 +123,7 @@ class PointDerivative:
     def unstored(self, state: Array) -> Array:
         return state.swapaxes(1, 2).reshape(len(state), self._cells * self._points)
 
-    def _at_points(self, at: Stages, order: bool = False) -> Array:
+    def _at_points(self, at: StageValues, order: bool = False) -> Array:
         formula = self._store.order if order else self._store.content
         found = np.empty((at.times.size, self._cells, self._points))
         with agreed(self._comm):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.general.integrals import Stages
+from subdiffx.forms.general.integrals import StageValues
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
@@ -22,7 +22,7 @@ from subdiffx.solver.collocated.growth import Growth
 from subdiffx.solver.collocated.march import Aim, March, Parts
 from subdiffx.solver.collocated.norms import Norms
 from subdiffx.solver.collocated.oscillation import Oscillation
-from subdiffx.solver.collocated.readings import Readings
+from subdiffx.solver.collocated.readings import StepReadout
 from subdiffx.solver.collocated.stages.choice import stage_solver
 from subdiffx.solver.collocated.step import Step
 from subdiffx.solver.method import Method
@@ -58,7 +58,7 @@ class Collocated:
         self._end, self._fixed = horizon(grid), fixed_times(grid, NAME)
         self._tolerance = grid.tolerance or DEFAULT_TOLERANCE
         self._form = WeakForm(discrete, self._end)
-        self._events, self._readings = Events(self._form), Readings(discrete, self._form)
+        self._events, self._readings = Events(self._form), StepReadout(discrete, self._form)
         self._oscillation = Oscillation(discrete, self._form.flows)
         self._errors = np.zeros(len(self._form.names))  # the largest at any row reported
         self._reported, self._passes, self._improves = -1.0, 1, True
@@ -88,14 +88,14 @@ class Collocated:
         aim = replace(aim, degree=plan.degree) if plan and plan.degree else aim
         with self._timed("assembly"), one_thread():
             mass, norms = mass_of(self._discrete), Norms(form.layout, form.assembler.mass)
-            initial = np.array([mass.project(balance.drive.initial) for balance in form.balances])
+            initial = np.array([mass.project(balance.loads.initial) for balance in form.species])
             solver = stage_solver(form, norms, aim.degree, space.tdim, self._options)
             if form.linear and self._fixed is None and not (solver.exact or (plan and plan.degree)):
                 aim = for_costly_solves(aim)
             self._parts = Parts(form, events, norms, solver, Growth(space.tdim, self._options), initial)
             self._begin(aim)
             for flow in (flow for flow in form.flows if flow.steady):
-                flow.look(Stages(form.names, np.zeros(1), form.layout.ghosted(initial[None])))
+                flow.look(StageValues(form.names, np.zeros(1), form.layout.ghosted(initial[None])))
         return times
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:

@@ -81,9 +81,9 @@ class Events:
     """
 
     def __init__(self, form: WeakForm) -> None:
-        changing = [item for balance in form.balances for item in balance.changing()]
+        changing = [item for balance in form.species for item in balance.changing()]
         self._courses = courses = [_Course(item, form.end) for item in changing if item.node.in_time]
-        loaded = any(balance.drive.initial.any() for balance in form.balances)
+        loaded = any(balance.loads.initial.any() for balance in form.species)
         steady = any(item.drives and not item.node.in_time for item in changing)
         self._starts_at_rest = not (steady or form.comm.allreduce(loaded))
         switches = np.unique(np.concatenate([[], *(course.survey.switches for course in courses)]))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.collocated.stages.single import SingleStage
-from subdiffx.solver.collocated.stages.system import System
+from subdiffx.solver.collocated.stages.system import StageSystem
 
 _VECTORS, _NODES = 16, 500
 _TRUSTED_STEPS, _TRUSTED_GROWTH = 10, 4.0  # how long a computed rate is relied upon
@@ -29,7 +29,7 @@ class Growth:
         self._single: SingleStage | None = None
         self._known = 0.0, 0.0, 0  # a rate, the step that it belongs to, and its age
 
-    def excess(self, system: System, h: float, order: float) -> float:
+    def excess(self, system: StageSystem, h: float, order: float) -> float:
         """How many times too long the step is. Collective."""
         rate, then, age = self._known
         if (bound := _bound(system)) < 0.5**order:
@@ -39,7 +39,7 @@ class Growth:
         self._known = rate, then, age + 1
         return 2 * min(rate, 1e3**order) ** (1 / order) * h / then
 
-    def _fastest(self, system: System, shift: float, order: float) -> float:
+    def _fastest(self, system: StageSystem, shift: float, order: float) -> float:
         """By Arnoldi's method on (J + shift S)⁻¹ S."""
         layout, comm = system.layout, system.layout.comm
         self._single = self._single or SingleStage(system, self._tdim, self._options, symmetric=False)
@@ -64,7 +64,7 @@ class Growth:
             return _unstable(shift - 1 / np.linalg.eigvals(hessenberg[:k, 1 : k + 1]), order)
 
 
-def _bound(system: System) -> float:
+def _bound(system: StageSystem) -> float:
     """The fastest growth at any node, were nothing to move. Diffusion can lay bare one species' own."""
     layout, species = system.layout, len(system.fixed)
     local = np.zeros((species, species, layout.local))

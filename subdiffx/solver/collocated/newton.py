@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subdiffx.forms.general.drive import Driven
-from subdiffx.forms.general.integrals import OutOfRange, Slope, Stages
+from subdiffx.forms.general.applied import LoadValues
+from subdiffx.forms.general.integrals import JacobianBlock, OutOfRange, StageValues
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.collocated.derivatives import Derivative
 from subdiffx.solver.collocated.norms import Norms
-from subdiffx.solver.collocated.stages.system import Coupling, NoConvergence, StageSolver, System
+from subdiffx.solver.collocated.stages.system import Coupling, NoConvergence, StageSolver, StageSystem
 
 _ITERATIONS, _STUBBORN = 12, 60  # the second for roots, and where no shorter step would help
 _SLOW = 0.15  # a contraction above which the Jacobian is renewed
@@ -42,11 +42,11 @@ class Accuracy:
 class Solved:
     """The stages `at`, and the last iteration: `change` on the local nodes came from `residual`."""
 
-    at: Stages
+    at: StageValues
     change: Array
     residual: Array
-    system: System
-    driven: list[Driven]
+    system: StageSystem
+    driven: list[LoadValues]
 
 
 class Newton:
@@ -61,14 +61,14 @@ class Newton:
         self._repeats = repeats
         self._form, self._derivatives, self._solver, self._norms = form, derivatives, solver, norms
         self._sealed = [k for k, held in enumerate(form.fixed) if not form.comm.allreduce(bool(held.any()))]
-        self._slopes: list[tuple[int, Slope]] = []
+        self._slopes: list[tuple[int, JacobianBlock]] = []
         self._lasting = False  # whether the Jacobian is worth keeping for the next step
         self.iterations = 0
 
     def solve(self, times: Array, guess: Array, accuracy: Accuracy, stubborn: bool = False) -> Solved:
         """Overwrites the guess. Raises `NoConvergence` or `OutOfRange` if a shorter step is needed."""
         form, norms, U = self._form, self._norms, guess
-        driven = [balance.drive.at(times) for balance in form.balances]
+        driven = [balance.loads.at(times) for balance in form.species]
         for k, held in enumerate(form.fixed):
             U[:, k, held] = driven[k].values[:, held]
         stubborn |= form.steep
@@ -81,7 +81,9 @@ class Newton:
         for iteration in range(_STUBBORN if stubborn else _ITERATIONS):
             self.iterations += 1
             allowed = accuracy.allowed(sizes)
-            at = Stages(form.names, times, form.layout.ghosted(U), near, np.maximum(0.01 * allowed, 1e-100))
+            at = StageValues(
+                form.names, times, form.layout.ghosted(U), near, np.maximum(0.01 * allowed, 1e-100)
+            )
             try:
                 residual, totals = self._residual(at, driven)
             except OutOfRange:
@@ -119,11 +121,11 @@ class Newton:
             level, previous, near = min(level + renew, 2), excess, 3 * self._norms.largest(change)
         raise NoConvergence("Newton's method does not converge")
 
-    def _residual(self, at: Stages, driven: list[Driven]) -> tuple[Array, Array]:
+    def _residual(self, at: StageValues, driven: list[LoadValues]) -> tuple[Array, Array]:
         """On the owned nodes, and its totals without what only moves things about."""
         form, shape = self._form, at.values.shape
         local, totals = np.zeros(shape), np.zeros(shape[:2])
-        for k, balance in enumerate(form.balances):
+        for k, balance in enumerate(form.species):
             for force in balance.forces:
                 local[:, k] += (values := force.values(at))
                 if self._sealed and not force.balanced:
@@ -139,19 +141,19 @@ class Newton:
             totals[:, k] -= given.totals
         return residual, totals
 
-    def _system(self, at: Stages, level: int) -> System:
+    def _system(self, at: StageValues, level: int) -> StageSystem:
         """With the old Jacobian at level 0, that of the middle stage at 1, and each stage's own at 2."""
         form = self._form
         if level:
-            forces = ((k, force) for k, balance in enumerate(form.balances) for force in balance.forces)
-            self._slopes = [(k, slope) for k, force in forces for slope in force.slopes(at, level == 2)]
+            forces = ((k, force) for k, balance in enumerate(form.species) for force in balance.forces)
+            self._slopes = [(k, slope) for k, force in forces for slope in force.jacobian(at, level == 2)]
             for derivative in self._derivatives:
                 derivative.linearise(at, level == 2)
         couplings = [part for derivative in self._derivatives for part in derivative.couplings()]
         couplings += [Coupling(np.diag(s.factors), k, s.column, s.matrix, False) for k, s in self._slopes]
-        return System(form.layout, form.fixed, couplings)
+        return StageSystem(form.layout, form.fixed, couplings)
 
-    def _rounding(self, system: System) -> float:
+    def _rounding(self, system: StageSystem) -> float:
         """The relative error that rounding may leave in a solve."""
         stiffness = abs(system.forcing) / np.maximum(abs(system.storing), 1e-300)
         return min(_ROUNDING * (1 + self._norms.largest(stiffness[None]).max()), 0.25)

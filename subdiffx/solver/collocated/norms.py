@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subdiffx.forms.general.layout import Layout, Matrix
+from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import greatest, summed
 
@@ -10,7 +10,7 @@ from subdiffx.runtime.parallel import greatest, summed
 class Norms:
     """Of arrays shaped (rows, species, owned nodes). All collective."""
 
-    def __init__(self, layout: Layout, mass: Matrix) -> None:
+    def __init__(self, layout: NodeLayout, mass: LocalMatrix) -> None:
         self._layout, self._mass = layout, mass
         weights = layout.owned(mass.diagonal[None])[0]
         total, self._volume = summed(layout.comm, np.array([weights.sum(), mass.column_sums.sum()]))

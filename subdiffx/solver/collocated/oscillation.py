@@ -6,7 +6,7 @@ import numpy as np
 
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.fineness.roughness import Roughness
-from subdiffx.forms.general.integrals import Stages
+from subdiffx.forms.general.integrals import StageValues
 from subdiffx.forms.general.peclet import Peclet
 from subdiffx.runtime.arrays import Array
 
@@ -20,7 +20,7 @@ class Oscillation:
         self._discrete, self._flows, self._shown = discrete, flows, np.zeros(len(flows))
         self._roughness: dict[int, Roughness] = {}
 
-    def look(self, at: Stages) -> None:
+    def look(self, at: StageValues) -> None:
         """At the solution at one time."""
         for k, flow in enumerate(self._flows):
             flow.look(at)

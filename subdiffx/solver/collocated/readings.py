@@ -3,18 +3,18 @@
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.general.builder import Builder
+from subdiffx.forms.general.builder import TermBuilder
 from subdiffx.forms.general.fluxes import Fluxes
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.collocated.newton import Solved
 from subdiffx.solver.collocated.step import Step
-from subdiffx.solver.temporal.memory import Kernel, Memory
+from subdiffx.solver.temporal.memory import ExponentialSum, KernelHistory
 from subdiffx.solver.temporal.radau import Radau
 
 
-class Readings:
+class StepReadout:
     """For each species: its functionals, its fluxes and its inflows. All collective.
 
     An inflow solves ∂ᵅ inflow = flux by the solution's own scheme, so the mass balances to rounding.
@@ -27,14 +27,14 @@ class Readings:
             len(discrete.observed.fluxes),
         )
         self._fluxes = [
-            Fluxes(balance, discrete.functionals[k], Builder(form.assembler, form.names, k), k)
-            for k, balance in enumerate(form.balances if self._count else ())
+            Fluxes(balance, discrete.functionals[k], TermBuilder(form.assembler, form.names, k), k)
+            for k, balance in enumerate(form.species if self._count else ())
         ]
         self.width = sum(rows.shape[0] + 2 * self._count for rows in self._rows)
 
     def restart(self, rule: Radau, accuracy: float) -> None:
-        kernel = Kernel(rule, self._form.end, 0, accuracy)
-        self._inflows = [Memory(rule, kernel, np.zeros(self._count)) for _ in self._fluxes]
+        kernel = ExponentialSum(rule, self._form.end, 0, accuracy)
+        self._inflows = [KernelHistory(rule, kernel, np.zeros(self._count)) for _ in self._fluxes]
 
     def initial(self, values: Array) -> Array:
         """A flux may be infinite at t = 0."""

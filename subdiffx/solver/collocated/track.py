@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subdiffx.forms.general.integrals import Stages
+from subdiffx.forms.general.integrals import StageValues
 from subdiffx.forms.general.storage import NodalStore
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime.arrays import Array
@@ -11,7 +11,7 @@ from subdiffx.solver.collocated.newton import Accuracy, Newton, Solved
 from subdiffx.solver.collocated.norms import Norms
 from subdiffx.solver.collocated.stages.system import StageSolver
 from subdiffx.solver.collocated.step import Span, Step
-from subdiffx.solver.temporal.memory import Kernel
+from subdiffx.solver.temporal.memory import ExponentialSum
 from subdiffx.solver.temporal.radau import Radau
 
 
@@ -35,9 +35,10 @@ class Track:
     ) -> None:
         self._form, self.rule, self.value = form, rule, initial
         kernels = {
-            rate: Kernel(rule, form.end, rate, accuracy) for rate in {s.tempering for s in form.stores}
+            rate: ExponentialSum(rule, form.end, rate, accuracy)
+            for rate in {s.tempering for s in form.stores}
         }
-        start = Stages(form.names, np.zeros(1), form.layout.ghosted(initial[None]))
+        start = StageValues(form.names, np.zeros(1), form.layout.ghosted(initial[None]))
         self._derivatives: list[Derivative] = [
             NodalDerivative(store, form.assembler, rule, kernels[store.tempering])
             if isinstance(store, NodalStore)

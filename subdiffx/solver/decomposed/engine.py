@@ -25,7 +25,7 @@ from subdiffx.solver.decomposed import notes, tolerance
 from subdiffx.solver.decomposed.decomposition import decomposition_for
 from subdiffx.solver.decomposed.fluxes import within
 from subdiffx.solver.decomposed.forcing import forcing_of
-from subdiffx.solver.decomposed.readout import Readings, Readout
+from subdiffx.solver.decomposed.readout import Readout, ReadoutFunctionals
 from subdiffx.solver.decomposed.reduction import Galerkin, window_of
 from subdiffx.solver.decomposed.rounding import drift_notes, stiffness_notes, transfer_notes
 from subdiffx.solver.decomposed.tails import Tail
@@ -220,7 +220,7 @@ class Decomposed:
         return tests - basis.field((parts @ basis.rotation * finite).T)
 
     def _readout_with(self, tests: Array) -> Readout:
-        readings = Readings(self._system, self._functionals.rows, tests, self._facet_rows)
+        readings = ReadoutFunctionals(self._system, self._functionals.rows, tests, self._facet_rows)
         scheme = Scheme(self._method.scheme, self._alpha, self._grid)
         return Readout(scheme, readings, self._forcing.profiles, self._trajectory)
 

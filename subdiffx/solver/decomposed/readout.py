@@ -22,7 +22,7 @@ from subdiffx.solver.temporal.dense_output import DenseOutput
 from subdiffx.solver.temporal.steppers import Scheme
 
 
-class Readings:
+class ReadoutFunctionals:
     """The linear functionals of u and of the data: `rows`, then each flux's conduction, then its content.
 
     `tests` holds each flux's ψ, and `facet_rows` what its conduction lacks. All collective.
@@ -50,7 +50,9 @@ class Readings:
 class Readout:
     """The series, as `Batch` has them, at any times within the remainder's latest batch. All collective."""
 
-    def __init__(self, scheme: Scheme, readings: Readings, profiles: Loads, trajectory: Trajectory) -> None:
+    def __init__(
+        self, scheme: Scheme, readings: ReadoutFunctionals, profiles: Loads, trajectory: Trajectory
+    ) -> None:
         self._scheme, self._readings, self._trajectory = scheme, readings, trajectory
         self.tests = readings.tests
         reduction, count = trajectory.reduction, readings.fluxes

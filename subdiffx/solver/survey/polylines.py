@@ -13,7 +13,7 @@ import numpy as np
 
 from subdiffx.expressions.tables import Table
 from subdiffx.expressions.tree import Node, Values, Variables, apply, evaluate, number, substituted, variable
-from subdiffx.forms.loads import Term
+from subdiffx.forms.loads import LoadTerm
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import agreed
@@ -28,17 +28,17 @@ class _Curved(Exception):
     """The callable is no polyline in time, or not the same one at all places."""
 
 
-def with_tables(term: Term, end: float) -> Term:
+def with_tables(term: LoadTerm, end: float) -> LoadTerm:
     """The term, with a table in place of each such callable. Collective."""
     if not any(part.op == "python" and part.in_time for part in term.node.walk()):
         return term
     return replace(term, node=substituted(term.node, partial(_tabulated, term, end)))
 
 
-def _tabulated(term: Term, end: float, leaf: Node) -> Node | None:
+def _tabulated(term: LoadTerm, end: float, leaf: Node) -> Node | None:
     if leaf.op != "python" or not leaf.in_time:
         return None
-    factor = _Factor(leaf, term.witnesses() if leaf.in_space else {})
+    factor = _Factor(leaf, term.sample_points() if leaf.in_space else {})
     try:
         with agreed(term.rule.comm):
             table = _polyline(factor, end)
@@ -75,9 +75,9 @@ class _Factor:
     That witness had the value `peak` at the `time`.
     """
 
-    def __init__(self, leaf: Node, witnesses: Variables) -> None:
-        self._leaf, self._witnesses = leaf, witnesses
-        self._profile: Array = np.zeros(np.size(witnesses.get("x", 0)))
+    def __init__(self, leaf: Node, sample_points: Variables) -> None:
+        self._leaf, self._sample_points = leaf, sample_points
+        self._profile: Array = np.zeros(np.size(sample_points.get("x", 0)))
         self.time = self.peak = 0.0
 
     def __call__(self, times: Array) -> Array:
@@ -86,7 +86,9 @@ class _Factor:
         return np.concatenate([self._sample(some) for some in np.array_split(times, 1 + times.size // 2000)])
 
     def _sample(self, times: Array) -> Array:
-        values = np.reshape(evaluate(self._leaf, {**self._witnesses, "t": times[:, None]}), (times.size, -1))
+        values = np.reshape(
+            evaluate(self._leaf, {**self._sample_points, "t": times[:, None]}), (times.size, -1)
+        )
         if not (largest := float(abs(values).max())) <= limits.NUMBER_SIZE:
             raise _Curved
         if largest and not self.peak:

@@ -7,7 +7,7 @@ import numpy as np
 from subdiffx.expressions.pulses import Scan
 from subdiffx.expressions.spots import unseen
 from subdiffx.expressions.tree import JUMPS, Node, Variables, evaluate, number, substituted
-from subdiffx.forms.loads import Term
+from subdiffx.forms.loads import LoadTerm
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.values import NOT_FINITE
 from subdiffx.problem.data import Datum, holds_ufl
@@ -28,7 +28,7 @@ class Survey:
         switches: The times in (0, end) at which it jumps or kinks, wherever in space.
         knots: Those of the switches at which only a table passes a row, so that it is continuous.
         times: Times in (0, end] between which it has no pulse. They lie beside the switches, not on them.
-        witnesses: The few places at which it is watched, among them those where pulses pass.
+        sample_points: The few places at which it is watched, among them those where pulses pass.
         moving_jump: Whether it has a jump whose time depends on the place.
         opaque: Whether it holds a callable of time, which is only sampled.
         crowded: A time from which on it changes too fast to be bounded, if there is one.
@@ -38,23 +38,25 @@ class Survey:
         self.datum, self.end = datum, end
         self.moving_jump = any(n.op in JUMPS and n.in_space and n.in_time for n in node.walk())
         self.opaque = any(n.op == "python" and n.in_time for n in node.walk())
-        self.witnesses: Variables = {}
+        self.sample_points: Variables = {}
         if node.in_space:
             assert rule is not None
-            self.witnesses = Term(datum, node, rule, "load").witnesses(end if node.in_time else None)
+            self.sample_points = LoadTerm(datum, node, rule, "load").sample_points(
+                end if node.in_time else None
+            )
         self._whole = node
         self.node = node = _without_ufl(node)
-        self.witnesses = self.witnesses if node.in_space else {}
+        self.sample_points = self.sample_points if node.in_space else {}
         found, others = switches.find(datum, node, end)
         self.knots: Array = np.setdiff1d(found[found < end * (1 - 4 * SAME_TIME)], others)
         if self.opaque:
             found = np.union1d(found, switches.jumps(self.sample, end, node.in_space))
         self._all_switches = found
         intervals = switches.intervals(found, end)
-        scans = [Scan(node, self.witnesses, *intervals)]
+        scans = [Scan(node, self.sample_points, *intervals)]
         if rule and node.in_space and node.in_time and (spots := self._spots(rule, scans[0])):
             scans.append(Scan(node, spots, *intervals))
-            self.witnesses = {axis: np.hstack([self.witnesses[axis], spots[axis]]) for axis in "xyz"}
+            self.sample_points = {axis: np.hstack([self.sample_points[axis], spots[axis]]) for axis in "xyz"}
         self.crowded = next((scan.crowded for scan in scans if scan.crowded is not None), None)
         self.switches: Array = found[found < end * (1 - 4 * SAME_TIME)]
         samples = (512 if node.in_space else 2048) if self.opaque else 0
@@ -63,8 +65,8 @@ class Survey:
 
     @property
     def width(self) -> int:
-        """The number of witnesses."""
-        return int(np.size(self.witnesses.get("x", 0)))
+        """The number of sample_points."""
+        return int(np.size(self.sample_points.get("x", 0)))
 
     def formula(self, variables: Variables) -> Node:
         """The expression to evaluate with these variables: itself on the mesh, and `node` at bare points."""
@@ -76,7 +78,7 @@ class Survey:
         stride = max(1, 50_000 // self.width)
         for first in range(0, times.size, stride):
             chunk = slice(first, first + stride)
-            values[chunk] = evaluate(self.node, {**self.witnesses, "t": times[chunk, None]})
+            values[chunk] = evaluate(self.node, {**self.sample_points, "t": times[chunk, None]})
         if not (finite := (abs(values) <= limits.NUMBER_SIZE).all(axis=1)).all():
             raise self.datum.fault(f"it is not finite at t = {times[~finite][0]:.6g}. {NOT_FINITE}")
         return values
@@ -91,10 +93,10 @@ class Survey:
         return np.where(on_switch, nearest * (1 - SAME_TIME), times)
 
     def _spots(self, rule: Rule, scan: Scan) -> Variables:
-        """Further witnesses: the rule's points nearest to where the first ones miss something."""
+        """Further sample_points: the rule's points nearest to where the first ones miss something."""
         if self.width >= rule.size:
             return {}
-        points = np.vstack([self.witnesses[axis] for axis in "xyz"]).T
+        points = np.vstack([self.sample_points[axis] for axis in "xyz"]).T
         mine = [(patch.x.min(axis=(1, 2)), -patch.x.max(axis=(1, 2))) for patch in rule.patches()]
         corners = np.min(rule.comm.allgather(np.min([np.full((2, 3), np.inf), *mine], axis=0)), axis=0)
         least, most = np.append(corners[0], switches.EARLIEST * self.end), np.append(-corners[1], self.end)

@@ -17,7 +17,7 @@ _INSTANT = 1e10  # rates this much faster than a step only add a multiple of wâ€
 _CHUNK = 8192  # entries at a time, which keeps the work in the processor's cache
 
 
-class Kernel:
+class ExponentialSum:
     """The exponentials for one tempering, up to the time `end`, and their action on steps of a `rule`.
 
     The first one stands for all that are too slow to tell apart.
@@ -61,13 +61,13 @@ class Kernel:
         return x - np.exp(-x) - self._shift, self._spacing * (1 + np.exp(-x))
 
 
-class Memory:
+class KernelHistory:
     """The past of a vector w. Without a kernel the order is 1, and only the last value counts.
 
     Exponentials that forget within the last step are not stored: that step's polynomial gives them.
     """
 
-    def __init__(self, rule: Radau, kernel: Kernel | None, initial: Array) -> None:
+    def __init__(self, rule: Radau, kernel: ExponentialSum | None, initial: Array) -> None:
         self._rule, self._kernel, self.value = rule, kernel, initial
         self._step = 0.0
         # The stored exponentials' convolutions with wâ€², then the last step's stages less its first value.

@@ -89,7 +89,7 @@ def test_pulses_in_time_alone_are_found(text, peaks):
 )
 def test_a_flash_between_the_witnesses_gets_its_own(text, square):
     survey = surveyed(f"1 + x*t + ({text})", square)
-    x, t = survey.witnesses["x"], survey.times[:, None]
+    x, t = survey.sample_points["x"], survey.times[:, None]
     assert (survey.sample(survey.times) - 1 - x * t).max() > 0.4
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.special import gamma
 
-from subdiffx.solver.temporal.memory import Kernel, Memory
+from subdiffx.solver.temporal.memory import ExponentialSum, KernelHistory
 from subdiffx.solver.temporal.radau import radau
 
 TIMES = np.array([0, 1e-9, 1e-7, 1e-3, 0.2, 0.2 + 1e-4, 0.21, 1.5, 3])
@@ -16,7 +16,7 @@ TIMES = np.array([0, 1e-9, 1e-7, 1e-3, 0.2, 0.2 + 1e-4, 0.21, 1.5, 3])
 def derivatives(degree, tempering, order, w, accuracy=1e-11):
     """The times of all stages, and the derivative of w there."""
     rule = radau(degree)
-    memory = Memory(rule, Kernel(rule, TIMES[-1], tempering, accuracy), w(np.zeros(1))[0])
+    memory = KernelHistory(rule, ExponentialSum(rule, TIMES[-1], tempering, accuracy), w(np.zeros(1))[0])
     for start, stop in itertools.pairwise(TIMES):
         times = start + (stop - start) * rule.points
         own, known = memory.derivative(stop - start, order(times))

@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from subdiffx.forms.general.layout import Layout, Matrix
+from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
 from subdiffx.runtime.arrays import Array, Indices, Mask
-from subdiffx.solver.collocated.stages.system import NoConvergence, System
+from subdiffx.solver.collocated.stages.system import NoConvergence, StageSystem
 
 _MOST_NODES, _MOST_ENTRIES = 100_000, 30_000_000
 _MOST_WIDTH, _MOST_OPERATIONS = 110, 1e8  # a narrow band is worth it at any length, a wide one if it is short
@@ -18,7 +18,7 @@ _MOST_WIDTH, _MOST_OPERATIONS = 110, 1e8  # a narrow band is worth it at any len
 class Band:
     """An order of all ranks' nodes that keeps the matrices near their diagonal. Collective."""
 
-    def __init__(self, layout: Layout, pattern: Matrix) -> None:
+    def __init__(self, layout: NodeLayout, pattern: LocalMatrix) -> None:
         self.layout, self.size = layout, layout.index_map.size_global
         numbers = layout.index_map.local_to_global(np.arange(layout.local, dtype=np.int32))
         entries = pattern.entries.tocoo()
@@ -30,7 +30,7 @@ class Band:
         self.width = int(abs(self.rows - self.columns).max())
 
     @staticmethod
-    def may_suit(layout: Layout, tdim: int) -> bool:
+    def may_suit(layout: NodeLayout, tdim: int) -> bool:
         return bool(layout.index_map.size_global <= (_MOST_NODES if tdim == 1 else _MOST_NODES // 20))
 
     def suits(self, per_node: int) -> bool:
@@ -50,13 +50,13 @@ class BandedSolver:
 
     def __init__(self, band: Band, fixed: Mask) -> None:
         self._band, self._free = band, ~band.gathered(fixed)[:, band.order]
-        self._held: System | None = None
+        self._held: StageSystem | None = None
         self.solves = self.factorizations = 0
 
-    def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
+    def solve(self, system: StageSystem, b: Array, allowed: Array, relative: float) -> Array:
         return self.repeat(system, b)
 
-    def repeat(self, system: System, b: Array) -> Array:
+    def repeat(self, system: StageSystem, b: Array) -> Array:
         band, stages = self._band, len(b)
         if system is not self._held:
             self._factorise(system, stages)
@@ -72,7 +72,7 @@ class BandedSolver:
     def summary(self) -> dict[str, Any]:
         return {"linear_solver": "banded", "solves": self.solves, "factorizations": self.factorizations}
 
-    def _factorise(self, system: System, stages: int) -> None:
+    def _factorise(self, system: StageSystem, stages: int) -> None:
         band, species, stage = self._band, len(self._free), np.arange(stages)
         width = (band.width + 1) * species * stages - 1
         height, size = 3 * width + 1, band.size * species * stages

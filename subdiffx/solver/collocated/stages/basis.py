@@ -4,7 +4,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from subdiffx.forms.general.layout import Layout, Matrix
+from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import greatest, summed
 
@@ -12,13 +12,13 @@ _NEW = 1e-7  # the least part of a vector, outside the basis, that is worth keep
 _RECENT = 4  # solutions that outlast a restart
 
 
-class Basis:
+class StageBasis:
     """Rows on the local nodes, which vanish on the `fixed` ones. All collective.
 
     It begins with the constants, so that a projected solution conserves what the equation does.
     """
 
-    def __init__(self, layout: Layout, fixed: Mask, most: int) -> None:
+    def __init__(self, layout: NodeLayout, fixed: Mask, most: int) -> None:
         self._layout, self.most, self.size = layout, most, 0
         self._rows = np.empty((most, layout.local))
         self._recent: list[Array] = []
@@ -66,7 +66,7 @@ class Basis:
 class Tested:
     """The products of some loads with a basis that grows. Collective."""
 
-    def __init__(self, basis: Basis, loads: Array) -> None:
+    def __init__(self, basis: StageBasis, loads: Array) -> None:
         self._basis, self._loads = basis, loads
         self._known, self._edition = np.zeros((len(loads), 0)), basis.edition
 
@@ -80,12 +80,12 @@ class Tested:
 class Projections:
     """V A Wᵀ for matrices A and bases V and W. Only what is new since the last call is computed."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: NodeLayout) -> None:
         self._comm = layout.comm
-        self._known: WeakKeyDictionary[Matrix, dict[tuple[Basis, Basis], tuple[object, Array]]]
+        self._known: WeakKeyDictionary[LocalMatrix, dict[tuple[StageBasis, StageBasis], tuple[object, Array]]]
         self._known = WeakKeyDictionary()
 
-    def __call__(self, matrix: Matrix, tests: Basis, trials: Basis) -> Array:
+    def __call__(self, matrix: LocalMatrix, tests: StageBasis, trials: StageBasis) -> Array:
         """Collective."""
         known, editions = self._known.setdefault(matrix, {}), (tests.edition, trials.edition)
         then, old = known.get((tests, trials), (None, np.zeros((0, 0))))

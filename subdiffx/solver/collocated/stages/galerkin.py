@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx.forms.general.layout import Layout
+from subdiffx.forms.general.layout import NodeLayout
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.collocated.norms import Norms
-from subdiffx.solver.collocated.stages.basis import Basis, Projections, Tested
+from subdiffx.solver.collocated.stages.basis import Projections, StageBasis, Tested
 from subdiffx.solver.collocated.stages.single import SingleStage
-from subdiffx.solver.collocated.stages.system import NoConvergence, System
+from subdiffx.solver.collocated.stages.system import NoConvergence, StageSystem
 
 _BASIS_BYTES, _LEAST_VECTORS, _MOST_VECTORS = 200_000_000, 56, 120
 _MOST_ROUNDS = 80
@@ -38,7 +38,7 @@ class GalerkinSolver:
     exact, shortfall = False, 0.0
 
     def __init__(
-        self, layout: Layout, fixed: Mask, norms: Norms, tdim: int, options: Mapping[str, OptionValue]
+        self, layout: NodeLayout, fixed: Mask, norms: Norms, tdim: int, options: Mapping[str, OptionValue]
     ) -> None:
         self._layout, self._free, self._norms, self._tdim, self._options = (
             layout,
@@ -49,13 +49,13 @@ class GalerkinSolver:
         )
         most = _BASIS_BYTES // (8 * layout.index_map.size_global)
         most = max(min(most, _MOST_VECTORS) // len(fixed), _LEAST_VECTORS)
-        self._bases = [Basis(layout, held, most) for held in fixed]
+        self._bases = [StageBasis(layout, held, most) for held in fixed]
         self._projections = Projections(layout)
         self._single: SingleStage | None = None
         # The size of each species' time derivatives in the factorisation, beside the rest.
         self._held = np.full(len(fixed), np.nan)
 
-    def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
+    def solve(self, system: StageSystem, b: Array, allowed: Array, relative: float) -> Array:
         b, self.shortfall = b * self._free, relative
         shift, x, left = self._prepared(system), np.zeros(b.shape), b
         tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
@@ -92,7 +92,7 @@ class GalerkinSolver:
             basis.remember(y)
         return np.ascontiguousarray(x)
 
-    def repeat(self, system: System, b: Array) -> Array:
+    def repeat(self, system: StageSystem, b: Array) -> Array:
         self.shortfall = 0.0
         tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
         return np.ascontiguousarray(self._lifted(self._projected(system, tested))[..., : self._layout.size])
@@ -109,7 +109,7 @@ class GalerkinSolver:
             "basis_size": sum(basis.size for basis in self._bases),
         }
 
-    def _prepared(self, system: System, renew: bool = False) -> float:
+    def _prepared(self, system: StageSystem, renew: bool = False) -> float:
         """Fit the preconditioner to this system. Returns its time derivatives' least share of those held.
 
         Species of different orders outgrow it at different rates, and it would hide the errors of any such.
@@ -148,7 +148,7 @@ class GalerkinSolver:
         assert self._single is not None
         return self._single.approximate(by_species.swapaxes(0, 1))
 
-    def _enrich(self, system: System, news: Array, coordinates: list[Array], depth: int) -> None:
+    def _enrich(self, system: StageSystem, news: Array, coordinates: list[Array], depth: int) -> None:
         """Add the vectors, and some steps of their Krylov sequence."""
         blocks = [news]
         stores = [part for part in system.parts if part.stores]
@@ -163,7 +163,7 @@ class GalerkinSolver:
                 basis.restart(coordinates[k])
             basis.extend(vectors[:, k])
 
-    def _projected(self, system: System, tested: list[Tested]) -> list[Array]:
+    def _projected(self, system: StageSystem, tested: list[Tested]) -> list[Array]:
         """The coordinates of each species' stages."""
         bases, loads = self._bases, np.hstack([products() for products in tested])
         ends, stages = np.cumsum([0, *(basis.size for basis in bases)]), len(loads)

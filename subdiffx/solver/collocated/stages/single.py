@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
-from subdiffx.forms.general.layout import Layout, Matrix
+from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.linear import LinearSolver
 from subdiffx.solver.algebra.petsc_options import OptionValue
-from subdiffx.solver.collocated.stages.system import System
+from subdiffx.solver.collocated.stages.system import StageSystem
 
 
 class SingleStage:
@@ -20,7 +20,7 @@ class SingleStage:
     """
 
     def __init__(
-        self, system: System, tdim: int, options: Mapping[str, OptionValue], symmetric: bool
+        self, system: StageSystem, tdim: int, options: Mapping[str, OptionValue], symmetric: bool
     ) -> None:
         self._layout, self._species = system.layout, len(system.fixed)
         self._blocks = sorted({(part.row, part.column) for part in system.couplings})
@@ -28,7 +28,7 @@ class SingleStage:
         fixed = np.flatnonzero(system.fixed.T.ravel())
         self.solver = LinearSolver(self._matrix, fixed, tdim, options, symmetric=symmetric)
 
-    def update(self, system: System, shift: float) -> None:
+    def update(self, system: StageSystem, shift: float) -> None:
         """Take the system's matrix, with its time derivatives `shift` times as large."""
         sizes = summed(self._layout.comm, (shift * abs(system.storing) + abs(system.forcing)).sum(axis=1))
         self._scales = sizes.max() / np.where(sizes > 0, sizes, sizes.max())[:, None]
@@ -52,7 +52,7 @@ class SingleStage:
         return x.reshape(len(x), self._layout.size, self._species).swapaxes(1, 2)
 
 
-def _pattern(layout: Layout, like: Matrix, blocks: list[tuple[int, int]], fixed: Mask) -> PETSc.Mat:
+def _pattern(layout: NodeLayout, like: LocalMatrix, blocks: list[tuple[int, int]], fixed: Mask) -> PETSc.Mat:
     species, entries = len(fixed), like.entries.tocoo()
     numbers = (layout.index_map.local_to_global(np.arange(layout.local, dtype=np.int32)) * species).astype(
         PETSc.IntType

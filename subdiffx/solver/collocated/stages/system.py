@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from subdiffx.forms.general.layout import Layout, Matrix
+from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.parallel import summed
@@ -25,7 +25,7 @@ class Coupling:
     stages: Array
     row: int
     column: int
-    matrix: Matrix
+    matrix: LocalMatrix
     stores: bool
 
     @property
@@ -34,13 +34,13 @@ class Coupling:
         return float(self.stages.trace()) / len(self.stages)
 
 
-class System:
+class StageSystem:
     """Vectors are (stages, species, owned nodes). The `fixed` nodes of each species stay out. Collective."""
 
-    def __init__(self, layout: Layout, fixed: Mask, couplings: Iterable[Coupling]) -> None:
+    def __init__(self, layout: NodeLayout, fixed: Mask, couplings: Iterable[Coupling]) -> None:
         self.layout, self.fixed = layout, fixed
         self.parts = list(couplings)
-        joined: dict[tuple[int, int, Matrix], Coupling] = {}
+        joined: dict[tuple[int, int, LocalMatrix], Coupling] = {}
         for part in self.parts:
             key = part.row, part.column, part.matrix
             joined[key] = replace(part, stages=part.stages + joined[key].stages) if key in joined else part
@@ -98,10 +98,10 @@ class StageSolver(Protocol):
     exact: bool  # whether its solutions are right to rounding, and a new Jacobian costs it little
     shortfall: float  # the error that the last solution may have beyond `allowed`, relative to its size
 
-    def solve(self, system: System, b: Array, allowed: Array, relative: float) -> Array:
+    def solve(self, system: StageSystem, b: Array, allowed: Array, relative: float) -> Array:
         """x, with an error of at most `allowed` in each species, or `relative` to its own size."""
 
-    def repeat(self, system: System, b: Array) -> Array:
+    def repeat(self, system: StageSystem, b: Array) -> Array:
         """x, for a system whose solution is much like the last one. It is not checked."""
 
     def notes(self) -> list[str]: ...

@@ -5,7 +5,7 @@ from functools import partial, reduce
 import numpy as np
 
 from subdiffx.expressions.tree import Node
-from subdiffx.forms.loads import Term
+from subdiffx.forms.loads import LoadTerm
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import require_integrable
 from subdiffx.problem.data import Datum
@@ -23,7 +23,7 @@ from subdiffx.solver.survey import Survey
 
 
 def forcing_of(
-    terms: list[Term],
+    terms: list[LoadTerm],
     space: Space,
     fluxes: int,
     alpha: float,
@@ -50,7 +50,7 @@ class _Assembly:
         self._nonseparable: list[Nonseparable] = []
         self._count, self._overshoot = 0, 0.0
 
-    def forcing(self, terms: list[Term], alpha: float, tolerance: float | None) -> Forcing:
+    def forcing(self, terms: list[LoadTerm], alpha: float, tolerance: float | None) -> Forcing:
         initial = np.zeros(self._space.size)
         groups: dict[Node, list[tuple[Datum, Loads]]] = {}
         for index, term in enumerate(terms):
@@ -87,7 +87,7 @@ class _Assembly:
         if not time.exact:
             self._stepped[profile.start] = time
 
-    def _add_nonseparable(self, term: Term) -> None:
+    def _add_nonseparable(self, term: LoadTerm) -> None:
         def assemble(expansion: Expansion, start: float) -> dict[float, Array]:
             rule = term.rule_at(start + 1e-12 * self._end)
             return rule.vectors(lambda patch: expansion(patch.variables()).terms)

@@ -40,7 +40,7 @@ class Envelope:
         return float(peak / self.scale) if self.scale else 0.0
 
     def _singularity(self, moment: Moment, jet: Jet) -> float:
-        growth = -jet.lead if jet.order > 0 else moment.growth(self._survey.witnesses)
+        growth = -jet.lead if jet.order > 0 else moment.growth(self._survey.sample_points)
         if growth > 0.999:
             raise self._survey.datum.fault(
                 f"it is not integrable at t = {moment.start:.6g}. Keep every power of time above −1 there."
@@ -52,7 +52,7 @@ class Envelope:
 
         def size(times: Array) -> Array:
             inside = times[:, 0].clip(1e-12 * end, end)
-            values = evaluate(survey.node, {**survey.witnesses, "t": inside[:, None]})
+            values = evaluate(survey.node, {**survey.sample_points, "t": inside[:, None]})
             return np.nan_to_num(abs(values), posinf=np.inf).max(axis=1) * self.weight(inside)
 
         if survey.node.in_time:

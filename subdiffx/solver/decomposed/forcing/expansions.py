@@ -31,20 +31,20 @@ class Moment:
     before: float
     after: float
 
-    def expansions(self, witnesses: Variables, scale: float) -> Iterator[Expansion]:
+    def expansions(self, sample_points: Variables, scale: float) -> Iterator[Expansion]:
         """Candidates for the jump: what comes after, less what would have come without the switch."""
         yield partial(self._jump, self._symbolic)
-        spacings = [self._spacing(witnesses, room, scale) for room in (self.after, -self.before) if room]
+        spacings = [self._spacing(sample_points, room, scale) for room in (self.after, -self.before) if room]
         if all(spacings):
             yield partial(self._jump, partial(self._interpolated, spacings, scale))
-        if not self.before and (power := self._negative_power(witnesses)):
+        if not self.before and (power := self._negative_power(sample_points)):
             yield partial(self._leading, power)
         yield partial(self._jump, partial(self._limit, scale))
 
-    def growth(self, witnesses: Variables) -> float:
+    def growth(self, sample_points: Variables) -> float:
         """The s with which the data grow like (t − start)^(−s) towards the start."""
         nearest = max(1e-12 * self.after, 1e-9 * self.start)
-        near, far = (np.max(abs(self._at(witnesses, factor * nearest))) for factor in (1, 10))
+        near, far = (np.max(abs(self._at(sample_points, factor * nearest))) for factor in (1, 10))
         return float(np.log10(near / far)) if near > far > 0 else 0.0
 
     def _jump(self, one_side: Callable[[Variables, float], Jet], variables: Variables) -> Jet:
@@ -73,10 +73,10 @@ class Moment:
         real = {power: c for power, c in terms.items() if np.max(abs(c)) > 1e-13 * scale}
         return Jet({float(power): c / abs(spacing) ** power for power, c in real.items()}, ORDER)
 
-    def _negative_power(self, witnesses: Variables) -> float:
+    def _negative_power(self, sample_points: Variables) -> float:
         """The β with which the data follow t^β towards t = 0, if they do and it is negative."""
         with np.errstate(all="ignore"):
-            sizes = [np.max(abs(self._at(witnesses, self.after * 10.0**-n))) for n in (80, 90, 100)]
+            sizes = [np.max(abs(self._at(sample_points, self.after * 10.0**-n))) for n in (80, 90, 100)]
             far, near = -np.diff(np.log10(sizes)) / 10
             return round(float(near), 10) if near < -1e-3 and abs(near - far) < 1e-6 else 0.0
 
@@ -92,11 +92,11 @@ class Moment:
         bounded = np.max(abs(value)) <= 10 * scale
         return Jet({0.0: value} if bounded else {}, 0.0)
 
-    def _spacing(self, witnesses: Variables, room: float, scale: float) -> float:
+    def _spacing(self, sample_points: Variables, room: float, scale: float) -> float:
         """The spacing at which a quartic fits the data, or zero if they are not smooth here."""
         spacing, previous = room / 64, np.inf
         while abs(spacing) > max(1e-13 * abs(room), 1e-9 * self.start):
-            misfit = self._fit(witnesses, spacing)[1]
+            misfit = self._fit(sample_points, spacing)[1]
             if misfit <= 1e-11 * scale:
                 return spacing if previous > 12 * misfit else 0.0
             spacing, previous = spacing / 2, misfit

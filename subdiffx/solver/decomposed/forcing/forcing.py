@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx.forms.loads import Term
+from subdiffx.forms.loads import LoadTerm
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
 from subdiffx.solver.decomposed.forcing.loads import Loads, Roles
@@ -30,7 +30,7 @@ class KnownTerm:
 class Nonseparable:
     """A term that is no sum of products, with the terms of its expansions."""
 
-    term: Term
+    term: LoadTerm
     signal: Signal
     known_terms: list[KnownTerm]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subdiffx.forms.loads import Term
+from subdiffx.forms.loads import LoadTerm
 from subdiffx.runtime.arrays import Array
 
 
@@ -48,7 +48,7 @@ class Roles:
     share: Array
     fluxes: int
 
-    def loads(self, term: Term, vectors: Array) -> Loads:
+    def loads(self, term: LoadTerm, vectors: Array) -> Loads:
         if term.role != "value":
             return self.of_integrals(vectors, term.crosses)
         return Loads(np.zeros_like(vectors), self.share * vectors, np.zeros((len(vectors), self.fluxes)))

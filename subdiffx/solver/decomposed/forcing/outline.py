@@ -5,7 +5,7 @@ from typing import Literal
 
 from subdiffx.expressions.separation import separate, summands
 from subdiffx.expressions.tree import Node
-from subdiffx.forms.loads import Term
+from subdiffx.forms.loads import LoadTerm
 from subdiffx.problem.data import Datum
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import agreed
@@ -18,7 +18,7 @@ _INTERPOLATION = 1e-7  # the most by which an interpolant may miss the data
 type Stepping = Literal["none", "basis", "fading", "mesh"]
 
 
-def stepping(terms: list[Term], end: float, tolerance: float, cache: Cache) -> Stepping:
+def stepping(terms: list[LoadTerm], end: float, tolerance: float, cache: Cache) -> Stepping:
     """Where steps would be taken under this tolerance. Collective, and `forcing_of` reuses its work.
 
     "fading" are steps on the basis through data that die away, whose tail has no relative accuracy.
@@ -42,7 +42,7 @@ def stepping(terms: list[Term], end: float, tolerance: float, cache: Cache) -> S
     return "fading" if any(one.fades for one in stepped) else "basis" if stepped else "none"
 
 
-def tabulated(terms: list[Term], end: float, cache: Cache) -> list[Term]:
+def tabulated(terms: list[LoadTerm], end: float, cache: Cache) -> list[LoadTerm]:
     """The terms, with tables for the callables that are polylines. Collective."""
     nodes = [
         cache.get(("polylines", i), (term.node, end), lambda term=term: with_tables(term, end).node)  # type: ignore[misc]

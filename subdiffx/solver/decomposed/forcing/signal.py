@@ -25,7 +25,7 @@ type Shapes = list[tuple[PowerSeries, list[Array]]]
 
 @dataclass(frozen=True)
 class Signal:
-    """A function of time, or one of space and time that is watched at the survey's witnesses.
+    """A function of time, or one of space and time that is watched at the survey's sample_points.
 
     Attributes:
         times: Those of the survey, even ones, and some that crowd towards the series' starts.
@@ -117,10 +117,10 @@ def _times(survey: Survey, starts: Array, count: int) -> Array:
 def _expand(
     survey: Survey, moment: Moment, scale: float, assemble: Assembler | None
 ) -> tuple[Jet, dict[float, Array]]:
-    """The best expansion that holds at the witnesses and everywhere else."""
-    for expansion in moment.expansions(survey.witnesses, scale):
+    """The best expansion that holds at the sample_points and everywhere else."""
+    for expansion in moment.expansions(survey.sample_points, scale):
         try:
-            return expansion(survey.witnesses), assemble(expansion, moment.start) if assemble else {}
+            return expansion(survey.sample_points), assemble(expansion, moment.start) if assemble else {}
         except NoExpansion:
             continue
     raise AssertionError("the last expansion cannot fail")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from subdiffx.io.measurements.headed import is_time
 from subdiffx.io.measurements.mapping import Experiment, Source
-from subdiffx.io.measurements.readings import AXES, SIGMA, Reading, Readings, mapped
+from subdiffx.io.measurements.readings import AXES, SIGMA, ReadingList, Reading, mapped
 from subdiffx.io.measurements.records import (
     Column,
     Measurements,
@@ -67,7 +67,7 @@ def meaning(heading: str, known: Iterable[str]) -> str | None:
 
 def readings(
     experiment: Experiment, source: Source, names: Names, parameters: Mapping[str, float], skipped: list[str]
-) -> Readings:
+) -> ReadingList:
     """Each reading has one of the known names. Those that are `skipped` are left out."""
     if experiment.formulas:
         found = mapped(experiment, source, parameters)
@@ -106,7 +106,7 @@ def _starter(headings: list[str], names: Names) -> str:
     )
 
 
-def _headed(table: Measurements, names: Names) -> Readings:
+def _headed(table: Measurements, names: Names) -> ReadingList:
     """The headings are the names. Several columns of one name are replicates."""
     has_field = any(meaning(column.heading, names.known) in names.fields for column in table.columns)
     shared = {"t": table.time}
@@ -142,7 +142,7 @@ def _headed(table: Measurements, names: Names) -> Readings:
     headings = [*(column.heading for column in shared.values()), *(c[0].heading for c in measured.values())]
     units = [heading for heading in headings if split_unit(heading)[1] and heading not in measured]
     remark = f"Units are not converted: the problem must use those of {', '.join(units)}."
-    return Readings(items, [*table.remarks, *[remark] * bool(units)], table.warnings)
+    return ReadingList(items, [*table.remarks, *[remark] * bool(units)], table.warnings)
 
 
 def _sigmas(

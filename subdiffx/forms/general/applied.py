@@ -6,7 +6,7 @@ import numpy as np
 
 from subdiffx.expressions.tree import Node
 from subdiffx.forms.general.integrals import factors_at
-from subdiffx.forms.loads import Term
+from subdiffx.forms.loads import LoadTerm
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
@@ -15,7 +15,7 @@ _ROUNDING = 1e-14  # a load's total this small beside its parts is zero
 
 
 @dataclass(frozen=True)
-class Driven:
+class LoadValues:
     """A row for each time. `totals` and `fluxes` are those of the loads, summed over all ranks."""
 
     loads: Array
@@ -24,15 +24,15 @@ class Driven:
     fluxes: Array
 
 
-class Drive:
+class AppliedLoads:
     """Products of space and time are integrated once, and the rest at each time. All collective."""
 
-    def __init__(self, space: Space, terms: list[Term], fluxes: int, end: float) -> None:
+    def __init__(self, space: Space, terms: list[LoadTerm], fluxes: int, end: float) -> None:
         self._space, self._fluxes = space, fluxes
         self.initial: Array = np.zeros(space.size)  # ∫ u(0) φ
         self.terms = [term for term in terms if term.role != "initial"]
-        self._products: list[tuple[Term, Node, Array, Array]] = []
-        self._others: list[Term] = []
+        self._products: list[tuple[LoadTerm, Node, Array, Array]] = []
+        self._others: list[LoadTerm] = []
         for term in terms:
             if term.role == "initial":
                 self.initial += term.profile(term.node)
@@ -43,9 +43,9 @@ class Drive:
                 self._products.append((term, time, profile, self._totals(profile)))
             self._others += [other] if other else []
 
-    def at(self, times: Array) -> Driven:
+    def at(self, times: Array) -> LoadValues:
         shape = times.size, self._space.size
-        found = Driven(
+        found = LoadValues(
             np.zeros(shape), np.zeros(shape), np.zeros(times.size), np.zeros((times.size, self._fluxes))
         )
         for term, time, profile, total in self._products:
@@ -63,7 +63,7 @@ class Drive:
         return np.where(abs(totals) > _ROUNDING * sizes, totals, 0)
 
 
-def _add(found: Driven, term: Term, vectors: Array, totals: Array) -> None:
+def _add(found: LoadValues, term: LoadTerm, vectors: Array, totals: Array) -> None:
     if term.role == "value":
         found.values[:] += vectors
         return
