@@ -5,7 +5,16 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the key, the value and the remedy."""
+    """The input cannot be used. The message names the key, the value and the remedy.
+
+    Attributes:
+        key: The entry that is at fault, as a case file spells it, such as "model.alpha". None if the
+            fault lies with no single entry.
+    """
+
+    def __init__(self, *message: object, key: str | None = None) -> None:
+        super().__init__(*message)
+        self.key = key
 
 
 class SolveError(RuntimeError):
@@ -27,7 +36,7 @@ def shown(value: object, width: int = 80) -> str:
 
 def refusal(key: str, value: object, reason: str) -> InputError:
     """The error for one bad value. `reason` says what is wrong and what to do."""
-    return InputError(f"{key} = {shown(value)}: {reason}")
+    return InputError(f"{key} = {shown(value)}: {reason}", key=key)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,7 +1,7 @@
 """Keeping ranks in step when something fails on some of them."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -70,6 +70,17 @@ def greatest(comm: MPI.Comm, local: Array) -> Array:
     found = np.array(local, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
     return found
+
+
+def worst(comm: MPI.Comm, candidates: Iterable[Sequence[float] | Array]) -> Array | None:
+    """The greatest of all ranks' candidates, or None if no rank has one. Collective.
+
+    A candidate is a measure followed by what goes with it, usually the coordinates of a point. Those
+    decide a tie, so that the choice does not depend on how the mesh is shared out.
+    """
+    mine = max((tuple(map(float, candidate)) for candidate in candidates), default=())
+    found = max(comm.allgather(mine))
+    return np.array(found) if found else None
 
 
 def summed(comm: MPI.Comm, local: Array) -> Array:

@@ -1,7 +1,7 @@
 """One run: a problem, discretised and handed to an engine."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,21 @@ from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.algebra.pencil import Mass, mass_of
 from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid
-from subdiffx.solver.seam import Batch, Plan
+from subdiffx.solver.seam import Plan
 from subdiffx.solver.series import Series
 from subdiffx.solver.survey import range_notes
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, checked_times, horizon
+
+
+@dataclass(frozen=True)
+class Results:
+    """An engine's `Batch` as users see it: `series` has a row for each of `times`, and `Run.columns`."""
+
+    step: int
+    reached: float
+    times: Array
+    series: Array
+    fields: Callable[[float], Array]
 
 
 class Run:
@@ -68,7 +79,7 @@ class Run:
             self._series = Series(self.discrete)
             self._ranges = range_notes(self.discrete, self.end)
         self.space, self.comm, self.columns = self.discrete.space, self.discrete.comm, self._series.columns
-        self.last: Batch | None = None
+        self.last: Results | None = None
         self._resolution: Resolution | None = None
 
     @property
@@ -86,10 +97,10 @@ class Run:
             frames = replace(self._request, times=self.extra).frames
             self._resolution = Resolution(self.discrete, frames, self._record.get("findings"))
 
-    def batches(self, rows: Array | None = None) -> Iterator[Batch]:
+    def batches(self, rows: Array | None = None) -> Iterator[Results]:
         """The results that are still to come, at all times or at some `rows`. Series have `columns`."""
         for batch in self.engine.batches(self._rows if rows is None else rows):
-            self.last = replace(batch, series=self._series.of(batch))
+            self.last = Results(batch.step, batch.reached, batch.times, self._series.of(batch), batch.fields)
             if self._resolution:
                 with self.timings.timed("resolution"):
                     self._resolution.look(batch)

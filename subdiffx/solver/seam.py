@@ -1,8 +1,10 @@
 """What an engine offers. Output, checkpoints, fits, studies and refinement see nothing else of it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
+
+import numpy as np
 
 from subdiffx.runtime.arrays import Array
 
@@ -22,12 +24,46 @@ class Plan:
 
 
 @dataclass(frozen=True)
+class Readings:
+    """What an engine reads off one species at some times. Each array has a row for each time.
+
+    Attributes:
+        functionals: A column for each of `Functionals.rows`.
+        fluxes, inflows: A column for each of `Observed.fluxes`.
+    """
+
+    functionals: Array
+    fluxes: Array
+    inflows: Array
+
+    @classmethod
+    def at_start(cls, functionals: Array, parts: int) -> "Readings":
+        """At t = 0 nothing has come in through the `parts` yet, and a flux may be infinite."""
+        return cls(functionals, np.full((1, parts), np.nan), np.zeros((1, parts)))
+
+
+@dataclass(frozen=True)
+class EngineState:
+    """All that an engine needs to go on after its latest batch, on any number of ranks.
+
+    Checkpoints store the names in it, so each engine spells them out. They are a file format.
+
+    Attributes:
+        arrays: The last axis runs over the owned nodes in those named "field/…", and over the owned
+            cells in "cells/…". The others are the same on all ranks.
+        record: Numbers, texts and lists of them, as JSON can hold them. The same on all ranks.
+    """
+
+    arrays: dict[str, Array]
+    record: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Batch:
     """Consecutive results, up to the end of step number `step`, which is at the time `reached`.
 
     Attributes:
-        series: A row for each of `times`. For each species in turn, an engine gives the values of
-            `Functionals.rows`, then the fluxes, then the inflows.
+        readings: Those of each species at the `times`.
         fields: The owned entries of each species, as rows, at any time within the batch. It works until
             the next batch, and is collective.
     """
@@ -35,7 +71,7 @@ class Batch:
     step: int
     reached: float
     times: Array
-    series: Array
+    readings: list[Readings]
     fields: Callable[[float], Array]
 
 
@@ -70,14 +106,10 @@ class Engine(Protocol):
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
         """The results that are still to come, at all times or at some `rows`."""
 
-    def state(self) -> dict[str, Array]:
-        """All that is needed to go on after the latest batch, on any number of ranks.
+    def state(self) -> EngineState:
+        """That after the latest batch."""
 
-        The last axis runs over the owned nodes in arrays named "field/…", and over the owned cells
-        in "cells/…". The others are the same on all ranks.
-        """
-
-    def restore(self, step: int, state: dict[str, Array]) -> None:
+    def restore(self, step: int, saved: EngineState) -> None:
         """Go on after `step` steps. The engine was started with the plan that it had then."""
 
     def notes(self) -> list[str]:

@@ -21,7 +21,7 @@ class Series:
         report, times, observed = self._report, batch.times, self._discrete.observed
         if times.size == 0:
             return np.zeros((0, len(self.columns)))
-        readings = np.array(np.split(batch.series, len(report.own), axis=1))
+        readings = np.array([np.hstack([r.functionals, r.fluxes, r.inflows]) for r in batch.readings])
         # An engine has the rows of the integrals after the means, and before the fluxes.
         first = len(observed.own_columns) - 2 * len(observed.fluxes)
         extra = np.arange(first, first + len(self._integrals.rows))

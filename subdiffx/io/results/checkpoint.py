@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from dolfinx import fem
@@ -28,9 +28,9 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.parallel import on_root
 from subdiffx.solver.adaptive.meshing import AS_GIVEN
-from subdiffx.solver.seam import Plan
+from subdiffx.solver.seam import EngineState, Plan
 
-NAME, FORMAT = "checkpoint.zip", 2
+NAME, FORMAT = "checkpoint.zip", 3
 _HEADER = "checkpoint.json"
 
 
@@ -67,11 +67,11 @@ class StateLayout:
         return Numbering(self._V.mesh.comm, cell_keys(self._V.mesh))
 
 
-def save(folder: Folder, checkpoint: Checkpoint, state: dict[str, Array], layout: StateLayout) -> None:
+def save(folder: Folder, checkpoint: Checkpoint, saved: EngineState, layout: StateLayout) -> None:
     """Replace the earlier checkpoint, once this one is whole. Collective."""
-    plan = checkpoint.plan
+    plan, state = checkpoint.plan, saved.arrays
     header = {"format": FORMAT, "subdiffx": __version__, "step": checkpoint.step, "scheme": plan.scheme}
-    header |= {"time_error": plan.error, "problem": checkpoint.problem}
+    header |= {"time_error": plan.error, "problem": checkpoint.problem, "engine": saved.record}
     spread = {name: numbering for name in sorted(state) if (numbering := layout.of(name))}
     whole = {"times": plan.times, "rows": checkpoint.rows, "profiles": checkpoint.profiles}
     whole |= {f"mesh/{name}": array for name, array in checkpoint.mesh.items()}
@@ -121,7 +121,7 @@ def load(folder: Folder) -> Checkpoint:
     return on_root(folder.comm, read)
 
 
-def load_state(folder: Folder, layout: StateLayout) -> dict[str, Array]:
+def load_state(folder: Folder, layout: StateLayout) -> EngineState:
     """The engine's state, whatever it holds. Collective."""
 
     def listed() -> list[str]:
@@ -133,6 +133,14 @@ def load_state(folder: Folder, layout: StateLayout) -> dict[str, Array]:
             whole = {name: _array(archive, f"state/{name}") for name in names if name not in spread}
             return whole, {name: _member(archive, name, spread[name])[1] for name in spread}
 
+    def recorded() -> dict[str, Any]:
+        with _opened(folder) as archive:
+            header = json.loads(archive.read(_HEADER))
+            if "numbers" in state:  # format 2 kept the record as an array of its text's bytes
+                header["engine"] = json.loads(state["numbers"].astype(np.uint8).tobytes())
+            record: dict[str, Any] = header.get("engine", {})
+            return record
+
     names = on_root(folder.comm, listed)
     spread = {name: numbering for name in names if (numbering := layout.of(name))}
     state, rows = on_root(folder.comm, surveyed)
@@ -142,7 +150,7 @@ def load_state(folder: Folder, layout: StateLayout) -> dict[str, Array]:
             state[name] = np.empty((*rows[name], numbering.owned))
             for row in _rows(state[name]):
                 state[name][row] = numbering.scattered(partial(_numbers, member))
-    return state
+    return EngineState(state, on_root(folder.comm, recorded))
 
 
 def damaged(folder: Folder, error: Exception) -> InputError:

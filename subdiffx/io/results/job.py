@@ -24,8 +24,7 @@ from subdiffx.runtime import signals
 from subdiffx.runtime.console import Console
 from subdiffx.runtime.environment import versions
 from subdiffx.runtime.errors import InputError, SolveError
-from subdiffx.solver.run import Run
-from subdiffx.solver.seam import Batch
+from subdiffx.solver.run import Results, Run
 
 SUMMARY, FORMAT = "summary.json", 1
 # The summary is written last and removed first: it marks a run as complete.
@@ -162,7 +161,7 @@ class _Job:
             f"{summary['steps']:,} steps in {run.timings['total']:.1f} s. Results: {folder.path}"
         )
 
-    def _batches(self) -> Iterator[Batch]:
+    def _batches(self) -> Iterator[Results]:
         """If the engine fails, what it gave until then is written first."""
         try:
             yield from self.run.batches()

@@ -14,8 +14,7 @@ from subdiffx.io.results.view import View
 from subdiffx.io.results.xdmf import FieldFiles
 from subdiffx.io.tables import csv_rows, number_rows
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.run import Run
-from subdiffx.solver.seam import Batch
+from subdiffx.solver.run import Results, Run
 
 SERIES, PROFILES = "series.csv", "profiles.csv"
 _LEAST_SECONDS = 1.0  # between updates of the files
@@ -64,7 +63,7 @@ class Recording:
             self._folder.write(PROFILES, lambda: self.profiles.header + self._profile_rows(0))
         self._published = len(self._rows), len(self._samples)
 
-    def add(self, batch: Batch) -> Iterator[None]:
+    def add(self, batch: Results) -> Iterator[None]:
         """Record a batch, pausing after each frame."""
         rows, taken = np.column_stack([batch.times, batch.series]), 0
         for index in frames_in(batch, self._run.extra):
@@ -98,7 +97,7 @@ class Recording:
         return self.profiles.rows(self._run.extra[first : len(self._samples)], self.samples[first:])
 
 
-def frames_in(batch: Batch, frames: Array) -> list[int]:
+def frames_in(batch: Results, frames: Array) -> list[int]:
     """Which of a batch's rows are at one of the sorted times `frames`."""
     before, after = (np.searchsorted(frames, batch.times, side) for side in ("left", "right"))
     rows: list[int] = np.flatnonzero(after > before).tolist()

@@ -1,6 +1,5 @@
 """Collocation, as an engine."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
@@ -26,7 +25,7 @@ from subdiffx.solver.collocated.readings import StepReadout
 from subdiffx.solver.collocated.stages.choice import stage_solver
 from subdiffx.solver.collocated.step import Step
 from subdiffx.solver.method import Method
-from subdiffx.solver.seam import Batch, Plan
+from subdiffx.solver.seam import Batch, EngineState, Plan
 from subdiffx.solver.temporal.grid import (
     DEFAULT_TOLERANCE,
     LEAST_TOLERANCE,
@@ -113,22 +112,22 @@ class Collocated:
             self._reported, count = step.span.stop, len(self._march.times) - 1
             yield Batch(count, self._reported, times, series, lambda t, s=step: s.at(np.array([t]))[0])  # type: ignore[misc]
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> EngineState:
         numbers, arrays = self._march.state()
         numbers |= {"aim": asdict(self._march.aim), "passes": self._passes, "improves": self._improves}
         numbers |= {"notes": self._notes, "warnings": self._warnings}
-        return {
+        arrays = {
             **arrays,
             **self._readings.state(),
-            "numbers": np.frombuffer(json.dumps(numbers).encode(), np.uint8).astype(float),
             "errors": self._errors,
             "conditions": self._form.conditions.state(),
             "flows": self._oscillation.state(),
         }
+        return EngineState(arrays, numbers)
 
-    def restore(self, step: int, state: dict[str, Array]) -> None:
+    def restore(self, step: int, saved: EngineState) -> None:
         assert self._given is not None
-        numbers = json.loads(state["numbers"].astype(np.uint8).tobytes())
+        state, numbers = saved.arrays, saved.record
         self._held, times = None, self._given.times[: step + 1]
         self._begin(Aim(**numbers["aim"]))
         self._march.restore(times, numbers, state)

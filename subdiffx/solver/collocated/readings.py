@@ -10,6 +10,7 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.collocated.newton import Solved
 from subdiffx.solver.collocated.step import Step
+from subdiffx.solver.seam import Readings
 from subdiffx.solver.temporal.memory import ExponentialSum, KernelHistory
 from subdiffx.solver.temporal.radau import Radau
 
@@ -30,16 +31,13 @@ class StepReadout:
             Fluxes(balance, discrete.functionals[k], TermBuilder(form.assembler, form.names, k), k)
             for k, balance in enumerate(form.species if self._count else ())
         ]
-        self.width = sum(rows.shape[0] + 2 * self._count for rows in self._rows)
 
     def restart(self, rule: Radau, accuracy: float) -> None:
         kernel = ExponentialSum(rule, self._form.end, 0, accuracy)
         self._inflows = [KernelHistory(rule, kernel, np.zeros(self._count)) for _ in self._fluxes]
 
-    def initial(self, values: Array) -> Array:
-        """A flux may be infinite at t = 0."""
-        rest = np.repeat([[np.nan, 0]], self._count, axis=1)
-        return np.hstack([part for found in self._functionals(values[None]) for part in (found, rest)])
+    def initial(self, values: Array) -> list[Readings]:
+        return [Readings.at_start(found, self._count) for found in self._functionals(values[None])]
 
     def follow(self, step: Step, solved: Solved) -> None:
         """Take in an accepted step."""
@@ -54,18 +52,21 @@ class StepReadout:
             inflow.push(step.span.length, amounts[1:])
             self._flows.append((flux, amounts))
 
-    def at(self, times: Array) -> Array:
+    def at(self, times: Array) -> list[Readings]:
         """Within the latest step."""
         step, found = self._step, []
         if times.size == 0:
-            return np.zeros((0, self.width))
+            return [
+                Readings(np.zeros((0, rows.shape[0])), *np.zeros((2, 0, self._count))) for rows in self._rows
+            ]
         weights = step.weights(times)
         for k, values in enumerate(self._functionals(step.values)):
-            found.append(weights @ values)
+            fluxes = inflows = np.zeros((times.size, 0))
             if self._count:
                 flux, amounts = self._flows[k]
-                found += [step.rule.stages(step.span.fractions(times)) @ flux, weights @ amounts]
-        return np.hstack(found)
+                fluxes, inflows = step.rule.stages(step.span.fractions(times)) @ flux, weights @ amounts
+            found.append(Readings(weights @ values, fluxes, inflows))
+        return found
 
     def state(self) -> dict[str, Array]:
         return {f"inflow-{k}": inflow.state() for k, inflow in enumerate(self._inflows)}

@@ -31,7 +31,7 @@ from subdiffx.solver.decomposed.rounding import drift_notes, stiffness_notes, tr
 from subdiffx.solver.decomposed.tails import Tail
 from subdiffx.solver.decomposed.trajectory import Trajectory
 from subdiffx.solver.method import Method, series_depth
-from subdiffx.solver.seam import Batch, Plan
+from subdiffx.solver.seam import Batch, EngineState, Plan
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, fixed_times, horizon, snapped
 from subdiffx.solver.temporal.rows import with_early_rows
 from subdiffx.solver.temporal.steppers import Scheme
@@ -108,7 +108,7 @@ class Decomposed:
         field = trajectory.projected_field if self._drops else trajectory.field
         if remainder.step == 0 and rows[0] == 0:
             initial = self._initial_field
-            yield Batch(0, 0.0, rows[:1], readout.initial_series(initial)[None], lambda t: initial[None])
+            yield Batch(0, 0.0, rows[:1], [readout.initial_readings(initial)], lambda t: initial[None])
         while remainder.step < self.steps:
             with self._timed("stepping"):
                 begun = self._grid[remainder.step]
@@ -128,7 +128,7 @@ class Decomposed:
                 if remainder.step == self.steps:
                     self._notes += self._tail_notes()
                     self._notes += drift_notes(self._system, self._forcing, trajectory, self._alpha, reached)
-            yield Batch(remainder.step, reached, times, series, lambda t: field(t)[None])
+            yield Batch(remainder.step, reached, times, [readout.readings(series)], lambda t: field(t)[None])
 
     def notes(self) -> list[str]:
         found = [*self._solver.notes, *self._notes, *notes.sampling_notes(self._forcing)]
@@ -140,17 +140,19 @@ class Decomposed:
             found.append(f'tail = "drop" left out {self._dropped["at_end"]:.2g} of the final norm.')
         return list(dict.fromkeys(found))
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> EngineState:
         """The steppers' states only make sense beside the same known part and tests, which go with them."""
         remainder, tests = self._trajectory.remainder, self._readout.tests
         state = {f"field/{name}": array for name, array in remainder.state().items()} | self._readout.state()
         state |= {"tail": self._tail.norms} if self._tail else {}
-        return state | {_KNOWN: self._known_loads(remainder.step)} | ({_TESTS: tests} if len(tests) else {})
+        state |= {_KNOWN: self._known_loads(remainder.step)} | ({_TESTS: tests} if len(tests) else {})
+        return EngineState(state)
 
-    def restore(self, step: int, state: dict[str, Array]) -> None:
+    def restore(self, step: int, saved: EngineState) -> None:
         def largest(values: Array) -> float:
             return float(self._comm.allreduce(abs(values).max(initial=0), MPI.MAX))
 
+        state = saved.arrays
         then, now = state[_KNOWN], self._known_loads(step)
         if any(largest(a - b) > 1e-8 * largest(b) for a, b in zip(then, now, strict=True)):
             raise InputError(

@@ -18,6 +18,7 @@ from subdiffx.solver.decomposed.fluxes import SteppedFluxes
 from subdiffx.solver.decomposed.forcing import Loads
 from subdiffx.solver.decomposed.remainder import Steps
 from subdiffx.solver.decomposed.trajectory import Trajectory
+from subdiffx.solver.seam import Readings
 from subdiffx.solver.temporal.dense_output import DenseOutput
 from subdiffx.solver.temporal.steppers import Scheme
 
@@ -90,9 +91,11 @@ class Readout:
             inflows += known(times, alpha) @ conduction
         return series + self._stepped.at(times)
 
-    def initial_series(self, field: Array) -> Array:
-        count = self._readings.fluxes  # a flux may be infinite at t = 0
-        return np.concatenate([self._readings.of(field[None])[0, : self._own], [np.nan] * count, [0] * count])
+    def readings(self, series: Array) -> Readings:
+        return Readings(series[:, : self._own], *np.hsplit(series[:, self._own :], 2))
+
+    def initial_readings(self, field: Array) -> Readings:
+        return Readings.at_start(self._readings.of(field[None])[:, : self._own], self._readings.fluxes)
 
     def state(self) -> dict[str, Array]:
         return {"series": self._stepped.recent, **(self._fluxes.state() if self._fluxes else {})}

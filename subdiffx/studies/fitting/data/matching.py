@@ -9,7 +9,7 @@ from pathlib import Path
 
 from subdiffx.io.measurements.headed import is_time
 from subdiffx.io.measurements.mapping import Experiment, Source
-from subdiffx.io.measurements.readings import AXES, SIGMA, ReadingList, Reading, mapped
+from subdiffx.io.measurements.readings import AXES, SIGMA, Reading, ReadingList, mapped
 from subdiffx.io.measurements.records import (
     Column,
     Measurements,
