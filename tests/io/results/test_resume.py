@@ -307,7 +307,7 @@ def test_a_state_is_never_added_to_another_known_part(copy, monkeypatch):
 def test_a_checkpoint_is_json_and_plain_arrays(copy):
     with zipfile.ZipFile(copy[1] / "checkpoint.zip") as archive:
         header, *arrays = archive.namelist()
-        assert json.loads(archive.read(header))["format"] == 2
+        assert json.loads(archive.read(header))["format"] == 3
         kinds = {np.load(io.BytesIO(archive.read(name)), allow_pickle=False).dtype for name in arrays}
     assert kinds == {np.dtype("<f8")}
 
