@@ -1,5 +1,6 @@
 """The weak form of each species' equation, put together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -114,9 +115,13 @@ class SpeciesForm:
 
 
 class WeakForm:
-    """All species' balances and stores, up to the time `end`. Building it checks all input. Collective."""
+    """All species' balances and stores, up to the time `end`. Building it checks all input. Collective.
 
-    def __init__(self, discrete: Discrete, end: float) -> None:
+    `equations`, one for each species, are used in place of the model's own.
+    """
+
+    def __init__(self, discrete: Discrete, end: float, equations: Sequence[Equation] | None = None) -> None:
+        equations = discrete.equations if equations is None else equations
         self.end, self.comm, self.names = end, discrete.comm, discrete.statement.names
         self.assembler = assembler = discrete.cache.get("assembler", None, lambda: Assembler(discrete.space))
         self.layout, self.fixed = assembler.layout, np.array([space.fixed for space in discrete.spaces])
@@ -125,10 +130,8 @@ class WeakForm:
         self.stores: list[Store] = []
         self.flows: list[Peclet] = []
         self.contrast = 1.0
-        initial = {
-            equation.name: merged(discrete.space, equation.initial).node for equation in discrete.equations
-        }
-        for row, (space, equation) in enumerate(zip(discrete.spaces, discrete.equations, strict=True)):
+        initial = {equation.name: merged(discrete.space, equation.initial).node for equation in equations}
+        for row, (space, equation) in enumerate(zip(discrete.spaces, equations, strict=True)):
             builder = TermBuilder(assembler, self.names, row)
             self.conditions.on_storage([coefficients(space, term)[:2] for term in equation.storage], builder)
             balance = SpeciesForm(space, equation, builder, discrete.functionals[row].flux_facets, self)
