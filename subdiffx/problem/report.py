@@ -1,13 +1,14 @@
 """The columns of a run, and the formulas of its integrals and series. This needs no mesh."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from subdiffx.expressions.parser import Symbols, normalised
 from subdiffx.expressions.tree import unknown
 from subdiffx.problem.data import Datum, datum
-from subdiffx.problem.equation import Name
-from subdiffx.problem.observed import Observed, require_distinct
+from subdiffx.problem.equation import Equation, Name
+from subdiffx.problem.observed import Observed, SeriesColumn, require_distinct
 from subdiffx.problem.statement import Statement
 
 
@@ -18,27 +19,24 @@ class Report:
     no condition: `inner` holds those pairs of a species and a boundary. Inflows need a fixed order.
 
     Attributes:
-        own: For each species, the places of its columns among `Observed.own_columns`.
+        described: What each column is.
+        columns: Their names.
         series: The formulas, each after those that it uses. Their unknowns are columns.
     """
 
     def __init__(
         self, statement: Statement, observed: Observed, inner: Collection[tuple[str, Name]] = ()
     ) -> None:
-        names, count = observed.own_columns, len(observed.fluxes)
-        self.own: list[list[int]] = []
-        self.columns: list[str] = []
-        for equation in statement.equations:
-            fluxes = [
-                len(names) - 2 * count + index
-                for index, name in enumerate(observed.fluxes)
-                if not equation.immobile and (equation.name, name) not in inner
-            ]
-            inflows = [] if equation.order is None else [index + count for index in fluxes]
-            self.own.append([*range(len(names) - 2 * count), *fluxes, *inflows])
+        self.described: list[SeriesColumn] = []
+        self.own: list[list[int]] = []  # ALIAS
+        for species, equation in enumerate(statement.equations):
             prefix = f"{equation.name}_" if statement.has_species else ""
-            self.columns += [prefix + names[index] for index in self.own[-1]]
-        self.columns += [*observed.integrals, *observed.series]
+            own = [column for column in observed.of_each_species if _has(equation, column, inner)]
+            self.described += [replace(column, name=prefix + column.name, species=species) for column in own]
+            self.own.append([observed.of_each_species.index(column) for column in own])  # ALIAS
+        self.described += [SeriesColumn(name, "integral") for name in observed.integrals]
+        self.described += [SeriesColumn(name, "formula") for name in observed.series]
+        self.columns = [column.name for column in self.described]
         require_distinct(self.columns)
 
         symbols = statement.symbols
@@ -48,6 +46,13 @@ class Report:
         }
         columns = {name: unknown(name) for name in self.columns if normalised(name).isidentifier()}
         self.series = _in_order(observed.series, Symbols(symbols.values, columns, symbols.tables))
+
+
+def _has(equation: Equation, column: SeriesColumn, inner: Collection[tuple[str, Name]]) -> bool:
+    if column.kind not in ("flux", "inflow"):
+        return True
+    has_flux = not equation.immobile and (equation.name, column.part) not in inner
+    return has_flux and (column.kind == "flux" or equation.order is not None)
 
 
 def _in_order(given: Mapping[str, str], symbols: Symbols) -> dict[str, Datum]:

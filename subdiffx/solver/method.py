@@ -2,13 +2,36 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal
 from subdiffx.solver.algebra.petsc_options import OptionValue, checked_options
 from subdiffx.solver.temporal.grid import TimeGrid, fixed_times
+
+
+@dataclass(frozen=True)
+class SchemeTraits:
+    """What a value of `method.scheme` accepts.
+
+    Attributes:
+        any_model: False if it solves the paper's model only.
+        decomposes: Whether it takes `method.decomposition`, without which it has no error control.
+        controls_error: Whether it can choose its steps for a tolerance without a decomposition.
+    """
+
+    any_model: bool
+    decomposes: bool
+    controls_error: bool
+
+
+GENERAL = "collocation"  # the scheme that takes whatever the others do not
+SCHEMES = {
+    "bdf3-l2": SchemeTraits(any_model=False, decomposes=True, controls_error=False),
+    GENERAL: SchemeTraits(any_model=True, decomposes=False, controls_error=True),
+    "l2": SchemeTraits(any_model=False, decomposes=False, controls_error=False),
+}
 
 
 class _UsualScheme(str):
@@ -45,11 +68,11 @@ class Method:
     petsc: Mapping[str, OptionValue] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        scheme = checks.keyword("method.scheme", self.scheme, ("bdf3-l2", "collocation", "l2"))
-        usual = "resummed" if scheme == "bdf3-l2" else "none"
+        scheme = checks.keyword("method.scheme", self.scheme, tuple(SCHEMES))
+        usual = "resummed" if SCHEMES[scheme].decomposes else "none"
         asked = usual if self.decomposition is None else self.decomposition
         decomposition = checks.keyword("method.decomposition", asked, ("resummed", "series", "none"))
-        if scheme != "bdf3-l2" and decomposition != "none":
+        if not SCHEMES[scheme].decomposes and decomposition != "none":
             raise refusal(
                 "method.decomposition", asked, f'method.scheme = "{scheme}" has none. Remove one of the two.'
             )
@@ -87,9 +110,10 @@ def series_depth(method: Method, alpha: float) -> int:
 
 def checked_grid(grid: TimeGrid, method: Method) -> Array | None:
     """The grid's times, or None if the solver is to choose them."""
-    times = fixed_times(grid, method.scheme if names_scheme(method) else "collocation")
-    if times is None and method.decomposition == "none" and method.scheme != "collocation":
-        key = 'scheme = "l2"' if method.scheme == "l2" else 'decomposition = "none"'
+    times = fixed_times(grid, method.scheme if names_scheme(method) else GENERAL)
+    traits = SCHEMES[method.scheme]
+    if times is None and method.decomposition == "none" and not traits.controls_error:
+        key = 'decomposition = "none"' if traits.decomposes else f'scheme = "{method.scheme}"'
         raise InputError(f"method.{key} has no error control: give time.steps or time.points.")
     return times
 
@@ -97,6 +121,16 @@ def checked_grid(grid: TimeGrid, method: Method) -> Array | None:
 def names_scheme(method: Method) -> bool:
     """Whether the user asked for a scheme, or for something that only one scheme has."""
     return given(method.scheme) or method.decomposition != "resummed"
+
+
+def solves_any_model(method: Method) -> bool:
+    """Whether the scheme goes beyond the paper's model. So does a method that names none."""
+    return not names_scheme(method) or SCHEMES[method.scheme].any_model
+
+
+def for_any_model(method: Method) -> Method:
+    """The method with a scheme that solves every model, for runs that must all take one engine."""
+    return replace(method, scheme=GENERAL, decomposition=None)
 
 
 def given(setting: object) -> bool:

@@ -64,8 +64,11 @@ class Batch:
 
     Attributes:
         readings: Those of each species at the `times`.
-        fields: The owned entries of each species, as rows, at any time within the batch. It works until
-            the next batch, and is collective.
+        fields: The owned entries of each species, as (species, nodes), at any time within the batch.
+        read: The readings of each species at any rising times after `knots[0]`, up to `reached`.
+            Like `fields`, it works until the next batch, and is collective.
+        knots: The time that the batch before reached, and then the ends of this one's steps. Between two
+            knots a series is as smooth as a polynomial of low degree. Empty in the batch of t = 0.
     """
 
     step: int
@@ -73,6 +76,8 @@ class Batch:
     times: Array
     readings: list[Readings]
     fields: Callable[[float], Array]
+    read: Callable[[Array], list[Readings]] = lambda times: []
+    knots: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class Engine(Protocol):
@@ -90,15 +95,34 @@ class Engine(Protocol):
         """Whether its results depend on the steps. They do not where all is in closed form."""
 
     @property
+    def adaptive(self) -> bool:
+        """Whether it chooses its steps as it goes, by the solution.
+
+        Then its plan is whole only at the end, and suits only nearby data. To refine it in time is to
+        lower its tolerance. An engine that is not adaptive has its whole plan after `start`.
+        """
+
+    @property
+    def defers_initial(self) -> bool:
+        """Whether it projects the initial data only if the row at t = 0 is asked for.
+
+        A caller that has that row from an earlier run then saves a solve by leaving it out.
+        """
+
+    @property
     def steps(self) -> int | None:
-        """The number of steps to the end, if that is known beforehand."""
+        """The number of steps to the end, to show progress by. None if it is not known beforehand."""
 
     @property
     def plan(self) -> Plan:
         """The steps. An engine that chooses them as it goes gives those that it has taken."""
 
-    def start(self, times: Array, plan: Plan | None = None, *, only: bool = False) -> Array:
+    def start(
+        self, times: Array, plan: Plan | None = None, *, only: bool = False, throughout: bool = False
+    ) -> Array:
         """Prepare to report at `times`, and unless `only` at rows of its own choice too.
+
+        With `throughout`, series will be read between the rows too, so the tolerance is to hold there.
 
         Returns the times, each moved onto the grid if it is off by rounding alone.
         """

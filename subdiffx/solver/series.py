@@ -1,12 +1,15 @@
-"""From what an engine reports to the columns that users see."""
+"""From what an engine reads off the solution to the columns that users see."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from subdiffx.expressions.tree import UNKNOWN, evaluate
 from subdiffx.forms.discrete import Discrete
+from subdiffx.problem.observed import SeriesColumn
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
-from subdiffx.solver.seam import Batch
+from subdiffx.solver.seam import Batch, Readings
 
 
 class Series:
@@ -17,36 +20,51 @@ class Series:
         self.columns = self._report.columns
 
     def of(self, batch: Batch) -> Array:
-        """A row for each of the batch's times. Collective."""
-        report, times, observed = self._report, batch.times, self._discrete.observed
-        if times.size == 0:
+        """The values at the batch's times, as (times, columns). Collective."""
+        if batch.times.size == 0:
             return np.zeros((0, len(self.columns)))
-        readings = np.array([np.hstack([r.functionals, r.fluxes, r.inflows]) for r in batch.readings])
-        # An engine has the rows of the integrals after the means, and before the fluxes.
-        first = len(observed.own_columns) - 2 * len(observed.fluxes)
-        extra = np.arange(first, first + len(self._integrals.rows))
-        own = np.delete(readings, extra, axis=2)
-        table = np.hstack([rows[:, kept] for rows, kept in zip(own, report.own, strict=True)])
-        if not (report.integrals or report.series):
-            return table
-
-        integrals = self._integrals.of_rows(times, readings[:, :, extra])
-        if self._integrals.need_fields:
-            integrals += [self._integrals.of_fields(t, batch.fields(t)) for t in times.tolist()]
-        values = dict(zip(self.columns, table.T, strict=False))
-        for (name, found), column in zip(report.integrals.items(), integrals.T, strict=True):
-            values[name] = self._defined(found.key, times, column)
-        with agreed(self._discrete.comm):
-            for name, found in report.series.items():
-                variables = {UNKNOWN + other: values[other] for other in found.node.unknowns}
-                values[name] = self._defined(
-                    found.key, times, evaluate(found.node, {"t": times, **variables})
-                )
+        values = self.named(batch.times, batch.readings, batch.fields)
+        notes = self._discrete.cache.notes
+        for name, formula in (self._report.integrals | self._report.series).items():
+            note = f"{formula.key} is undefined at some times after 0, where it is reported as not a number."
+            if np.isnan(values[name][batch.times > 0]).any() and note not in notes:
+                notes.append(note)
         return np.column_stack([values[name] for name in self.columns])
 
-    def _defined(self, key: str, times: Array, values: Array) -> Array:
-        values = np.where(np.isfinite(values), values, np.full(times.size, np.nan))
-        note = f"{key} is undefined at some times after 0, where it is reported as not a number."
-        if np.isnan(values[times > 0]).any() and note not in (notes := self._discrete.cache.notes):
-            notes.append(note)
+    def named(
+        self, times: Array, readings: list[Readings], fields: Callable[[float], Array] | None
+    ) -> dict[str, Array]:
+        """Each column at the times, from the readings of each species there. Collective.
+
+        Integrals that are not linear in u need the `fields`, and are wrong without them.
+        """
+        report = self._report
+        values = {
+            column.name: self._picked(column, readings[column.species])
+            for column in report.described
+            if column.species is not None
+        }
+        if report.integrals:
+            names = self._discrete.functionals[0].names
+            places = [place for place, (kind, _) in enumerate(names) if kind == "integral"]
+            integrals = self._integrals.of_rows(times, np.array([r.functionals[:, places] for r in readings]))
+            if fields and self._integrals.need_fields:
+                integrals += [self._integrals.of_fields(t, fields(t)) for t in times.tolist()]
+            values |= dict(zip(report.integrals, _finite_or_nan(integrals.T), strict=True))
+        if report.series:
+            with agreed(self._discrete.comm):
+                for name, formula in report.series.items():
+                    variables = {UNKNOWN + other: values[other] for other in formula.node.unknowns}
+                    result = evaluate(formula.node, {"t": times, **variables})
+                    values[name] = _finite_or_nan(np.broadcast_to(result, times.shape))
         return values
+
+    def _picked(self, column: SeriesColumn, readings: Readings) -> Array:
+        if column.kind in ("flux", "inflow"):
+            place = self._discrete.observed.fluxes.index(column.part)
+            return (readings.fluxes if column.kind == "flux" else readings.inflows)[:, place]
+        return readings.functionals[:, self._discrete.functionals[0].place(column.kind, column.part)]
+
+
+def _finite_or_nan(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, np.nan)

@@ -12,18 +12,28 @@ from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
 from subdiffx.problem.data import Datum
 from subdiffx.problem.equation import DEFAULT, Equation, Name, group_name
-from subdiffx.problem.observed import Observed, Point
+from subdiffx.problem.observed import Observed, Point, SeriesKind
 from subdiffx.problem.regions import named
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import refusal
 
 
 class Functionals:
-    """The `rows` that give the mass, the probes, the means and the integrals, and each flux's facets."""
+    """The series of one species that are linear functionals of u, and the facets of each flux.
 
-    def __init__(self, space: Space, rows: sparse.csr_array, fluxes: Sequence[Name]) -> None:
+    Attributes:
+        rows: As (functionals, owned nodes). A row times u, summed over the ranks, is the value.
+        names: The kind and the part of each row, as in `SeriesColumn`. The part of an "integral" is
+            the place of its row among `Integrals.rows`.
+    """
+
+    def __init__(self, space: Space, rows: sparse.csr_array, observed: Observed) -> None:
         self._space, self.rows = space, rows
-        facets = [_facets(space, name) for name in fluxes]
+        self.names: list[tuple[SeriesKind, Name | None]] = [("mass", None)]
+        self.names += [("probe", name) for name in observed.probes]
+        self.names += [("mean", name) for name in observed.means]
+        self.names += [("integral", place) for place in range(rows.shape[0] - len(self.names))]
+        facets = [_facets(space, name) for name in observed.fluxes]
         self.flux_facets = [some[:0] if _is_inner(space, some) else some for some in facets]
 
     @classmethod
@@ -41,7 +51,15 @@ class Functionals:
         volume, probes = space.on_cells().vector(lambda patch: 1.0), located(space, points, notes)
         dense = np.vstack([*(_mean(space, name, regions) for name in observed.means), integrals])
         rows = sparse.vstack([sparse.csr_array(volume[None]), probes, sparse.csr_array(dense)], format="csr")
-        return [cls(each, rows, observed.fluxes) for each in spaces]
+        return [cls(each, rows, observed) for each in spaces]
+
+    def place(self, kind: SeriesKind, part: Name | None = None) -> int:
+        """That of a functional among the `rows`, and so among the columns of `Readings.functionals`."""
+        return self.names.index((kind, part))
+
+    def row(self, kind: SeriesKind, part: Name | None = None) -> Array:
+        """One of the `rows`, over the owned nodes. That of the "mass" holds each node's volume."""
+        return np.asarray(self.rows[[self.place(kind, part)]].toarray()[0])
 
     @cached_property
     def fixed_shares(self) -> list[Array]:

@@ -42,6 +42,8 @@ _KNOWN, _TESTS = "field/known", "field/tests"
 class Decomposed:
     """See `Engine`."""
 
+    adaptive, defers_initial = False, True
+
     def __init__(self, discrete: Discrete, grid: TimeGrid, method: Method, timings: Timings) -> None:
         self._tolerance, self._end, self._fixed = (
             grid.tolerance,
@@ -87,7 +89,9 @@ class Decomposed:
     def plan(self) -> Plan:
         return Plan(self._grid, self._error, str(self._method.scheme))
 
-    def start(self, times: Array, plan: Plan | None = None, *, only: bool = False) -> Array:
+    def start(
+        self, times: Array, plan: Plan | None = None, *, only: bool = False, throughout: bool = False
+    ) -> Array:
         """With `only` the basis is smaller, and need not be accurate before the first of the times."""
         self._asked, self._only = times, only
         with self._timed("basis"):
@@ -237,7 +241,7 @@ class Decomposed:
     def _rounding_notes(self) -> list[str]:
         basis, rate = self._trajectory.reduction.basis, self._end**-self._alpha
         volume, *totals = summed(
-            self._comm, np.append(self._functionals.rows[[0]].sum(), -self._facet_rows.sum(axis=1))
+            self._comm, np.append(self._functionals.row("mass").sum(), -self._facet_rows.sum(axis=1))
         )
         conductances = {name: total / volume for name, total in zip(self._fluxes, totals, strict=True)}
         return stiffness_notes(self._system, basis, rate) + transfer_notes(

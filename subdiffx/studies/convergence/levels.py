@@ -59,7 +59,7 @@ class Levels:
             )
 
     def in_time(self) -> Iterator[Level]:
-        return self._by_steps() if self.own.engine.steps else self._by_tolerance()
+        return self._by_tolerance() if self.own.engine.adaptive else self._by_steps()
 
     def _by_steps(self) -> Iterator[Level]:
         """The finest grid starts first, so that one basis serves all."""

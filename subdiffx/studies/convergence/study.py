@@ -45,7 +45,7 @@ class Study:
             return
         ladder = levels.in_time() if in_time else levels.in_space(beyond=self._exact is None)
         found = _Errors(ladder, self._exact, error_names(levels.own.discrete))
-        noise = _NOISE if in_time and levels.own.engine.steps else _BASIS_NOISE
+        noise = _NOISE if in_time and not levels.own.engine.adaptive else _BASIS_NOISE
         table = Table("steps" if in_time else "cells", found.names, found.sizes, found.rows, noise)
         if (largest := table.largest(found.telling)) <= noise:
             console.say(
