@@ -10,11 +10,12 @@ class InputError(ValueError):
     Attributes:
         key: The entry that is at fault, as a case file spells it, such as "model.alpha". None if the
             fault lies with no single entry.
+        needs: The entries whose absence is the fault, if giving one of them would mend it.
     """
 
-    def __init__(self, *message: object, key: str | None = None) -> None:
+    def __init__(self, *message: object, key: str | None = None, needs: Iterable[str] = ()) -> None:
         super().__init__(*message)
-        self.key = key
+        self.key, self.needs = key, tuple(needs)
 
 
 class SolveError(RuntimeError):
@@ -34,9 +35,14 @@ def shown(value: object, width: int = 80) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
-def refusal(key: str, value: object, reason: str) -> InputError:
+def refusal(key: str, value: object, reason: str, needs: Iterable[str] = ()) -> InputError:
     """The error for one bad value. `reason` says what is wrong and what to do."""
-    return InputError(f"{key} = {shown(value)}: {reason}", key=key)
+    return InputError(f"{key} = {shown(value)}: {reason}", key=key, needs=needs)
+
+
+def missing(key: str, remedy: str, instead: Iterable[str] = ()) -> InputError:
+    """The error for a required entry that is not given. Those named in `instead` would do as well."""
+    return InputError(f"{key} is missing: {remedy}", key=key, needs=(key, *instead))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
