@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from subdiffx.solver.temporal.grid import TimeGrid
     from subdiffx.studies.fitting import Fit, fit
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "Case",

@@ -110,7 +110,7 @@ def _contents(folder: Path, summary: Section | None, arrays: dict[str, Any]) -> 
             array, start = file[path], file[path].id.get_offset()
             packed = start is None  # by a tool such as h5repack
             arrays[path] = array[:] if packed else np.ndarray(array.shape, array.dtype, whole, start)
-    if "degree" not in about:  # release 0.1.0
+    if "degree" not in about:  # as in folders from the time of checkpoint format 1
         settings = json.loads((folder / MANIFEST).read_bytes())["problem"]["settings"] if not summary else {}
         about["degree"] = summary["case"]["method"]["degree"] if summary else settings["method.degree"]
         kind = re.findall(r'TopologyType="(\w+)"', (folder / _LIGHT).read_text(encoding="utf-8"))[0]

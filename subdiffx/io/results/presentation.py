@@ -71,7 +71,7 @@ def whole_interval(mesh: Any) -> dict[str, Line]:
 
 
 def stored_presentation(summary: Section) -> Presentation:
-    """Release 0.1.0 stored only the case."""
+    """A folder from the time of checkpoint format 1 stores only the case."""
     if stored := summary.get("presentation"):
         lines = {name: Line(**line) for name, line in stored["lines"].items()}
         labels = {name: Label(**label) for name, label in stored["labels"].items()}
