@@ -1,5 +1,1 @@
-"""Measurements, as their owners saved them."""
-
-from subdiffx.io.measurements.tables import read_table
-
-__all__ = ["read_table"]
+from subdiffx.measurements import read_table as read_table  # ALIAS

@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from subdiffx.io.measurements.mapping import Experiment
-from subdiffx.io.measurements.readings import AXES, Reading
+from subdiffx.measurements.readings import AXES, MeasuredColumn
+from subdiffx.measurements.section import Experiment
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal, suggestion
-from subdiffx.studies.fitting.data.matching import Names, meaning, readings
-from subdiffx.studies.fitting.data.observations import MOST_TRACES, Group, Observations
+from subdiffx.studies.fitting.data.matching import Measurables, meaning, readings
+from subdiffx.studies.fitting.data.observations import MOST_TRACES, MeasuredGroup, Observations
 
 _COLUMNS = ("t", *AXES, "value", "sigma")
 
@@ -28,10 +28,10 @@ def observations(
         raise refusal("weights", weights, 'give a dictionary, such as {"mass": 2}.')
     weights = {str(name): checks.real(f"weights.{name}", weight) for name, weight in (weights or {}).items()}
     skipped = [name for name, weight in weights.items() if weight == 0]
-    groups, blocks, watched = list[Group](), list[_Block](), list[Observed]()
+    groups, blocks, watched = list[MeasuredGroup](), list[_Block](), list[Observed]()
     remarks, warnings = list[str](), list[str]()
     for index, (experiment, problem) in enumerate(zip(experiments, problems, strict=True)):
-        names, items = Names(problem, observed[index]), dict[str, list[Reading]]()
+        names, items = Measurables(problem, observed[index]), dict[str, list[MeasuredColumn]]()
         for source in experiment.files:
             found = readings(experiment, source, names, problem.parameters or {}, skipped)
             several = len(experiments) > 1 or len(experiment.files) > 1
@@ -49,7 +49,9 @@ def observations(
             blocks.append(block := _Block(columns, names, problem.domain.mesh.geometry.dim, name in totals))
             title = f"{experiment.name}.{name}" if len(experiments) > 1 else name
             groups.append(
-                Group(index, name, title, name in names.fields, name in totals, block.axis, columns[0].labels)
+                MeasuredGroup(
+                    index, name, title, name in names.fields, name in totals, block.axis, columns[0].labels
+                )
             )
         _require_content(experiment, blocks[len(blocks) - len(items) :])
         watched.append(names.observed(items))
@@ -82,7 +84,9 @@ def observations(
 class _Block:
     """The points of one group. `rows` has the `_COLUMNS`, with the scale in place of a missing sigma."""
 
-    def __init__(self, items: list[Reading], names: Names, dimension: int, cumulative: bool) -> None:
+    def __init__(
+        self, items: list[MeasuredColumn], names: Measurables, dimension: int, cumulative: bool
+    ) -> None:
         self.name, self.source = items[0].name, items[0].key
         tables = [_table(item, names, dimension) for item in items]
         rows, origins = np.vstack(tables), [origin for item in items for origin in item.origins]
@@ -110,7 +114,7 @@ class _Block:
             self.rows[:, 5] = np.sqrt(np.mean((rises if cumulative and rises.any() else values) ** 2))
 
 
-def _table(item: Reading, names: Names, dimension: int) -> Array:
+def _table(item: MeasuredColumn, names: Measurables, dimension: int) -> Array:
     """The `_COLUMNS` of one reading, checked where it has a value."""
     columns, name = dict(item.columns), item.name
     present = ~np.isnan(columns["value"])
@@ -174,7 +178,7 @@ def _cumulative(experiment: Experiment, names: list[str]) -> list[str | None]:
     return [meaning(given, names) for given in experiment.cumulative]
 
 
-def _factors(weights: Mapping[str, float], groups: list[Group]) -> Array:
+def _factors(weights: Mapping[str, float], groups: list[MeasuredGroup]) -> Array:
     factors = np.ones(len(groups))
     names = list(dict.fromkeys(word for group in groups for word in (group.name, group.title)))
     for given, weight in weights.items():

@@ -7,24 +7,24 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from subdiffx.io.measurements.headed import is_time
-from subdiffx.io.measurements.mapping import Experiment, Source
-from subdiffx.io.measurements.readings import AXES, SIGMA, Reading, ReadingList, mapped
-from subdiffx.io.measurements.records import (
+from subdiffx.measurements.headed import is_time
+from subdiffx.measurements.readings import AXES, SIGMA, FileContents, MeasuredColumn, mapped
+from subdiffx.measurements.records import (
     Column,
     Measurements,
     Unmatched,
     measurements_of,
     read_measurements,
 )
-from subdiffx.io.measurements.sheets import folded, listing, split_unit
+from subdiffx.measurements.section import DataSource, Experiment
+from subdiffx.measurements.sheets import folded, listing, split_unit
 from subdiffx.problem.equation import DEFAULT
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 
-class Names:
+class Measurables:
     """What can be measured: the `observed` series, means and fluxes that nobody declared, and fields."""
 
     def __init__(self, problem: Problem, observed: Observed) -> None:
@@ -66,8 +66,12 @@ def meaning(heading: str, known: Iterable[str]) -> str | None:
 
 
 def readings(
-    experiment: Experiment, source: Source, names: Names, parameters: Mapping[str, float], skipped: list[str]
-) -> ReadingList:
+    experiment: Experiment,
+    source: DataSource,
+    names: Measurables,
+    parameters: Mapping[str, float],
+    skipped: list[str],
+) -> FileContents:
     """Each reading has one of the known names. Those that are `skipped` are left out."""
     if experiment.formulas:
         found = mapped(experiment, source, parameters)
@@ -81,7 +85,7 @@ def readings(
         raise InputError(f"{error} {_starter(error.headings, names)}") from None
 
 
-def _named(item: Reading, names: Names) -> Reading:
+def _named(item: MeasuredColumn, names: Measurables) -> MeasuredColumn:
     if (name := meaning(item.name, names.known)) is None:
         raise InputError(
             f"{item.key}: no series has this name. Add it under [output.series] or [output.probes], or "
@@ -90,7 +94,7 @@ def _named(item: Reading, names: Names) -> Reading:
     return replace(item, name=name)
 
 
-def _starter(headings: list[str], names: Names) -> str:
+def _starter(headings: list[str], names: Measurables) -> str:
     """A section to paste into the case."""
 
     def cited(index: int) -> str:
@@ -106,7 +110,7 @@ def _starter(headings: list[str], names: Names) -> str:
     )
 
 
-def _headed(table: Measurements, names: Names) -> ReadingList:
+def _headed(table: Measurements, names: Measurables) -> FileContents:
     """The headings are the names. Several columns of one name are replicates."""
     has_field = any(meaning(column.heading, names.known) in names.fields for column in table.columns)
     shared = {"t": table.time}
@@ -138,11 +142,11 @@ def _headed(table: Measurements, names: Names) -> ReadingList:
         for column in columns:
             own = shared | {"value": column} | ({"sigma": sigmas[name]} if name in sigmas else {})
             arrays, labels = {k: c.values for k, c in own.items()}, {k: c.heading for k, c in own.items()}
-            items.append(Reading(name, table.source, arrays, labels, origins))
+            items.append(MeasuredColumn(name, table.source, arrays, labels, origins))
     headings = [*(column.heading for column in shared.values()), *(c[0].heading for c in measured.values())]
     units = [heading for heading in headings if split_unit(heading)[1] and heading not in measured]
     remark = f"Units are not converted: the problem must use those of {', '.join(units)}."
-    return ReadingList(items, [*table.remarks, *[remark] * bool(units)], table.warnings)
+    return FileContents(items, [*table.remarks, *[remark] * bool(units)], table.warnings)
 
 
 def _sigmas(

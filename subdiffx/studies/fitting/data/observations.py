@@ -11,7 +11,7 @@ CURVE_POINTS, MOST_TRACES = 200, 12
 
 
 @dataclass(frozen=True)
-class Group:
+class MeasuredGroup:
     """The measurements of one series, or of one field, in one experiment.
 
     Attributes:
@@ -50,7 +50,7 @@ class Observations(Points):
     scale is the point's standard deviation if there are such, and else the root mean square of its group.
     """
 
-    groups: list[Group]
+    groups: list[MeasuredGroup]
     observed: list[Observed]  # for each experiment
     follows: Mask
     values: Array

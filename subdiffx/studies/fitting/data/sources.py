@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from subdiffx.io.measurements.mapping import Experiment, Source, checked_data, is_section
+from subdiffx.measurements.section import DataSource, Experiment, checked_data, is_section
 from subdiffx.runtime.errors import InputError, refusal
 
 
@@ -34,7 +34,7 @@ def _is_path(file: object) -> bool:
     return isinstance(file, str | os.PathLike)
 
 
-def _files(data: Any) -> list[Source]:
+def _files(data: Any) -> list[DataSource]:
     files = list(data) if isinstance(data, list | tuple) else [data]
     if not files or not all(_is_path(file) or hasattr(file, "items") for file in files):
         reason = 'give the path of a CSV file or a workbook, or arrays by name, such as {"t": t, "mass": m}.'

@@ -6,12 +6,12 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from subdiffx.io.measurements.numerals import Exact, is_number
+from subdiffx.measurements.numerals import Exact, is_number
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 MOST_BYTES, MOST_CELLS = 200_000_000, 10_000_000
 
-type Row = tuple[int, list[str]]  # a line's number and its cells
+type TextRow = tuple[int, list[str]]  # a line's number and its cells
 
 
 def is_workbook(path: Path) -> bool:
@@ -23,7 +23,7 @@ def is_workbook(path: Path) -> bool:
         return False
 
 
-def workbook_rows(key: str, path: Path, sheet: str | int | None) -> tuple[str, list[Row]]:
+def workbook_rows(key: str, path: Path, sheet: str | int | None) -> tuple[str, list[TextRow]]:
     """The name of the sheet, and its rows that are not blank. Formulas give their saved results."""
     import openpyxl  # slow to load
 
@@ -41,7 +41,7 @@ def workbook_rows(key: str, path: Path, sheet: str | int | None) -> tuple[str, l
         raise
     except Exception:  # a damaged archive raises many kinds
         reason = "it is not plain text, nor an .xlsx workbook that can be opened. Save it as .xlsx or CSV."
-        raise InputError(f"{key} = {shown(str(path), 1000)}: {reason}") from None
+        raise InputError(f"{key} = {shown(str(path), 1000)}: {reason}", key=key) from None
 
 
 def _candidates(key: str, path: Path, sheets: list[Any], name: str | int | None) -> list[Any]:
@@ -57,7 +57,7 @@ def _candidates(key: str, path: Path, sheets: list[Any], name: str | int | None)
     raise refusal(f"{key}.sheet", name, f"{path} has no such sheet. {known}")
 
 
-def _rows(key: str, path: Path, sheet: Any) -> list[Row]:
+def _rows(key: str, path: Path, sheet: Any) -> list[TextRow]:
     sheet.reset_dimensions()  # some programs state a wrong size
     rows, count = [], 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):

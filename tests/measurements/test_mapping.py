@@ -7,8 +7,8 @@ import openpyxl
 import pytest
 
 import subdiffx as sd
-from subdiffx.io.measurements.mapping import checked_data
-from subdiffx.io.measurements.readings import mapped
+from subdiffx.measurements.readings import mapped
+from subdiffx.measurements.section import checked_data
 
 ROWS = [
     ["Run 7, batch B"],

@@ -26,14 +26,14 @@ _FORMATS = {
 
 
 @dataclass(frozen=True)
-class Moment:
+class Timestamp:
     """`days` has the day's number for each order in which the date can be read, and is empty without one."""
 
     days: dict[str, int]
     clock: float | None  # seconds since midnight
 
 
-def moment(cell: str) -> Moment | None:
+def timestamp(cell: str) -> Timestamp | None:
     """The date, the clock time or both, if the cell holds them."""
     text, seconds = cell.casefold().strip("'"), None
     if len(text) > 50 or not re.search(r"\d:\d\d|\d[-/.]\w+[-/.]\d|\w,? \d{4}", text):
@@ -46,7 +46,7 @@ def moment(cell: str) -> Moment | None:
             seconds -= int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[-2:]))
         text = text[: clock.start()]
     days = _days(text) if text else {}
-    return Moment(days, seconds) if days or not text else None
+    return Timestamp(days, seconds) if days or not text else None
 
 
 @lru_cache(4096)
@@ -60,9 +60,9 @@ def _days(text: str) -> dict[str, int]:
     return days
 
 
-def order_of(moments: Sequence[Moment], given: str | None) -> str | None:
+def order_of(stamps: Sequence[Timestamp], given: str | None) -> str | None:
     """The order in which all dates can be read, or None if two orders give different dates."""
-    dated = [found.days for found in moments if found.days]
+    dated = [found.days for found in stamps if found.days]
     possible = [order for order in ORDERS if all(order in days for days in dated)] or list(ORDERS)
     if given or len(possible) == 1:
         return given or possible[0]

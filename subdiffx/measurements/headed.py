@@ -2,10 +2,10 @@
 
 import re
 
-from subdiffx.io.measurements.files import File
-from subdiffx.io.measurements.numerals import is_number, is_numeral
-from subdiffx.io.measurements.sheets import Sheet, is_comment, split_unit
-from subdiffx.io.measurements.workbooks import Row
+from subdiffx.measurements.files import File
+from subdiffx.measurements.numerals import is_number, is_numeral
+from subdiffx.measurements.sheets import Sheet, is_comment, split_unit
+from subdiffx.measurements.workbooks import TextRow
 from subdiffx.runtime.errors import InputError
 
 _TITLE_ROWS = 1000
@@ -29,7 +29,7 @@ def headed_table(file: File) -> Sheet | None:
     return _sheet(file.source, *empty) if empty else None
 
 
-def _heading_row(rows: list[Row]) -> int | None:
+def _heading_row(rows: list[TextRow]) -> int | None:
     """The last row that names a time before the measurements begin. A comment only if there is no other."""
     found, column = None, 0
     for index, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
@@ -48,7 +48,7 @@ def _heading_row(rows: list[Row]) -> int | None:
     return found
 
 
-def _is_detail(row: Row) -> bool:
+def _is_detail(row: TextRow) -> bool:
     """Whether it has a value beside a name, as a title has."""
     return any(map(is_numeral, row[1]))
 
@@ -58,7 +58,7 @@ def _heading(cell: str) -> str:
     return re.sub(r"^(?:' ?(?=[-=+@])|# ?(?=(?:t|time)\b))", "", cell, flags=re.IGNORECASE)
 
 
-def _sheet(source: str, rows: list[Row], first: int, delimiter: str) -> Sheet:
+def _sheet(source: str, rows: list[TextRow], first: int, delimiter: str) -> Sheet:
     top = rows[first][1]
     if delimiter == " " and top[0] == "#":  # as NumPy writes it
         top = top[1:]

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx.io.measurements.columns import Columns, Formula, headings_in
-from subdiffx.io.measurements.files import File
-from subdiffx.io.measurements.layout import table_in
-from subdiffx.io.measurements.mapping import Experiment, Source
-from subdiffx.io.measurements.numerals import Exact
-from subdiffx.io.measurements.sheets import Sheet, folded
-from subdiffx.io.measurements.workbooks import cell_text
+from subdiffx.measurements.columns import Columns, Formula, headings_in
+from subdiffx.measurements.files import File
+from subdiffx.measurements.layout import table_in
+from subdiffx.measurements.numerals import Exact
+from subdiffx.measurements.section import DataSource, Experiment
+from subdiffx.measurements.sheets import Sheet, folded
+from subdiffx.measurements.workbooks import cell_text
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal
 
@@ -24,7 +24,7 @@ SIGMA = re.compile(r"(?:sigma|σ)(?:[_ ]+(.+))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Reading:
+class MeasuredColumn:
     """One column of measurements, with NaN for gaps.
 
     `columns` has its "value" and "t", and may have "sigma" and coordinates. `labels` has their headings,
@@ -39,15 +39,15 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class ReadingList:
+class FileContents:
     """`remarks` and `warnings` tell of all that was left out."""
 
-    items: list[Reading] = field(default_factory=list)
+    items: list[MeasuredColumn] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def mapped(experiment: Experiment, source: Source, parameters: Mapping[str, float]) -> ReadingList:
+def mapped(experiment: Experiment, source: DataSource, parameters: Mapping[str, float]) -> FileContents:
     """A reading for each formula of a series, under the name that the section gives it."""
     formulas, condition = experiment.formulas, [experiment.rows] if experiment.rows else []
     if isinstance(source, str | os.PathLike):
@@ -70,10 +70,10 @@ def mapped(experiment: Experiment, source: Source, parameters: Mapping[str, floa
             chosen = {word: group[index % len(group)] for word, group in groups.items()}
             labels = {word: label for word, formula in chosen.items() if (label := _label(columns, formula))}
             arrays = {word: values[formula] for word, formula in chosen.items()}
-            items.append(Reading(name, chosen["value"].key, arrays, labels, origins))
+            items.append(MeasuredColumn(name, chosen["value"].key, arrays, labels, origins))
     gaps = sum(int(np.isnan(item.columns["value"]).sum()) for item in items)
     remarks = [*sheet.remarks(), *columns.remarks, *[f"{gaps} empty cell(s) were skipped."] * bool(gaps)]
-    return ReadingList(items, remarks, columns.warnings)
+    return FileContents(items, remarks, columns.warnings)
 
 
 def _series(experiment: Experiment) -> dict[str, dict[str, list[Formula]]]:

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from subdiffx.io.measurements.numerals import is_number
-from subdiffx.io.measurements.workbooks import Row, is_workbook, workbook_rows
-from subdiffx.io.text import read_text
+from subdiffx.measurements.numerals import is_number
+from subdiffx.measurements.workbooks import TextRow, is_workbook, workbook_rows
 from subdiffx.runtime.errors import InputError
+from subdiffx.runtime.text import read_text
 
 MOST_BYTES = 32_000_000
 WORKBOOK, SPACES = "workbook", "  "  # in place of a delimiter; two spaces stand for two or more
@@ -23,14 +23,14 @@ class File:
 
     def __init__(self, key: str, path: Path, sheet: str | int | None = None) -> None:
         self.source, self._text = str(path), ""
-        self._rows: dict[str, list[Row]] = {}
+        self._rows: dict[str, list[TextRow]] = {}
         if is_workbook(path):
             name, self._rows[WORKBOOK] = workbook_rows(key, path, sheet)
             self.source += f", sheet {name!r}"
         else:
             self._text = read_text(path, key, MOST_BYTES).translate(_INVISIBLE)
 
-    def readings(self) -> Iterator[tuple[str, list[Row]]]:
+    def readings(self) -> Iterator[tuple[str, list[TextRow]]]:
         """Each delimiter that occurs, with the rows that it gives. Blank rows are left out."""
         if WORKBOOK in self._rows:
             yield WORKBOOK, self._rows[WORKBOOK]
@@ -40,7 +40,7 @@ class File:
                 self._rows[delimiter] = self._split(delimiter)
             yield delimiter, self._rows[delimiter]
 
-    def _split(self, delimiter: str) -> list[Row]:
+    def _split(self, delimiter: str) -> list[TextRow]:
         text = self._text
         if delimiter == SPACES:
             text, delimiter = re.sub(r"  +", "\t", re.sub(r"(?m)^ +", "", text)), "\t"

@@ -8,9 +8,9 @@ import numpy as np
 
 from subdiffx.expressions.parser import Symbols, parse
 from subdiffx.expressions.tree import Node, evaluate, variable
-from subdiffx.io.measurements.moments import DAY, ORDERS, Moment, moment, order_of, over_midnight
-from subdiffx.io.measurements.numerals import is_gap, is_number, number
-from subdiffx.io.measurements.sheets import Sheet, folded, listing, matches
+from subdiffx.measurements.numerals import is_gap, is_number, number
+from subdiffx.measurements.sheets import Sheet, folded, listing, matches
+from subdiffx.measurements.timestamps import DAY, ORDERS, Timestamp, order_of, over_midnight, timestamp
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import InputError, refusal, shown
@@ -77,7 +77,7 @@ class Columns:
         key: str | None,
         sheet: Sheet,
         parameters: Mapping[str, float],
-        start: Moment | None = None,
+        start: Timestamp | None = None,
         order: str | None = None,
     ) -> None:
         self._key, self.sheet, self._parameters, self._start, self._order = (
@@ -106,7 +106,7 @@ class Columns:
         node, cells = formula.node(self._parameters), []
         found = list(_COLUMN.finditer(formula.text))
         indices = [self.index(formula, reference) for reference in formula.references]
-        timed = {i: m for i, f in zip(indices, found, strict=True) if not f[2] and (m := self._moments(i))}
+        timed = {i: m for i, f in zip(indices, found, strict=True) if not f[2] and (m := self._timestamps(i))}
         seconds = self._seconds(timed)
         for index, reference in zip(indices, found, strict=True):
             if reference[2]:
@@ -165,22 +165,22 @@ class Columns:
                 raise self._fault(index, row, str(reason)) from None
         return values
 
-    def _moments(self, index: int) -> list[Moment | None]:
+    def _timestamps(self, index: int) -> list[Timestamp | None]:
         """Those of all rows, or none if this is no column of dates or clock times."""
         column = self.sheet.column(index)
-        if not moment(next((column[row] for row in self.rows if not is_gap(column[row])), "")):
+        if not timestamp(next((column[row] for row in self.rows if not is_gap(column[row])), "")):
             return []
-        moments = [moment(cell) for cell in column]
-        dated = any(found.days for found in moments if found)
+        stamps = [timestamp(cell) for cell in column]
+        dated = any(found.days for found in stamps if found)
         for row in self.rows.tolist():
-            if not (is_gap(column[row]) or ((found := moments[row]) and bool(found.days) == dated)):
+            if not (is_gap(column[row]) or ((found := stamps[row]) and bool(found.days) == dated)):
                 like = "2024-03-31 14:05" if dated else "14:05:30"
                 raise self._fault(index, row, f"write it like {like}, as the others, or empty the cell.")
-        return moments
+        return stamps
 
-    def _seconds(self, timed: dict[int, list[Moment | None]]) -> dict[int, Array]:
+    def _seconds(self, timed: dict[int, list[Timestamp | None]]) -> dict[int, Array]:
         """A column of dates and one of clock times share the start, so that their sum is the time since."""
-        days = {index: self._days(index, moments) for index, moments in timed.items()}
+        days = {index: self._days(index, stamps) for index, stamps in timed.items()}
         clocks = {i: np.array([m.clock or 0 if m else np.nan for m in ms]) for i, ms in timed.items()}
         dated = [index for index in timed if np.nanmax(days[index]) > 0]
         undated = [index for index in timed if index not in dated]
@@ -200,7 +200,7 @@ class Columns:
             origin = self._origin(self._start, bool(dated), float(np.nanmin(whole)))
         return {i: seconds[i] - origin * (i in dated or not dated) for i in timed}
 
-    def _origin(self, start: Moment, dated: bool, first: float) -> float:
+    def _origin(self, start: Timestamp, dated: bool, first: float) -> float:
         """A start without a date is on the table's first day."""
         day = first // DAY
         if dated and start.days:
@@ -209,9 +209,9 @@ class Columns:
             day = start.days[order]
         return DAY * day + (start.clock or 0)
 
-    def _days(self, index: int, moments: list[Moment | None]) -> Array:
-        order = order_of([found for found in moments if found], self._order)
-        for row, found in enumerate(moments):
+    def _days(self, index: int, stamps: list[Timestamp | None]) -> Array:
+        order = order_of([found for found in stamps if found], self._order)
+        for row, found in enumerate(stamps):
             if (
                 found
                 and found.days
@@ -221,7 +221,7 @@ class Columns:
                 option = f", or give {self._key}.dates = {choices}" if self._key else ""
                 reason = f"it is not clear which is the day. Write the dates like 2024-03-31{option}."
                 raise self._fault(index, row, reason)
-        return np.array([found.days.get(order or ORDERS[0], 0) if found else np.nan for found in moments])
+        return np.array([found.days.get(order or ORDERS[0], 0) if found else np.nan for found in stamps])
 
     def _unrolled(self, index: int, clocks: Array) -> Array:
         seconds = over_midnight(clocks)

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from subdiffx.io.measurements.columns import Columns, Formula
-from subdiffx.io.measurements.files import File
-from subdiffx.io.measurements.layout import table_in
-from subdiffx.io.measurements.numerals import is_numeral
-from subdiffx.io.measurements.sheets import listing
+from subdiffx.measurements.columns import Columns, Formula
+from subdiffx.measurements.files import File
+from subdiffx.measurements.layout import table_in
+from subdiffx.measurements.numerals import is_numeral
+from subdiffx.measurements.sheets import listing
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import refusal
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx.io.measurements.files import File
-from subdiffx.io.measurements.headed import headed_table, is_time
-from subdiffx.io.measurements.layout import table_in
-from subdiffx.io.measurements.numerals import is_number, is_numeral, number
-from subdiffx.io.measurements.sheets import Sheet, listing, split_unit
+from subdiffx.measurements.files import File
+from subdiffx.measurements.headed import headed_table, is_time
+from subdiffx.measurements.layout import table_in
+from subdiffx.measurements.numerals import is_number, is_numeral, number
+from subdiffx.measurements.sheets import Sheet, listing, split_unit
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion

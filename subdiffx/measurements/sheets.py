@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from subdiffx.io.measurements.files import SPACES
-from subdiffx.io.measurements.numerals import conventions
+from subdiffx.measurements.files import SPACES
+from subdiffx.measurements.numerals import conventions
 from subdiffx.runtime.errors import InputError, shown
 
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]?|###+")  # such as #DIV/0!, which is no comment

@@ -4,11 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from subdiffx.io.measurements.files import SPACES, File
-from subdiffx.io.measurements.moments import moment
-from subdiffx.io.measurements.numerals import is_gap, is_number, is_numeral
-from subdiffx.io.measurements.sheets import SPREADSHEET_ERROR, Sheet, is_comment, matches, width_of
-from subdiffx.io.measurements.workbooks import Row
+from subdiffx.measurements.files import SPACES, File
+from subdiffx.measurements.numerals import is_gap, is_number, is_numeral
+from subdiffx.measurements.sheets import SPREADSHEET_ERROR, Sheet, is_comment, matches, width_of
+from subdiffx.measurements.timestamps import timestamp
+from subdiffx.measurements.workbooks import TextRow
 from subdiffx.runtime.errors import InputError
 
 _SAMPLE = 1200  # rows that decide the delimiter and the shape, titles among them
@@ -41,7 +41,7 @@ def table_in(file: File, names: Sequence[str] = (), lines: tuple[int, int] | Non
 
 
 def _is_value(cell: str) -> bool:
-    return (is_numeral(cell) and is_number(cell.rstrip("% "))) or moment(cell) is not None
+    return (is_numeral(cell) and is_number(cell.rstrip("% "))) or timestamp(cell) is not None
 
 
 def _values(cells: list[str]) -> tuple[int, ...]:
@@ -55,7 +55,7 @@ def _headings(cells: list[str], delimiter: str) -> list[str]:
     return [re.sub(r"^(?:' ?(?=[-=+@])|# (?=.))", "", cell) for cell in cells]
 
 
-def _naming(rows: list[Row], delimiter: str, names: Sequence[str]) -> int | None:
+def _naming(rows: list[TextRow], delimiter: str, names: Sequence[str]) -> int | None:
     """The last row with all the names before the numbers begin. A comment only if there is no other."""
     found = None
     for index, (_, cells) in enumerate(rows[:_SAMPLE]):
@@ -68,7 +68,7 @@ def _naming(rows: list[Row], delimiter: str, names: Sequence[str]) -> int | None
     return found
 
 
-def _delimiter(readings: dict[str, list[Row]]) -> str:
+def _delimiter(readings: dict[str, list[TextRow]]) -> str:
     """The first that splits about as many rows into numbers as any other does."""
     split = {
         delimiter: [cells for _, cells in rows[:_SAMPLE] if len(_values(cells)) > 1]
@@ -87,7 +87,7 @@ def _delimiter(readings: dict[str, list[Row]]) -> str:
     return spaced[-1] if len(widths[-1]) < len(widths[0]) else spaced[0]
 
 
-def _shape(rows: list[Row]) -> tuple[int, ...]:
+def _shape(rows: list[TextRow]) -> tuple[int, ...]:
     """The columns in which the usual row has values."""
     counts = Counter(_values(cells) for _, cells in rows[:_SAMPLE])
     return max(counts, key=lambda shape: (counts[shape] * len(shape), len(shape)), default=())
@@ -101,7 +101,7 @@ def _begins(cells: list[str], shape: tuple[int, ...]) -> bool:
     return not is_comment(cells) and not alone and _is_value(own[0]) and 2 * filled >= len(own) - 1
 
 
-def _heading_row(above: list[Row], delimiter: str, shape: tuple[int, ...]) -> int | None:
+def _heading_row(above: list[TextRow], delimiter: str, shape: tuple[int, ...]) -> int | None:
     """The nearest row with text over the columns, or the one before it if this is their units."""
     found = [
         index
@@ -121,12 +121,12 @@ def _heading_row(above: list[Row], delimiter: str, shape: tuple[int, ...]) -> in
     )
 
 
-def _fill(sheet: Sheet, rows: list[Row], shape: tuple[int, ...], above: list[list[str]]) -> None:
+def _fill(sheet: Sheet, rows: list[TextRow], shape: tuple[int, ...], above: list[list[str]]) -> None:
     def lead(cells: list[str]) -> str:
         return cells[shape[0]] if shape[0] < len(cells) else ""
 
     def worded(cell: str) -> bool:
-        return not (is_gap(cell) or is_numeral(cell) or SPREADSHEET_ERROR.fullmatch(cell) or moment(cell))
+        return not (is_gap(cell) or is_numeral(cell) or SPREADSHEET_ERROR.fullmatch(cell) or timestamp(cell))
 
     end = len(rows)
     while end and (worded(lead(rows[end - 1][1])) or not any(map(is_numeral, rows[end - 1][1]))):

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from subdiffx import InputError
-from subdiffx.io.measurements.records import measurements_of, read_measurements
-from subdiffx.io.measurements.sheets import split_unit
+from subdiffx.measurements.records import measurements_of, read_measurements
+from subdiffx.measurements.sheets import split_unit
 
 PLAIN = "t,mass\n0.5,1234.5\n1,-2.25\n20,0.003\n"
 GERMAN = PLAIN.replace(",", ";").replace(".", ",")
