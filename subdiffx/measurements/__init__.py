@@ -1,5 +1,5 @@
 """Measurements, as their owners saved them."""
 
-from subdiffx.measurements.tables import read_table
+from subdiffx.measurements.tables import names_a_file, read_table, table_notes
 
-__all__ = ["read_table"]
+__all__ = ["names_a_file", "read_table", "table_notes"]

@@ -28,7 +28,7 @@ class Formula:
         """Headings, and numbers of columns from 1. A heading that is a number stands in quotes."""
         return [_reference(found[1]) for found in _COLUMN.finditer(self.text)]
 
-    def node(self, parameters: Mapping[str, float]) -> Node:
+    def node(self, parameters: Mapping[str, float] | None) -> Node:
         """The n-th reference becomes the variable str(n)."""
         columns: dict[str, Node] = {}
 
@@ -39,10 +39,12 @@ class Formula:
 
         text = _COLUMN.sub(name, self.text)
         try:
-            node = parse(self.key, text, Symbols({**parameters, **columns}))
+            node = parse(self.key, text, Symbols({**(parameters or {}), **columns}))
         except InputError as error:
             reason = re.sub(r"ǂ\d+, ", "", str(error).removeprefix(f"{self.key} = {shown(text)}: "))
             reason = re.sub(r"'ǂ\d+'", "a column", reason)
+            if "unknown" in reason and parameters is None:
+                reason += " A table is read once, so use a parameter where it is called: level(t) - offset."
             if "unknown" in reason or not columns:
                 reason += " A column stands in braces: {Heading}, or {2} for the second."
             raise refusal(self.key, self.text, reason) from None
@@ -76,7 +78,7 @@ class Columns:
         self,
         key: str | None,
         sheet: Sheet,
-        parameters: Mapping[str, float],
+        parameters: Mapping[str, float] | None,
         start: Timestamp | None = None,
         order: str | None = None,
     ) -> None:
@@ -90,6 +92,7 @@ class Columns:
         self.rows: Indices = np.arange(len(sheet.rows))
         self.remarks: list[str] = []
         self.warnings: list[str] = []
+        self.clock_falls = False
 
     def keep(self, condition: Formula) -> None:
         kept = np.nan_to_num(self(condition)) != 0
@@ -229,4 +232,5 @@ class Columns:
         for row in rows[1:][np.diff(seconds[rows]) < 0][:1]:
             reason = "it is earlier than the row above, and was taken as the same day. If not, add the date."
             self.warnings.append(str(self._fault(index, row, reason)))
+            self.clock_falls = True
         return seconds

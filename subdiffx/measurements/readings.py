@@ -47,19 +47,27 @@ class FileContents:
     warnings: list[str] = field(default_factory=list)
 
 
-def mapped(experiment: Experiment, source: DataSource, parameters: Mapping[str, float]) -> FileContents:
-    """A reading for each formula of a series, under the name that the section gives it."""
-    formulas, condition = experiment.formulas, [experiment.rows] if experiment.rows else []
+def columns_of(experiment: Experiment, source: DataSource, parameters: Mapping[str, float] | None) -> Columns:
+    """The table that a section means, with the rows that it keeps."""
+    conditions = [experiment.rows] if experiment.rows else []
     if isinstance(source, str | os.PathLike):
-        names = headings_in([*condition, *(formula for group in formulas.values() for formula in group)])
+        formulas = [formula for group in experiment.formulas.values() for formula in group]
+        names = headings_in([*conditions, *formulas])
         sheet = table_in(File(experiment.key, Path(source), experiment.sheet), names, experiment.lines)
     else:
         sheet = _sheet_of(experiment.key, source)
     columns = Columns(experiment.key, sheet, parameters, experiment.start, experiment.dates)
     if not sheet.rows:
         raise InputError(f"{sheet.source}: there are no measurements. Check the file and its headings.")
-    for formula in condition:
-        columns.keep(formula)
+    for condition in conditions:
+        columns.keep(condition)
+    return columns
+
+
+def mapped(experiment: Experiment, source: DataSource, parameters: Mapping[str, float]) -> FileContents:
+    """A reading for each formula of a series, under the name that the section gives it."""
+    columns, formulas = columns_of(experiment, source, parameters), experiment.formulas
+    sheet = columns.sheet
     values = {formula: columns(formula) for group in formulas.values() for formula in group}
     origins = [columns.place(row) for row in range(columns.rows.size)]
     shared = {word: group for word, group in formulas.items() if word in ("t", *AXES)}

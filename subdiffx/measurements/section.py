@@ -1,4 +1,4 @@
-"""The [data] section: how files, as their owners saved them, map onto the model."""
+"""The sections [data] and [tables.NAME]: how files, as their owners saved them, map onto the model."""
 
 import datetime
 import os
@@ -12,9 +12,10 @@ import numpy as np
 from subdiffx.measurements.columns import Formula
 from subdiffx.measurements.timestamps import ORDERS, Timestamp, timestamp
 from subdiffx.runtime import checks, limits
-from subdiffx.runtime.errors import InputError, refusal
+from subdiffx.runtime.errors import InputError, refusal, suggestion
 
 OPTIONS = ("file", "sheet", "lines", "rows", "start", "dates", "cumulative", "set", "experiments")
+TABLE_KEYS = ("file", "sheet", "lines", "rows", "start", "dates", "at", "value")
 
 type DataSource = str | os.PathLike[str] | Mapping[str, Any]  # a file, or arrays by name
 
@@ -55,6 +56,32 @@ def checked_data(section: Any, key: str = "data") -> list[Experiment]:
             raise InputError(f"{own_key}.experiments: experiments do not nest. List them side by side.")
         experiments.append(_experiment(str(name), own_key, shared | own))
     return experiments
+
+
+def checked_table(key: str, section: Mapping[str, Any]) -> Experiment:
+    """An entry of [tables]. It has one file, and either no formulas or one each for "at" and "value"."""
+    entries = _entries(key, section)
+    for word, (own_key, value) in entries.items():
+        if word not in TABLE_KEYS:
+            raise refusal(own_key, value, f"this is not a known key. {suggestion(word, TABLE_KEYS)}")
+    needed = ("file", "at", "value") if {"at", "value"} & set(entries) else ("file",)
+    for word in needed:
+        if word not in entries:
+            example = 'file = "logger.csv", at = "{Time}" and value = "{Level}"'
+            raise InputError(f"{key}.{word} is missing: a table takes {example}.", key=f"{key}.{word}")
+    options = {word: _CHECKS[word](*entries[word]) for word in _CHECKS if word in entries}
+    if len(files := options.pop("file")) > 1:
+        raise refusal(*entries["file"], "a table has one file. Join them, or make a table of each.")
+    formulas = {word: [_of_columns(*entries[word])] for word in needed[1:]}
+    return Experiment(key=key, files=files, formulas=formulas, **options)
+
+
+def _of_columns(key: str, value: Any) -> Formula:
+    if not isinstance(value, str) or not Formula(key, value).references:
+        raise refusal(
+            key, value, 'give a formula of columns, such as "{Heading}/60", or "{2}" for the second.'
+        )
+    return Formula(key, value)
 
 
 def is_section(data: Any) -> bool:
