@@ -47,7 +47,10 @@ _BY_FORMULA = {
 
 
 def derivative(node: Node, name: str) -> Node:
-    """The derivative by the variable `name`, such as "@u". Jumps add nothing to it."""
+    """The derivative by the variable `name`, such as "@u" for a species or "$k" for a parameter.
+
+    Jumps add nothing to it.
+    """
     if name not in node.names or node.op in (*CONDITIONS, "floor"):
         return ZERO
     if node.op == "table" and not node.value.continuous:

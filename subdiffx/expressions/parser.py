@@ -1,21 +1,38 @@
-"""Text to expression. The grammar is mathematics alone: nothing here can reach Python."""
+"""Text to expression. The grammar is mathematics alone: nothing here can reach Python.
+
+A text is parsed once, into a `formula` in which parameters and tables are symbols. `parse` then binds
+them, which rebuilds only the branches that hold one. So a new value of a parameter costs little.
+"""
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 
 import numpy as np
 
 from subdiffx.expressions.tables import Table
-from subdiffx.expressions.tree import CONDITIONS, FUNCTIONS, UNKNOWN, ZERO, Node, apply, number, variable
+from subdiffx.expressions.tree import (
+    FUNCTIONS,
+    PARAMETER,
+    UNKNOWN,
+    ZERO,
+    Node,
+    apply,
+    number,
+    parameter,
+    variable,
+)
 from subdiffx.runtime import limits
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 VARIABLES = ("x", "y", "z", "t")
 CONSTANTS = {"pi": np.pi, "e": np.e}
 RESERVED = (*VARIABLES, *CONSTANTS, "alpha", "and", "or", "not")
+
+_TABLE = "#"  # begins the symbol of a table. The operation "lookup" takes that symbol and the place
+_REMEMBERED = 1024  # formulas: several times as many as a model with dozens of species has
 
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
 _SIGNS = str.maketrans(
@@ -46,7 +63,11 @@ def _over(a: Node, b: Node) -> Node:
 
 
 def _truth(a: Node) -> Node:
-    return a if a.op in CONDITIONS else _COMPARISONS["!="](a, ZERO)
+    return _COMPARISONS["!="](a, ZERO)
+
+
+def _lookup(table: str, at: Node) -> Node:
+    return apply("lookup", variable(_TABLE + table), at)
 
 
 def _sign(a: Node) -> Node:
@@ -91,23 +112,53 @@ class Symbols:
         return replace(self, values={**self.values, **values})
 
 
-type Names = Symbols | Mapping[str, float]
+type Scope = Symbols | Mapping[str, float]  # a plain mapping has the values of the parameters
 
 
-def parse(key: str, text: str, parameters: Names) -> Node:
-    """The expression that `text` spells, with the parameters' values put in. `key` is for messages."""
+def formula(
+    key: str,
+    text: str,
+    parameters: Iterable[str],
+    unknowns: Mapping[str, Node] | None = None,
+    tables: Iterable[str] = (),
+) -> Node:
+    """The tree that `text` spells, with symbols for these parameters and tables. `key` is for messages."""
     if len(text) > limits.EXPRESSION_LENGTH:
         raise refusal(key, text, f"shorten it to at most {limits.EXPRESSION_LENGTH:,} characters.")
-    return _Parser(key, text, parameters).whole()
+    return _parsed(key, text, tuple(parameters), tuple((unknowns or {}).items()), tuple(tables))
 
 
-def constant(key: str, text: str, parameters: Names) -> float:
+def parse(key: str, text: str, scope: Scope) -> Node:
+    """The `formula`, with the scope's values and tables put in."""
+    symbols = scope if isinstance(scope, Symbols) else Symbols(scope)
+
+    def bound(node: Node) -> Node:
+        if not any(name.startswith((PARAMETER, _TABLE)) for name in node.names):
+            return node
+        if node.op == "variable":
+            value = symbols.values[node.value.removeprefix(PARAMETER)]
+            result = value if isinstance(value, Node) else number(value)
+        elif node.op == "lookup":
+            table, at = node.args
+            result = apply("table", bound(at), value=symbols.tables[table.value.removeprefix(_TABLE)])
+        else:
+            result = apply(node.op, *map(bound, node.args))
+        return _within_limits(key, text, result)
+
+    return bound(formula(key, text, symbols.values, symbols.unknowns, symbols.tables))
+
+
+def parse_constant(key: str, text: str, scope: Scope) -> Node:
+    """An expression that depends on nothing but parameters."""
+    node = parse(key, text, scope)
+    if variables := sorted(name.lstrip(UNKNOWN) for name in node.names if not name.startswith(PARAMETER)):
+        raise refusal(key, text, f"this must be a constant, so remove {', '.join(variables)}.")
+    return node
+
+
+def constant(key: str, text: str, scope: Scope) -> float:
     """The value of an expression that has no variables."""
-    node = parse(key, text, parameters)
-    if node.names:
-        names = ", ".join(sorted(name.lstrip(UNKNOWN) for name in node.names))
-        raise refusal(key, text, f"this must be a constant, so remove {names}.")
-    return float(node.value)
+    return float(parse_constant(key, text, scope).value)
 
 
 def normalised(text: str) -> str:
@@ -117,18 +168,50 @@ def normalised(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_SIGNS)
 
 
+@lru_cache(_REMEMBERED)
+def _parsed(
+    key: str,
+    text: str,
+    parameters: tuple[str, ...],
+    unknowns: tuple[tuple[str, Node], ...],
+    tables: tuple[str, ...],
+) -> Node:
+    return _Parser(key, text, _by_spelling(parameters), dict(unknowns), _by_spelling(tables)).whole()
+
+
+@lru_cache(8)  # all formulas of a problem share a few lists of names, which may be long
+def _by_spelling(names: tuple[str, ...]) -> Mapping[str, str]:
+    return {normalised(name): name for name in names}
+
+
+def _within_limits(key: str, text: str, node: Node) -> Node:
+    if node.op == "number" and not abs(node.value) <= limits.NUMBER_SIZE:
+        reason = f"Keep every number real, finite and at most {limits.NUMBER_SIZE:g} in size."
+        raise refusal(key, text, f"a part of it is {node.value:g}. {reason}")
+    # Functions such as sign repeat their argument, so a tree may be larger and deeper than its text.
+    if node.size > 5 * limits.EXPRESSION_LENGTH or node.depth > 1.5 * limits.EXPRESSION_NESTING:
+        raise _too_deep(key, text)
+    return node
+
+
+def _too_deep(key: str, text: str) -> InputError:
+    return refusal(key, text, f"it nests too deeply (the limit is {limits.EXPRESSION_NESTING}). Simplify it.")
+
+
 class _Parser:
     """Precedence climbing. A run of + and −, or of * and /, becomes one flat node."""
 
-    def __init__(self, key: str, text: str, parameters: Names) -> None:
-        self._key, self._text = key, text
-        symbols = parameters if isinstance(parameters, Symbols) else Symbols(parameters)
-        self._parameters = {
-            normalised(name): value if isinstance(value, Node) else number(value)
-            for name, value in symbols.values.items()
-        }
-        self._unknowns = {normalised(name): node for name, node in symbols.unknowns.items()}
-        self._tables = {normalised(name): table for name, table in symbols.tables.items()}
+    def __init__(
+        self,
+        key: str,
+        text: str,
+        parameters: Mapping[str, str],
+        unknowns: Mapping[str, Node],
+        tables: Mapping[str, str],
+    ) -> None:
+        """`parameters` and `tables` have the names as they were given, by their normalised spelling."""
+        self._key, self._text, self._parameters, self._tables = key, text, parameters, tables
+        self._unknowns = {normalised(name): node for name, node in unknowns.items()}
         self._tokens: list[str] = ["", *reversed(_TOKEN.findall(normalised(text)))]
         self._depth = 0
 
@@ -164,24 +247,11 @@ class _Parser:
     def _expression(self, binding: int) -> Node:
         self._depth += 1
         if self._depth > limits.EXPRESSION_NESTING:
-            raise self._too_deep()
-        node = self._checked(self._operand())
+            raise _too_deep(self._key, self._text)
+        node = _within_limits(self._key, self._text, self._operand())
         while (strength := _BINDING.get(self._next(), 0)) > binding:
-            node = self._checked(self._run(node, strength))
+            node = _within_limits(self._key, self._text, self._run(node, strength))
         self._depth -= 1
-        return node
-
-    def _too_deep(self) -> InputError:
-        return self._fault(f"it nests too deeply (the limit is {limits.EXPRESSION_NESTING}). Simplify it.")
-
-    def _checked(self, node: Node) -> Node:
-        if node.op == "number" and not abs(node.value) <= limits.NUMBER_SIZE:
-            raise self._fault(
-                f"a part of it is {node.value:g}. Keep every number real, finite and at most "
-                f"{limits.NUMBER_SIZE:g} in size."
-            )
-        if node.size > 5 * limits.EXPRESSION_LENGTH or node.depth > 1.5 * limits.EXPRESSION_NESTING:
-            raise self._too_deep()
         return node
 
     def _run(self, first: Node, strength: int) -> Node:
@@ -241,13 +311,13 @@ class _Parser:
             return _CALLS[folded]
         matches = [table for known, table in self._tables.items() if known.casefold() == folded]
         if name in self._tables or len(matches) == 1:
-            return 1, partial(apply, "table", value=self._tables.get(name, matches[0]))
+            return 1, partial(_lookup, self._tables.get(name, matches[0]))
         known = [*self._tables, *_CALLS]
         raise self._fault(f"{shown(name)} is not a known function. {suggestion(name, known)}")
 
     def _name(self, name: str) -> Node:
         if name in self._parameters:
-            return self._parameters[name]
+            return parameter(self._parameters[name])
         if name in self._unknowns and name != "u":
             return self._unknowns[name]
         folded = name.casefold()
@@ -257,9 +327,9 @@ class _Parser:
                 return variable(folded)
             if folded in CONSTANTS:
                 return number(CONSTANTS[folded])
-        matches = [value for known, value in self._parameters.items() if known.casefold() == folded]
-        if len(matches) == 1:
-            return matches[0]
+        alike = [given for known, given in self._parameters.items() if known.casefold() == folded]
+        if len(alike) == 1:
+            return parameter(alike[0])
         matches = [node for known, node in self._unknowns.items() if known.casefold() == folded]
         if name in self._unknowns or (len(matches) == 1 and (name != "U" or self._text.isupper())):
             return self._unknowns.get(name, matches[0])

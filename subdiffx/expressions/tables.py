@@ -95,19 +95,26 @@ def _checked(key: str, *given: Any) -> tuple[Array, Array]:
     except (TypeError, ValueError):
         raise refusal(key, given, "give two columns of real numbers, as (x, y).") from None
     if x.ndim != 1 or x.shape != y.shape:
-        raise InputError(f"{key} has columns of the shapes {x.shape} and {y.shape}. Give two of one length.")
+        raise InputError(
+            f"{key} has columns of the shapes {x.shape} and {y.shape}. Give two of one length.", key=key
+        )
     if (bad := np.flatnonzero(~(np.maximum(abs(x), abs(y)) <= limits.NUMBER_SIZE))).size:
         row = f"{x[bad[0]]:g}, {y[bad[0]]:g}"
-        raise InputError(f"{key} has {row} in its row {bad[0] + 1}. Remove that row, or give finite numbers.")
+        raise InputError(
+            f"{key} has {row} in its row {bad[0] + 1}. Remove that row, or give finite numbers.", key=key
+        )
     rows = np.flatnonzero((np.diff(x, prepend=np.inf) != 0) | (np.diff(y, prepend=np.inf) != 0))
     if rows.size < 2:
-        raise InputError(f"{key} has {rows.size} different row(s). Give at least two, or use a number.")
+        raise InputError(
+            f"{key} has {rows.size} different row(s). Give at least two, or use a number.", key=key
+        )
     x, y = x[rows], y[rows]
     direction = 1 if np.sign(np.diff(x)).sum() >= 0 else -1
     if (bad := np.flatnonzero(direction * np.diff(x) <= 0)).size:
         before, after = x[bad[0] : bad[0] + 2]
         raise InputError(
             f"{key} has {after:.12g} after {before:.12g} in its first column, in row {rows[bad[0] + 1] + 1}. "
-            "Sort the rows, and give each place one value. For a jump, put two rows close together."
+            "Sort the rows, and give each place one value. For a jump, put two rows close together.",
+            key=key,
         )
     return x[::direction].copy(), y[::direction].copy()

@@ -14,6 +14,7 @@ type Variables = Mapping[str, Any]
 
 SPACE = frozenset("xyz") | {"place"}  # "place" marks Python data that vary in space
 UNKNOWN = "@"  # begins the variable of a species, whose name may be any word
+PARAMETER = "$"  # begins the variable of a number that has not been given its value yet
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,11 @@ class Node:
     """An operation on `args`. A leaf is a "number", a "variable" or a "python" object in `value`.
 
     The operation "table" looks its argument up in the `Table` that is its `value`.
+
+    Attributes:
+        names: Those of the variables in it: x, y, z, t, "place", and the marked ones of species and
+            parameters. Trees with parameters stay above the seam: a solver sees numbers in their place.
+        size, depth: The number of its nodes, and of its levels.
     """
 
     op: str
@@ -42,6 +48,16 @@ class Node:
     def unknowns(self) -> frozenset[str]:
         """The species on which it depends."""
         return frozenset(name[1:] for name in self.names if name.startswith(UNKNOWN))
+
+    @property
+    def parameters(self) -> frozenset[str]:
+        """The parameters that are still symbols in it."""
+        return frozenset(name[1:] for name in self.names if name.startswith(PARAMETER))
+
+    @property
+    def varies(self) -> bool:
+        """Whether it depends on place, time or the solution. If not, it is one number in any run."""
+        return not all(name.startswith(PARAMETER) for name in self.names)
 
     @property
     def constant(self) -> float | None:
@@ -105,16 +121,28 @@ def unknown(species: str) -> Node:
     return variable(UNKNOWN + species)
 
 
+def parameter(name: str) -> Node:
+    return variable(PARAMETER + name)
+
+
 ZERO, ONE = number(0), number(1)
 
 
 def apply(op: str, *args: Node, value: Any = None) -> Node:
-    """The node for an operation. Constants are folded, and neutral operands are dropped."""
+    """The node for an operation. Constants are folded, and neutral operands are dropped.
+
+    Putting numbers in for the parameters afterwards gives the tree that the numbers would have given
+    at once. So results do not depend, even in their last digit, on when a parameter is bound.
+    """
     if op in ("add", "mul"):
         neutral = ZERO if op == "add" else ONE
         args = tuple(arg for arg in args if arg != neutral)
-        if not args or (len(args) == 1 and (args[0].names or args[0].op == "number")):
-            return args[0] if args else neutral
+        if not args:
+            return neutral
+        if len(args) == 1 and (args[0].op != "inv" or (args[0].names and not args[0].parameters)):
+            return args[0]  # but 1/p is to become a number, and a bare divisor never does
+    if op == "not" and args[0].op == "==" and args[0].args[1] == ZERO and args[0].args[0].op in CONDITIONS:
+        return args[0].args[0]  # a condition is not 0 where it holds
     if op == "where" and args[0] in (ZERO, ONE):
         return args[1] if args[0] == ONE else args[2]
     if op == "where" and args[1] == args[2] == ZERO:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from subdiffx.expressions.parser import Names, parse
+from subdiffx.expressions.parser import Scope, parse
 from subdiffx.expressions.symbolic import Untranslatable, from_ufl, holds_symbols
 from subdiffx.expressions.tree import Node, Values, Variables, apply, number
 from subdiffx.runtime import checks
@@ -38,7 +38,7 @@ class Product:
 
 @dataclass(frozen=True)
 class Datum:
-    """An expression, with the key and the value under which the user gave it."""
+    """One scalar of a problem's data: its expression, with the key and the value that the user gave."""
 
     key: str
     given: Data
@@ -48,33 +48,35 @@ class Datum:
         return refusal(self.key, self.given, reason)
 
 
-def datum(key: str, given: Data, parameters: Names, *, steady: bool = False) -> Datum:
+def datum(key: str, given: Data, scope: Scope, *, steady: bool = False) -> Datum:
     """The expression for scalar data. `steady` data must not vary in time."""
-    node = _node(key, given, parameters)
+    node = _node(key, given, scope)
     if steady and node.in_time:
         raise refusal(key, given, "this cannot vary in time. Remove t from it.")
     return Datum(key, given, node)
 
 
-def _node(key: str, given: Data, parameters: Names) -> Node:
+def _node(key: str, given: Data, scope: Scope) -> Node:
+    if isinstance(given, Node):  # the symbol that a `ParametricProblem` has put in a number's place
+        return given
     if isinstance(given, str):
-        return parse(key, given, parameters)
+        return parse(key, given, scope)
     if isinstance(given, Product):
-        space = datum(f"{key}.space", given.space, parameters, steady=True).node
+        space = datum(f"{key}.space", given.space, scope, steady=True).node
         if callable(given.time) and not isinstance(given.time, ufl.core.expr.Expr):
             time = _leaf(_Callable(key, given.time), "t")
-        elif (time := _node(f"{key}.time", given.time, parameters)).in_space:
+        elif (time := _node(f"{key}.time", given.time, scope)).in_space:
             raise refusal(f"{key}.time", given.time, "this factor may vary in time only. Remove x, y and z.")
         return apply("mul", space, time)
     if is_sum_of_products(given):
-        return apply("add", *(_node(key, item, parameters) for item in given))
+        return apply("add", *(_node(key, item, scope) for item in given))
     if isinstance(given, ufl.core.expr.Expr):
         if given.ufl_shape:
             raise refusal(key, given, f"it has the shape {given.ufl_shape}. Give a scalar.")
         if not holds_symbols(given):
             return _on_mesh(key, given)
         try:
-            return from_ufl(given, partial(_on_mesh, key), lambda name: parse(key, name, parameters))
+            return from_ufl(given, partial(_on_mesh, key), lambda name: parse(key, name, scope))
         except Untranslatable as error:
             reason = f"it applies {error} to a symbol. Use arithmetic, conditions and functions of its value."
             raise refusal(key, given, reason) from None
@@ -107,6 +109,7 @@ def _leaf(source: "_Callable | _Ufl", *names: str) -> Node:
 
 
 def _takes_time(function: Callable[..., Any]) -> bool:
+    """Whether it is f(x, t). A second argument with a default counts only if it is called t."""
     try:
         arguments = inspect.signature(function).parameters.values()
     except ValueError:  # a built-in without a signature

@@ -16,7 +16,13 @@ type Tensor = tuple[Vector, ...]  # a scalar is a matrix of one entry
 
 @dataclass(frozen=True)
 class BoundaryCondition:
-    """A boundary condition: `data` is its value, its flux or its ambient value, and 0 for an outflow."""
+    """The condition on one part of the boundary, with the inward flux q = (D∇u − velocity·u)·n.
+
+    Dirichlet (`fixed`):  u = data
+    Neumann:              q = data
+    Robin (`transfer`):   q = transfer · (data − u)
+    `outflow`:            D ∂u/∂n = data = 0
+    """
 
     name: Name
     key: str
@@ -28,32 +34,47 @@ class BoundaryCondition:
 
 @dataclass(frozen=True)
 class StorageTerm:
-    """One term ∂ᵅ(capacity · u)."""
+    """One term ∂ᵅ(capacity · u). With the tempering λ, its symbol is (z + λ)^α − λ^α."""
 
     order: Regional[Datum]
     capacity: Regional[Datum]
     tempering: Regional[Datum]
 
     @property
+    def has_one_order(self) -> bool:
+        """Whether the order is the same everywhere and at all times."""
+        first, *others = (datum.node for datum in self.order.values())
+        return not first.varies and all(node == first for node in others)
+
+    @property
     def fixed_order(self) -> float | None:
         """The order, if it is one number everywhere."""
-        nodes = {datum.node for datum in self.order.values()}
-        return None if len(nodes) > 1 or (node := nodes.pop()).names else float(node.value)
+        return next(iter(self.order.values())).node.constant if self.has_one_order else None
 
 
 @dataclass(frozen=True)
 class PointTerm:
-    """A point source, with the `amount` that is there at t = 0."""
+    """The source rate · δ(x − at), with the initial data amount · δ(x − at)."""
 
     key: str
     at: Data
     rate: Datum
-    amount: float
+    initial: Datum
+
+    @property
+    def amount(self) -> float:
+        return float(self.initial.node.value)
 
 
 @dataclass(frozen=True)
 class Equation:
-    """`key` is "model" or "species.NAME". The first of the `storage` terms is that of `model.alpha`."""
+    """Σ storage + ∇·(velocity · u − diffusivity ∇u) + reaction · u = source + Σ points, u(0) = initial.
+
+    Attributes:
+        key: "model", or "species.NAME".
+        storage: The first term is that of `model.alpha`, and the others are those of `memory`.
+        immobile: Whether it is a species with neither diffusion nor flow, and so with no boundary terms.
+    """
 
     name: str
     key: str
@@ -88,11 +109,14 @@ class Equation:
         yield from (*(part.data for part in self.boundary), *(point.rate for point in self.points))
 
     def departures(self) -> Iterator[str]:
-        """The ways in which this is not ∂ᵅu − ∇·(D∇u) + cu = f with fixed D > 0 and c ≥ 0."""
+        """The ways in which this is not ∂ᵅu − ∇·(D∇u) + cu = f with fixed D > 0 and c ≥ 0.
+
+        A parameter that is still a symbol counts as any number but 0 and 1, and not as negative.
+        """
         first = self.storage[0]
         if len(self.storage) > 1:
             yield f"{self.key}.memory adds a term"
-        if self.order is None:
+        if not first.has_one_order:
             yield f"{self.key}.alpha is not one number"
         if self.immobile:
             yield f"{self.key}.diffusivity is 0"

@@ -15,7 +15,12 @@ from subdiffx.problem.equation import DEFAULT, Name, Regional
 
 @dataclass(frozen=True)
 class Division:
-    """The regions by which one key is given. If it must be `whole`, they have to cover the domain."""
+    """The regions by which one key is given, for the check of their overlaps and gaps on the mesh.
+
+    Attributes:
+        by_condition, of_mesh: The names of the two kinds of region.
+        whole: Whether they have to cover the domain, since the key needs a value and has no default.
+    """
 
     key: str
     by_condition: tuple[str, ...]
@@ -23,13 +28,13 @@ class Division:
     whole: bool
 
 
-def condition(found: Datum) -> Datum:
-    """The datum as one that is 1 inside its region and 0 outside."""
-    if found.node.op in CONDITIONS:
-        return found
-    if found.node.op != "python":
-        raise found.fault('give a condition in the coordinates, such as "x^2 + y^2 < 1".')
-    return Datum(found.key, found.given, apply("not", apply("==", found.node, ZERO)))
+def indicator(condition: Datum) -> Datum:
+    """The function that is 1 inside a region and 0 outside. A callable holds where it is not 0."""
+    if condition.node.op in CONDITIONS:
+        return condition
+    if condition.node.op != "python":
+        raise condition.fault('give a condition in the coordinates, such as "x^2 + y^2 < 1".')
+    return Datum(condition.key, condition.given, apply("not", apply("==", condition.node, ZERO)))
 
 
 def named(name: Name, regions: Mapping[str, Datum]) -> str | None:
@@ -40,32 +45,37 @@ def named(name: Name, regions: Mapping[str, Datum]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def folded[T](
+def by_mesh_regions[T](
     key: str, given: Data, values: Regional[T], regions: Mapping[str, Datum], whole: bool
 ) -> tuple[Regional[T], Division | None]:
-    """The values by the mesh's regions alone, with those by condition laid over each."""
-    inner = {found: value for name, value in values.items() if (found := named(name, regions))}
-    outer = {name: value for name, value in values.items() if not named(name, regions)}
-    if not inner:
+    """The values by the mesh's regions alone. Within each, those by condition take precedence.
+
+    So {"clay": a, "core": b}, with a core by condition, becomes {"clay": where(core, b, a),
+    "default": where(core, b, 0)}. If the key needs a value on the `whole` domain, b stands for that 0:
+    it is never used, since the `Division` is checked for gaps, and it keeps a coefficient positive.
+    """
+    by_condition = {found: value for name, value in values.items() if (found := named(name, regions))}
+    by_mesh = {name: value for name, value in values.items() if not named(name, regions)}
+    if not by_condition:
         return values, None
-    of_mesh = tuple(name for name in outer if name != DEFAULT)
-    division = Division(key, tuple(inner), of_mesh, whole and DEFAULT not in outer)
-    result: dict[Name, Any] = {DEFAULT: next(iter(inner.values())) if whole else None, **outer}
+    of_mesh = tuple(name for name in by_mesh if name != DEFAULT)
+    division = Division(key, tuple(by_condition), of_mesh, whole and DEFAULT not in by_mesh)
+    result: dict[Name, Any] = {DEFAULT: next(iter(by_condition.values())) if whole else None, **by_mesh}
     for name in result:
         label = f"{key}.{name}" if of_mesh else key
-        for region, value in inner.items():
-            result[name] = _laid_over(label, given, regions[region].node, value, result[name])
+        for region, value in by_condition.items():
+            result[name] = _piecewise(label, given, regions[region].node, value, result[name])
     return result, division
 
 
-def _laid_over(key: str, given: Data, where: Node, inside: Any, outside: Any) -> Any:
-    """Scalars, vectors or matrices, entry by entry. None stands for zero."""
+def _piecewise(key: str, given: Data, where: Node, inside: Any, outside: Any) -> Any:
+    """where(where, inside, outside) for scalars, vectors or matrices, entry by entry. None is zero."""
     if not isinstance(inside or outside, tuple):
         a, b = (ZERO if value is None else value.node for value in (inside, outside))
         return Datum(key, given, a if a == b else apply("where", where, a, b))
     size = max(len(inside or ()), len(outside or ()))
     pairs = zip(_widened(inside, size), _widened(outside, size), strict=True)
-    return tuple(_laid_over(key, given, where, *pair) for pair in pairs)
+    return tuple(_piecewise(key, given, where, *pair) for pair in pairs)
 
 
 def _widened(value: Any, size: int) -> Any:

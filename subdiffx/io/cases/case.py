@@ -104,8 +104,8 @@ class Case:
         self.document, self.path, self.comm = document, path, comm
         model, output = document.get("model", {}), document.get("output", {})
         self.data = document.get("data")
-        varying = [*document.get("species", {}), *document.get("tables", {})]
-        self.constants = number = Constants(document.get("parameters", {}), model.get("alpha"), varying)
+        parameters, species, tables = (document.get(key, {}) for key in ("parameters", "species", "tables"))
+        self.constants = number = Constants(parameters, model.get("alpha"), species, tables)
         self._model = Model(document, number, path.parent, comm)
         statement = Statement(**self._model.arguments)
 
