@@ -1,4 +1,14 @@
-"""The weak forms of the mass matrix M and the stiffness matrix K."""
+"""The model as a symmetric pair of matrices (K, M), where it is one: the paper's engine and the modes.
+
+If one species obeys a linear equation without flow, whose coefficients are constant in time, then the
+weak form of `general.weak_form` is M ∂ᵅu + K u = load, with
+
+    M = ∫ capacity u v dx,        K = ∫ D∇u·∇v + c u v dx + ∫ k u v ds.
+
+c is the reaction, and k the transfer coefficient on the parts of the boundary that have one. The forms
+are those of `general.assembly`, and the checks those of `requirements`. Coefficients are evaluated
+region by region, and nothing but the matrices is kept.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,91 +18,99 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from subdiffx.expressions.tree import ZERO
-from subdiffx.forms.jit import compiled_form
+from subdiffx.expressions.tree import ZERO, Values
+from subdiffx.forms import requirements
+from subdiffx.forms.general.assembly import ByRule, DistributedMatrix, FormKind
 from subdiffx.forms.quadrature import Patch
+from subdiffx.forms.requirements import Requirement, checked_values
 from subdiffx.forms.space import Space
-from subdiffx.forms.values import finite_values, require
 from subdiffx.problem.data import Datum
-from subdiffx.problem.equation import DEFAULT, Equation, Name, Tensor, key_of
+from subdiffx.problem.equation import DEFAULT, Equation, Name, Regional, Tensor, key_of
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
-from subdiffx.runtime.parallel import agreed
 
 
 def mass_matrix(space: Space) -> PETSc.Mat:
-    """M = ∫ u v dx. Collective."""
-    u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-    M = assemble_matrix(compiled_form(space.integral(u * v), space.comm))
-    M.assemble()
-    return M
+    """∫ u v dx. Collective."""
+    M = DistributedMatrix(space)
+    M.add_on_cells({"mass": None})
+    return M.finished()
+
+
+def weighted_mass_matrix(
+    space: Space, M: PETSc.Mat, weight: Regional[Datum], *required: Requirement
+) -> tuple[PETSc.Mat, float]:
+    """∫ weight u v dx with the nonzeros of M, and the weight's least value. Collective.
+
+    A jump of the weight within a cell is resolved. A weight of which anything is `required` must be
+    given everywhere.
+    """
+    least = np.inf
+
+    def values(datum: Datum, patch: Patch) -> list[Array]:
+        nonlocal least
+        found = checked_values([datum], required, patch)
+        least = min(least, float(found[0].min()))
+        return found
+
+    A = DistributedMatrix(space, like=M)
+    for datum, cells in space.regions(key_of(weight), weight, whole=bool(required)):
+        A.add_on_patches(space.resolved(datum, datum.node, space.on_cells(cells)), partial(values, datum))
+    return A.finished(), space.comm.allreduce(least, MPI.MIN)
 
 
 @dataclass(frozen=True)
 class Stiffness:
-    """K = ∫ D ∇u·∇v + c u v dx + ∫ k u v ds, as factor · K₀ + offset · M.
+    """K as `factor` · K₀ + `offset` · M, for a capacity of 1 and a reaction that is nowhere negative.
 
-    A constant D and a constant c are kept out of K₀, so that a fit can change them at no cost.
-    Two equations with the same `key` have the same K₀.
+    A constant D is the factor and a constant c the offset, so that a fit can change them at no cost.
+
+    Attributes:
+        holds_diffusivity: Whether D varies, and so is part of K₀.
+        holds_reaction: The same for c.
+        key: Two equations with the same key have the same K₀.
     """
 
     equation: Equation
     factor: float
     offset: float
-    holds_diffusivity: bool  # whether K₀ does
+    holds_diffusivity: bool
     holds_reaction: bool
     key: tuple[Any, ...]
 
     @classmethod
     def of(cls, equation: Equation) -> "Stiffness":
         scalar = {name: D[0][0] if len(D) == 1 else None for name, D in equation.diffusivity.items()}
-        factor, offset = _constant(scalar, strict=True), _constant(equation.reaction, strict=False)
-        varying: list[Datum] = [part.transfer for part in equation.boundary if part.transfer]
+        factor = _constant(scalar, may_vanish=False)
+        offset = _constant(equation.reaction, may_vanish=True)
+        held: list[Datum] = [part.transfer for part in equation.boundary if part.transfer]
         if offset is None:
-            varying += equation.reaction.values()
+            held += equation.reaction.values()
         if factor is None:
-            varying += [entry for D in equation.diffusivity.values() for row in D for entry in row]
+            held += [entry for D in equation.diffusivity.values() for row in D for entry in row]
         holds = factor is None, offset is None
-        key = (*holds, factor if varying else None, *(d.node for d in varying))
+        # What K₀ holds besides diffusion is divided by the factor.
+        key = (*holds, factor if held else None, *(datum.node for datum in held))
         return cls(equation, factor or 1.0, offset or 0.0, *holds, key)
 
-    def assemble(self, space: Space, M: PETSc.Mat, notes: list[str]) -> PETSc.Mat:
-        """K₀, with the pattern of M. Collective."""
-        u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        D = diffusivity(space, self.equation) if self.holds_diffusivity else 1
-        a = ufl.inner(D * ufl.grad(u), ufl.grad(v))
+    def assemble(self, space: Space, M: PETSc.Mat) -> PETSc.Mat:
+        """K₀, with the nonzeros of M. Collective."""
+        terms = self._diffusion(space)
         if self.holds_reaction:
-            a += self._reaction(space) * u * v
-        K = M.duplicate()
-        assemble_matrix(K, compiled_form(space.integral(a), space.comm))
-        for part in self.equation.boundary:
-            if not part.transfer:
-                continue
-            with agreed(space.comm):
-                for patch in space.on_facets(space.facets[part.name]).patches():
-                    blocks = patch.blocks(_not_negative(part.transfer, patch) / self.factor)
-                    dofs = np.ascontiguousarray(patch.dofs)
-                    K.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
-        K.assemble()
-        return K
+            terms["mass"] = self._reaction(space)
+        K = DistributedMatrix(space, like=M)
+        K.add_on_cells(terms)
+        for rule, coefficient in self._transfer(space):
+            K.add_on_patches(rule, coefficient)
+        return K.finished()
 
     def row_sums(self, space: Space) -> Array:
-        """K₀ times the constant 1, free of the rounding of the diffusion term. Collective."""
+        """K₀ times the constant 1, on the owned nodes, free of the diffusion term's rounding. Collective."""
         sums = np.zeros(space.size)
-        if self.holds_reaction:
-            c = self._reaction(space)
-            sums += space.on_cells().vector(
-                lambda patch: c.x.array[c.function_space.dofmap.list[patch.cells]]
-            )
-        for part in self.equation.boundary:
-            if part.transfer:
-                rule = space.on_facets(space.facets[part.name])
-                sums += rule.vector(partial(_not_negative, part.transfer)) / self.factor
+        for rule, coefficient in (*self._reaction(space), *self._transfer(space)):
+            sums += rule.vector(lambda patch, entries=coefficient: entries(patch)[0])  # type: ignore[misc]
         return sums
 
     def seals(self, space: Space) -> bool:
@@ -101,64 +119,49 @@ class Stiffness:
         is_open = self.holds_reaction or any(space.facets[part.name].size for part in parts)
         return not space.comm.allreduce(is_open, MPI.LOR)
 
-    def _reaction(self, space: Space) -> fem.Function:
-        c, values = space.coefficient()
-        for datum, cells in space.regions(key_of(self.equation.reaction), self.equation.reaction):
-            with agreed(space.comm):
-                for patch in space.on_cells(cells).patches():
-                    values[c.function_space.dofmap.list[patch.cells]] = (
-                        _not_negative(datum, patch) / self.factor
-                    )
-        return c
+    def _diffusion(self, space: Space) -> dict[FormKind, ByRule | None]:
+        if not self.holds_diffusivity:
+            return {"diffusion": None}
+        given = self.equation.diffusivity
+        size = max(map(len, given.values()))
+        parts = []
+        for D, cells in space.regions(key_of(given), given, whole=True):
+            requirements.require_fitting(D, space.gdim)
+            parts.append((space.on_cells(cells), partial(_diffusivity, D, size)))
+        return {"diffusion" if size == 1 else "anisotropic": parts}
+
+    def _reaction(self, space: Space) -> ByRule:
+        given = self.equation.reaction
+        regions = space.regions(key_of(given), given) if self.holds_reaction else ()
+        return [(space.on_cells(cells), partial(self._scaled, datum)) for datum, cells in regions]
+
+    def _transfer(self, space: Space) -> ByRule:
+        return [
+            (space.on_facets(space.facets[part.name]), partial(self._scaled, part.transfer))
+            for part in self.equation.boundary
+            if part.transfer
+        ]
+
+    def _scaled(self, datum: Datum, patch: Patch) -> list[Array]:
+        """c or k as K₀ holds it."""
+        (values,) = checked_values([datum], [requirements.NOT_NEGATIVE], patch)
+        return [values / self.factor]
 
 
-def diffusivity(space: Space, equation: Equation) -> fem.Function:
-    """A diffusivity that depends on neither t nor u, checked, for `space.integral`. Collective."""
-    tensor = any(len(D) > 1 for D in equation.diffusivity.values())
-    function, values = space.coefficient((space.gdim, space.gdim) if tensor else ())
-    for D, cells in space.regions(key_of(equation.diffusivity), equation.diffusivity, whole=True):
-        if len(D) not in (1, space.gdim):
-            raise D[0][0].fault(f"give a {space.gdim} × {space.gdim} matrix for this mesh, or a scalar.")
-        with agreed(space.comm):
-            for patch in space.on_cells(cells).patches():
-                local = positive_definite(D, patch)
-                if len(D) == 1:
-                    local = local * np.eye(space.gdim) if tensor else local[..., 0, 0]
-                values[function.function_space.dofmap.list[patch.cells]] = local
-    return function
+def _diffusivity(D: Tensor, size: int, patch: Patch) -> list[Values]:
+    """The entries of D as a matrix of this size, row by row. A scalar stands on the diagonal."""
+    entries = [entry for row in D for entry in row]
+    values = checked_values(entries, requirements.of_diffusivity(len(entries)), patch)
+    if len(D) == size:
+        return list(values)
+    return [values[0] if i == j else 0.0 for i in range(size) for j in range(size)]
 
 
-def _constant(regions: Mapping[Name, Datum | None], strict: bool) -> float | None:
+def _constant(regions: Mapping[Name, Datum | None], may_vanish: bool) -> float | None:
     """The coefficient's value, if it is one number everywhere."""
     datum = regions.get(DEFAULT)
     if len(regions) > 1 or datum is None or datum.node.names:
         return None
-    if datum.node.value < 0 or (strict and datum.node.value < 1 / limits.NUMBER_SIZE):
-        raise datum.fault("make it positive." if strict else "make it zero or positive.")
+    if datum.node.value < (0 if may_vanish else 1 / limits.NUMBER_SIZE):
+        raise datum.fault("make it zero or positive." if may_vanish else "make it positive.")
     return float(datum.node.value)
-
-
-def _not_negative(datum: Datum, patch: Patch) -> Array:
-    values = finite_values(datum, datum.node, patch)
-    require(datum, patch, values >= 0, "it is negative at {place}. Make it zero or positive everywhere.")
-    return values
-
-
-def positive_definite(D: Tensor, patch: Patch, t: float | None = None) -> Array:
-    """The checked values, as (cells, points, n, n). A scalar has n = 1."""
-    datum = D[0][0]
-    values = np.array([[finite_values(entry, entry.node, patch, t) for entry in row] for row in D])
-    values = values.transpose(2, 3, 0, 1)
-    if len(D) == 1:
-        require(
-            datum, patch, values[..., 0, 0] > 0, "it is not positive at {place}. Make it positive everywhere."
-        )
-        return values
-    skew = abs(values - values.swapaxes(2, 3)).max(axis=(2, 3))
-    symmetric = skew <= 1e-12 * abs(values).max(axis=(2, 3))
-    require(datum, patch, symmetric, "it is not symmetric at {place}. Make the entries ij and ji equal.")
-    definite = np.linalg.eigvalsh(values)[..., 0] > 0
-    require(
-        datum, patch, definite, "it is not positive definite at {place}. Make all its eigenvalues positive."
-    )
-    return values

@@ -1,26 +1,19 @@
 """The modes of a problem: −∇·(D∇φ) + c φ = λ · capacity · φ, with its boundary conditions."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
-from subdiffx.expressions.tree import ZERO
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.matrices import Stiffness
-from subdiffx.forms.space import Space
-from subdiffx.forms.values import finite_values
 from subdiffx.problem.data import Datum
-from subdiffx.problem.equation import DEFAULT, Equation, Regional, key_of
+from subdiffx.problem.equation import Equation, Regional, key_of
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError
-from subdiffx.runtime.parallel import agreed
 from subdiffx.runtime.threads import one_thread
-from subdiffx.solver.algebra.operators import system_of
-from subdiffx.solver.algebra.pencil import Mass, Pencil, ScaledPencil, mass_of
+from subdiffx.solver.algebra.pencil import system_of, weighted_system_of
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.algebra.projection import lowest_modes
 
@@ -48,7 +41,8 @@ def spectrum_of(discrete: Discrete, count: int, options: Mapping[str, OptionValu
     if obstacle := next(_obstacles(equation), None):
         raise InputError(f"this model has no modes: {obstacle}")
     with one_thread():
-        system = _system(discrete, options) if discrete.departure() else system_of(discrete, options)
+        build = weighted_system_of if discrete.departure() else system_of
+        system = build(discrete, options)
         basis = lowest_modes(system.pencil, count)
     for vector in basis.vectors:
         top, bottom = (discrete.comm.allreduce(v.max(initial=0), MPI.MAX) for v in (vector, -vector))
@@ -80,43 +74,6 @@ def _obstacles(equation: Equation) -> Iterator[str]:
 def _number(regions: Regional[Datum]) -> float | None:
     nodes = {datum.node for datum in regions.values()}
     return None if len(nodes) > 1 or (node := nodes.pop()).names else float(node.value)
-
-
-def _system(discrete: Discrete, options: Mapping[str, OptionValue]) -> ScaledPencil:
-    """With a capacity, or a negative reaction. A multiple of the capacity keeps the pencil definite."""
-    equation, space, M = discrete.equations[0], discrete.space, mass_of(discrete).matrix
-    capacity = equation.storage[0].capacity
-    C, least_capacity = _weighted_mass(space, M, capacity, whole=True)
-    if least_capacity <= 0:
-        raise InputError(
-            f"{key_of(capacity)} is {least_capacity:.3g} somewhere. Make it positive everywhere."
-        )
-    R, least_reaction = _weighted_mass(space, M, equation.reaction, whole=False)
-    shift = max(0.0, -least_reaction / least_capacity)
-    R.axpy(shift, C, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    none = Datum(key_of(equation.reaction), 0, ZERO)
-    stiffness = Stiffness.of(replace(equation, reaction={DEFAULT: none}))
-    K, mass = stiffness.assemble(space, M, discrete.cache.notes), Mass(C, space.fixed)
-    K.axpy(1 / stiffness.factor, R, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    sums = stiffness.row_sums(space) + mass.product(R, np.ones(space.size)) / stiffness.factor
-    sealed = stiffness.seals(space) and not space.comm.allreduce(sums.any(), MPI.LOR)
-    return ScaledPencil(Pencil(mass, K, lambda: sums, space.tdim, sealed, options), stiffness.factor, -shift)
-
-
-def _weighted_mass(
-    space: Space, M: PETSc.Mat, weight: Regional[Datum], whole: bool
-) -> tuple[PETSc.Mat, float]:
-    """∫ weight · u v dx with the pattern of M, and the weight's least value."""
-    A, least = M.duplicate(), np.inf
-    for datum, cells in space.regions(key_of(weight), weight, whole=whole):
-        rule = space.resolved(datum, datum.node, space.on_cells(cells))
-        with agreed(space.comm):
-            for patch in rule.patches():
-                values, dofs = finite_values(datum, datum.node, patch), np.ascontiguousarray(patch.dofs)
-                A.setValuesLocalRCV(dofs, dofs, patch.blocks(values).reshape(len(dofs), -1), addv=True)
-                least = min(least, float(np.min(values)))
-    A.assemble()
-    return A, space.comm.allreduce(least, MPI.MIN)
 
 
 def _time_scales(equation: Equation, rates: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from subdiffx.expressions.tree import ONE, ZERO, Node, Values, apply, unknown, variable
 from subdiffx.forms.general.analysis import factored, regularised, split
-from subdiffx.forms.general.assembly import Assembler, Kind
+from subdiffx.forms.general.assembly import Assembler, FormKind
 from subdiffx.forms.general.integrals import (
     GRADIENT,
     FluxIntegral,
@@ -70,7 +70,7 @@ class TermBuilder:
     def diffusion(self, entries: list[Datum]) -> Iterator[Integral]:
         """∫ D∇u · ∇φ, for a scalar or for the entries of a matrix."""
         datum, gdim = entries[0], self._assembler.space.gdim
-        kind: Kind = "diffusion" if len(entries) == 1 else "anisotropic"
+        kind: FormKind = "diffusion" if len(entries) == 1 else "anisotropic"
         nodes = [entry.node for entry in entries]
         if (linear := self._linear(datum, kind, nodes)) is not None:
             yield from linear
@@ -108,7 +108,7 @@ class TermBuilder:
         matrix = LocalMatrix(self._assembler.filled(data), balanced=True, symmetric=False)
         return [LinearIntegral(steady[0].datum, self._row, matrix, ONE)]
 
-    def _linear(self, datum: Datum, kind: Kind, nodes: list[Node]) -> list[LinearIntegral] | None:
+    def _linear(self, datum: Datum, kind: FormKind, nodes: list[Node]) -> list[LinearIntegral] | None:
         """A matrix for each function of time among the entries, if they are all products."""
         groups: dict[Node, list[Node]] = {}
         for place, node in enumerate(nodes):
@@ -121,7 +121,7 @@ class TermBuilder:
             LinearIntegral(datum, self._row, self._matrix(datum, kind, e), time) for time, e in groups.items()
         ]
 
-    def _matrix(self, datum: Datum, kind: Kind, entries: list[Node]) -> LocalMatrix:
+    def _matrix(self, datum: Datum, kind: FormKind, entries: list[Node]) -> LocalMatrix:
         matrix = self._assembler.on_cells(kind, partial(_values, datum, entries))
         if kind == "drift" or not any(entry.in_space for entry in entries):
             return matrix

@@ -1,10 +1,13 @@
-"""What makes the problem well posed, checked at the start and along the solution."""
+"""What makes the problem well posed, checked at the start and along the solution.
 
-from collections.abc import Callable, Iterable, Sequence
+A requirement on steady data is checked once. One on data that vary in time is checked at some times
+beforehand, and at the stages of each step. One that involves the unknowns is checked after each step.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -15,28 +18,37 @@ from subdiffx.forms.general.assembly import Assembler
 from subdiffx.forms.general.builder import TermBuilder
 from subdiffx.forms.general.integrals import Integrand, OutOfRange, StageValues
 from subdiffx.forms.quadrature import Patch, Rule
+from subdiffx.forms.requirements import NOT_NEGATIVE, ORDER, POSITIVE, Requirement, of_diffusivity
 from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import shown
-from subdiffx.runtime.parallel import agreed, summed
+from subdiffx.runtime.parallel import agreed, greatest, summed
 
+# Shares of the run at which data are checked beforehand. The offset keeps them off round numbers.
 _SOME_TIMES = (np.arange(8) + 0.618) / 8
 _GRAZING = 0.05  # of the speed: a computed flow does not follow a wall exactly
-# In a cell, finite elements undershoot a jump by up to about a tenth of it.
-_UNDERSHOOT, _NOTABLE = 0.3, 0.02
+# Shares of a radicand's largest value so far, by which its mean over a cell may be negative. Finite
+# elements undershoot a jump by up to about a tenth of it, so three times that is no undershoot.
+_UNDERSHOOT = 0.3
+_NOTABLE = 0.02  # from here on there is a warning. Empirical.
+# Undershoots come with overshoots, so they leave the integral over the body above about this share.
+_NEGATIVE_TOTAL = 1e-3
+
+_MONOTONE = Requirement(NOT_NEGATIVE.holds, "makes capacity · u fall as u rises", "")
 
 
 @dataclass(frozen=True)
 class _Condition:
+    """A requirement on a formula, and the patches on which it is checked again at each step."""
+
     formula: Integrand
     patches: list[Patch]
-    holds: Callable[..., Mask]
-    fault: str
-    remedy: str
+    requirement: Requirement
 
     def check(self, variables: dict[str, Any]) -> None:
-        if not (holds := self.holds(*self.formula.values(variables))).all():
-            self.formula.fail(variables, holds, self.fault, self.remedy)
+        holds = self.requirement.holds(*self.formula.values(variables))
+        if not holds.all():
+            self.formula.fail(variables, holds, self.requirement.fault, self.requirement.remedy)
 
 
 @dataclass
@@ -46,15 +58,16 @@ class _Radicand:
     formula: Integrand
     patches: list[Patch]
     fault: str
-    largest: float = 0.0
-    largest_total: float = 0.0
+    largest: float = 0.0  # its greatest value so far
+    largest_total: float = 0.0  # and its greatest integral
 
 
 class WellPosedness:
     """What is steady is checked as it is added. All collective."""
 
-    def __init__(self, assembler: Assembler, names: Sequence[str], end: float) -> None:
-        self._assembler, self._names, self._end, self._comm = assembler, names, end, assembler.space.comm
+    def __init__(self, assembler: Assembler, end: float) -> None:
+        self._assembler, self._comm = assembler, assembler.space.comm
+        self._end = end
         self._in_time: list[_Condition] = []
         self._in_state: list[_Condition] = []
         self._radicands: list[_Radicand] = []
@@ -62,52 +75,44 @@ class WellPosedness:
     def on_storage(self, terms: list[tuple[Datum, Datum]], builder: TermBuilder) -> None:
         """The capacity and the order of each term. Only the first term has to store something everywhere."""
         for index, (capacity, order) in enumerate(terms):
-            remedy = "Give an order above 0 and at most 1 everywhere."
-            self._add(order, [order.node], lambda a: (a > 0) & (a <= 1), "is out of range", remedy)
+            self._add(order, [order.node], ORDER)
             if capacity.node.unknowns:
                 self.on_roots(capacity, None)
                 content = apply("mul", regularised(capacity.node, times_unknown=True), builder.u)
-                slope = derivative(content, builder.u.value)
-                self._add(capacity, [slope], lambda c: c >= 0, "makes capacity · u fall as u rises", "")
-            elif index:
-                self._add(
-                    capacity, [capacity.node], lambda c: c >= 0, "is negative", "Make it zero or positive."
-                )
+                self._add(capacity, [derivative(content, builder.u.value)], _MONOTONE)
             else:
-                self._add(capacity, [capacity.node], lambda c: c > 0, "is not positive", "Make it positive.")
+                self._add(capacity, [capacity.node], NOT_NEGATIVE if index else POSITIVE)
 
     def on_diffusivity(self, entries: list[Datum], may_vanish: bool) -> None:
-        datum, nodes = entries[0], [regularised(entry.node) for entry in entries]
+        """A scalar, or the entries of a matrix. One that depends on t or u may always vanish."""
+        datum = entries[0]
+        nodes = [regularised(entry.node) for entry in entries]
         may_vanish |= any(node.in_time or node.unknowns for node in nodes)
         for entry in entries:
             self.on_roots(entry, None)
         if len(nodes) == 1 and nodes[0].unknowns:
             self._radicands.append(_Radicand(Integrand(datum, nodes), self._assembler.patches, "is negative"))
-        elif len(nodes) == 1:
-            remedy = "Make it positive everywhere."
-            self._add(datum, nodes, lambda D: (D >= 0) if may_vanish else (D > 0), "is not positive", remedy)
-        else:
-            self._add(datum, nodes, _symmetric, "is not symmetric", "Make the entries ij and ji equal.")
-            remedy = "Make all its eigenvalues positive."
-            self._add(datum, nodes, lambda *D: _definite(D, may_vanish), "is not positive definite", remedy)
+            return
+        for requirement in of_diffusivity(len(nodes), may_vanish):
+            self._add(datum, nodes, requirement)
 
     def on_transfer(self, transfer: Datum, rule: Rule) -> None:
         if not transfer.node.unknowns:
-            remedy = "Make it zero or positive everywhere."
-            self._add(transfer, [transfer.node], lambda k: k >= 0, "is negative", remedy, rule)
+            self._add(transfer, [transfer.node], NOT_NEGATIVE, rule)
 
     def on_outflow(self, leaving: Datum, velocity: list[Datum], rule: Rule) -> None:
-        def holds(outward: Array, *v: Array) -> Mask:
-            return np.asarray(outward >= -_GRAZING * speed(v) - 1e-12)
+        """`leaving` is velocity · n, which must not be negative on an outflow."""
 
-        def speed(v: Sequence[Array]) -> Any:
-            return np.sqrt(sum(component**2 for component in v)).max(axis=(1, 2), keepdims=True)
+        def holds(outward: Array, *components: Array) -> Mask:
+            speed = np.sqrt(sum(component**2 for component in components))  # (times, facets, points)
+            return np.asarray(outward >= -_GRAZING * np.max(speed, axis=(1, 2), keepdims=True) - 1e-12)
 
         nodes = [regularised(node) for node in (leaving.node, *(entry.node for entry in velocity))]
         remedy = "Where the flow enters, give a value or a flux."
-        self._add(leaving, nodes, holds, "has the flow entering", remedy, rule)
+        self._add(leaving, nodes, Requirement(holds, "has the flow entering", remedy), rule)
 
     def on_roots(self, datum: Datum, rule: Rule | None) -> None:
+        """Watch what stands under a fractional power, where a rule has points or else in all cells."""
         for base in radicands(datum.node):
             fault = "takes a fractional power of something negative"
             self._radicands.append(
@@ -126,6 +131,7 @@ class WellPosedness:
         return [note for radicand in self._radicands if (note := self._watch(radicand, at))]
 
     def state(self) -> Array:
+        """Each radicand's greatest value and greatest integral so far, in turn."""
         return np.array([[r.largest, r.largest_total] for r in self._radicands]).ravel()
 
     def restore(self, state: Array) -> None:
@@ -133,31 +139,25 @@ class WellPosedness:
             radicand.largest, radicand.largest_total = pair
 
     def _add(
-        self,
-        datum: Datum,
-        nodes: list[Node],
-        holds: Callable[..., Mask],
-        fault: str,
-        remedy: str,
-        rule: Rule | None = None,
+        self, datum: Datum, nodes: list[Node], requirement: Requirement, rule: Rule | None = None
     ) -> None:
-        whole = apply("add", *nodes)
-        formula = Integrand(replace(datum, node=whole), nodes, kept=whole.in_time or bool(whole.unknowns))
-        everywhere = whole.in_space or bool(whole.unknowns)
+        """Require something of `nodes`, which come from `datum`, on a rule or else in all cells."""
+        whole = apply("add", *nodes)  # only to tell what they depend on
+        changes = whole.in_time or bool(whole.unknowns)
+        formula = Integrand(replace(datum, node=whole), nodes, kept=changes)
         patches: Iterable[Patch] = rule.patches() if rule else self._assembler.each_patch()
-        if not everywhere:
-            patches = [
-                patch.rows(patch.cells == patch.cells[0]) for patch, _ in zip(patches, range(1), strict=False)
-            ]
-        elif whole.in_time or whole.unknowns:
+        if not (whole.in_space or whole.unknowns):  # one cell stands for all
+            patches = [patch.rows(patch.cells == patch.cells[0]) for patch in islice(patches, 1)]
+        elif changes:
             patches = self._patches(rule)
-        condition = _Condition(formula, patches if isinstance(patches, list) else [], holds, fault, remedy)
+        condition = _Condition(formula, list(patches) if changes else [], requirement)
         if whole.unknowns:
             self._in_state.append(condition)
             return
         times = self._end * (_SOME_TIMES if whole.in_time else _SOME_TIMES[:1])
         self._check(condition, StageValues((), times, np.zeros(0)), patches)
-        self._in_time += [condition] if whole.in_time else []
+        if whole.in_time:
+            self._in_time.append(condition)
 
     def _patches(self, rule: Rule | None) -> list[Patch]:
         return self._assembler.patches if rule is None else list(rule.patches())
@@ -168,40 +168,27 @@ class WellPosedness:
                 condition.check(at.variables(patch, condition.formula.unknowns))
 
     def _watch(self, radicand: _Radicand, at: StageValues) -> str | None:
-        formula, extremes, total = radicand.formula, np.zeros(2), np.zeros(1)
+        """A warning if it is notably negative, and `OutOfRange` if by more than an undershoot."""
+        formula = radicand.formula
+        highest = deficit = total = 0.0  # the deficit is minus the lowest mean over a cell
         with agreed(self._comm):
             for patch in radicand.patches:
-                values = formula.values(at.variables(patch, formula.unknowns))[0][0]
+                values = formula.values(at.variables(patch, formula.unknowns))[0][0]  # (cells, points)
                 amounts = (values * patch.weights).sum(axis=1)
                 means = amounts / patch.weights.sum(axis=1)
-                extremes, total = np.maximum(extremes, [values.max(), -means.min()]), total + amounts.sum()
-        self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        total = summed(self._comm, total)
-        radicand.largest = max(radicand.largest, extremes[0])
-        radicand.largest_total = max(radicand.largest_total, total[0])
+                highest = max(highest, values.max())
+                deficit = max(deficit, -means.min())
+                total += amounts.sum()
+        highest, deficit = greatest(self._comm, np.array([highest, deficit]))
+        (total,) = summed(self._comm, np.array([total]))
+        radicand.largest = max(radicand.largest, highest)
+        radicand.largest_total = max(radicand.largest_total, total)
         what = f"{formula.datum.key} = {shown(formula.datum.given)} {radicand.fault}"
-        if total[0] < -1e-3 * radicand.largest_total or extremes[1] > _UNDERSHOOT * radicand.largest:
-            raise OutOfRange(f"{what}: {-extremes[1]:.3g}")
-        if extremes[1] > _NOTABLE * radicand.largest:
+        if total < -_NEGATIVE_TOTAL * radicand.largest_total or deficit > _UNDERSHOOT * radicand.largest:
+            raise OutOfRange(f"{what}: {-deficit:.3g}")
+        if deficit > _NOTABLE * radicand.largest:
             return (
-                f"{what} in places, down to {-extremes[1]:.2g} at t = {at.times[0]:.4g}, and takes it as 0 "
+                f"{what} in places, down to {-deficit:.2g} at t = {at.times[0]:.4g}, and takes it as 0 "
                 "there. If a finer mesh does not end that, the solution has left the formula's range."
             )
         return None
-
-
-def _square(entries: Sequence[Array]) -> Array:
-    size = round(len(entries) ** 0.5)
-    return np.stack(entries, axis=-1).reshape(*entries[0].shape, size, size)
-
-
-def _symmetric(*entries: Array) -> Mask:
-    D = _square(entries)
-    return np.asarray(abs(D - D.swapaxes(-1, -2)).max(axis=(-1, -2)) <= 1e-12 * abs(D).max(axis=(-1, -2)))
-
-
-def _definite(entries: Sequence[Array], may_vanish: bool) -> Mask:
-    eigenvalues = np.linalg.eigvalsh(_square(entries))
-    return np.asarray(
-        eigenvalues[..., 0] >= -1e-12 * eigenvalues[..., -1] if may_vanish else eigenvalues[..., 0] > 0
-    )

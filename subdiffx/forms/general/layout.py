@@ -6,22 +6,29 @@ import numpy as np
 from dolfinx import fem, la
 from scipy import sparse
 
-from subdiffx.runtime.arrays import Array
+from subdiffx.forms.petsc_objects import lasting
+from subdiffx.runtime.arrays import Array, Indices
 
-_LONG = 30_000  # from this length, rows are multiplied one by one: transposing them would cost more
+# From this length, rows are multiplied one by one: transposing them would cost more. Empirical.
+_LONG = 30_000
 
 
 class NodeLayout:
-    """Moves arrays between the `size` owned nodes and the `local` ones, which include ghosts. Collective."""
+    """Moves arrays between the `size` owned nodes and the `local` ones, which include ghosts. Collective.
+
+    Attributes:
+        comm: The ranks of the mesh, on the communicator that PETSc objects are to be created on.
+    """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self.index_map, self.comm = V.dofmap.index_map, V.mesh.comm
+        self.index_map = V.dofmap.index_map
+        self.comm = lasting(V.mesh.comm)
         self.size: int = self.index_map.size_local
         self.local: int = self.size + self.index_map.num_ghosts
         self._vectors: dict[int, la.Vector] = {}
 
     def ghosted(self, owned: Array) -> Array:
-        """With the ghosts' values, on the last axis."""
+        """From (…, owned nodes) to (…, local nodes), with the owners' values at the ghosts."""
         if self.comm.size == 1:
             return owned
         vector, view = self._view(owned.shape[:-1])
@@ -30,7 +37,7 @@ class NodeLayout:
         return view.copy()
 
     def owned(self, parts: Array) -> Array:
-        """The sums of all ranks' contributions to each node."""
+        """From each rank's contributions as (…, local nodes) to their sums as (…, owned nodes)."""
         if self.comm.size == 1:
             return parts
         vector, view = self._view(parts.shape[:-1])
@@ -39,6 +46,7 @@ class NodeLayout:
         return view[..., : self.size].copy()
 
     def _view(self, shape: tuple[int, ...]) -> tuple[la.Vector, Array]:
+        """A work vector, and its entries as (*shape, local nodes)."""
         count = int(np.prod(shape))
         if count not in self._vectors:
             self._vectors[count] = la.vector(self.index_map, count)
@@ -58,7 +66,7 @@ class LocalMatrix:
         self.entries, self.balanced, self.symmetric = entries, balanced, symmetric
 
     def __call__(self, rows: Array) -> Array:
-        """The product with each row."""
+        """The product with each row of (rows, local nodes), in the same shape."""
         if rows.shape[-1] < _LONG:
             return np.asarray(self.entries @ rows.T).T
         products = np.empty(rows.shape)
@@ -75,21 +83,42 @@ class LocalMatrix:
         return np.asarray(self.entries.sum(axis=0))
 
 
-class Conductances(LocalMatrix):
-    """A diffusion matrix that acts on the differences between nodes.
+class DifferenceForm:
+    """A symmetric matrix K whose rows add up to zero, as a network of conductances gᵢⱼ = −Kᵢⱼ:
 
-    Where the diffusivity spans many decades, rounding in the plain product would act as a reaction.
+        (K v)ᵢ = Σⱼ gᵢⱼ (vᵢ − vⱼ).
+
+    The rounding of K's entries acts like a reaction of about ε Kᵢᵢ. Where v is nearly constant and K is
+    large, as in a very conductive layer, that can outweigh the true terms. On differences there is no
+    such reaction. Only the entries above the diagonal are read, each of which is an edge.
     """
 
     def __init__(self, entries: sparse.csr_array) -> None:
-        super().__init__(entries, balanced=True)
         upper = sparse.triu(entries, 1, format="coo")
-        ends = np.column_stack([upper.row, upper.col]).ravel()
         self._conductances = -upper.data[:, None]
-        self._differences = sparse.csr_array(
-            (np.tile([1.0, -1.0], upper.nnz), ends, 2 * np.arange(upper.nnz + 1)),
-            (upper.nnz, entries.shape[0]),
-        )
+        ends = np.column_stack([upper.row, upper.col]).ravel()
+        starts = np.arange(0, ends.size + 1, 2, dtype=ends.dtype)
+        signs = np.tile([1.0, -1.0], upper.nnz)
+        self._incidence = sparse.csr_array((signs, ends, starts), (upper.nnz, entries.shape[1]))
+
+    @property
+    def ends(self) -> Indices:
+        """The nodes i < j of each edge, as (edges, 2)."""
+        return np.asarray(self._incidence.indices).reshape(-1, 2)
 
     def __call__(self, rows: Array) -> Array:
-        return np.asarray(self._differences.T @ (self._conductances * (self._differences @ rows.T))).T
+        """The product with each row of (rows, nodes), in the same shape."""
+        currents = self._incidence @ rows.T
+        currents *= self._conductances
+        return np.asarray(self._incidence.T @ currents).T
+
+
+class Conductances(LocalMatrix):
+    """A diffusion matrix whose products are taken in its `DifferenceForm`."""
+
+    def __init__(self, entries: sparse.csr_array) -> None:
+        super().__init__(entries, balanced=True)
+        self._differences = DifferenceForm(entries)
+
+    def __call__(self, rows: Array) -> Array:
+        return self._differences(rows)

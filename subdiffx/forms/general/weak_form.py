@@ -18,6 +18,7 @@ from subdiffx.forms.general.peclet import Peclet
 from subdiffx.forms.general.storage import NodalStore, Start, Store, coefficients, stores
 from subdiffx.forms.loads import by_fluxes, terms
 from subdiffx.forms.quadrature import Rule
+from subdiffx.forms.requirements import require_fitting
 from subdiffx.forms.space import Space
 from subdiffx.problem.data import Datum
 from subdiffx.problem.equation import BoundaryCondition, Equation, PointTerm
@@ -125,7 +126,7 @@ class WeakForm:
         self.end, self.comm, self.names = end, discrete.comm, discrete.statement.names
         self.assembler = assembler = discrete.cache.get("assembler", None, lambda: Assembler(discrete.space))
         self.layout, self.fixed = assembler.layout, np.array([space.fixed for space in discrete.spaces])
-        self.conditions = WellPosedness(assembler, self.names, end)
+        self.conditions = WellPosedness(assembler, end)
         self.species: list[SpeciesForm] = []
         self.stores: list[Store] = []
         self.flows: list[Peclet] = []
@@ -158,8 +159,7 @@ def _diffusivity(space: Space, equation: Equation) -> list[Datum]:
     """A scalar, or the entries of a matrix row by row."""
     given, gdim = equation.diffusivity, space.gdim
     for D in given.values():
-        if len(D) not in (1, gdim):
-            raise D[0][0].fault(f"give a {gdim} × {gdim} matrix for this mesh, or a scalar.")
+        require_fitting(D, gdim)
     size = max(map(len, given.values()))
 
     def entry(i: int, j: int) -> Datum:

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from subdiffx.forms.petsc_objects import free_dropped
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.algebra import failures
@@ -149,7 +150,10 @@ class LinearSolver:
         return found.reshape(b.shape)
 
     def _start(self, package: str | None) -> None:
-        self._ksp, self._package, self._due = PETSc.KSP().create(self._comm), package, True
+        """Begin anew with a solver that has factorised nothing."""
+        self._ksp = PETSc.KSP().create(self._comm)
+        self._package, self._due = package, True
+        free_dropped(self._comm)
         self._ksp.setOptionsPrefix(PREFIX)
         self._unread = self.defaults.configure(self._ksp, package)
 
@@ -240,6 +244,7 @@ class LinearSolver:
         residual.axpy(-1, self._b)
         size = self._matrix.norm(largest) * self._x.norm(largest) + self._b.norm(largest)
         left = residual.norm(largest)
+        residual.destroy()
         return None if np.isfinite(size) and left <= 1e-9 * size + 1e-300 else left / size
 
     def _review(self) -> None:

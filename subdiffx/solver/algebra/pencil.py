@@ -1,8 +1,8 @@
 """The matrices M and K of a problem, as the steppers and the bases use them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -10,12 +10,16 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.special import binom
 
+from subdiffx.expressions.tree import ZERO
+from subdiffx.forms import requirements
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.matrices import mass_matrix
+from subdiffx.forms.matrices import Stiffness, mass_matrix, weighted_mass_matrix
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import DEFAULT, key_of
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.parallel import summed
-from subdiffx.solver.algebra.contrast import EPSILON, DifferenceForm, refined
+from subdiffx.solver.algebra.contrast import EPSILON, DistributedDifferences, refined
 from subdiffx.solver.algebra.defaults import TOLERANCE
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.algebra.shifted import ShiftedSolver
@@ -43,6 +47,14 @@ class Mass:
         self._out.resetArray()
         return result
 
+    def diagonal(self, A: PETSc.Mat) -> Array:
+        """The owned entries of the diagonal of any matrix with the layout of M."""
+        result = np.empty(self.size)
+        self._out.placeArray(result)
+        A.getDiagonal(self._out)
+        self._out.resetArray()
+        return result
+
     def __call__(self, v: Array) -> Array:
         return self.product(self.matrix, v)
 
@@ -52,11 +64,11 @@ class Mass:
 
     def project(self, load: Array, free_only: bool = False) -> Array:
         """M⁻¹ load, on all nodes or on the free ones. CG needs a few dozen iterations on any mesh."""
-        diagonal = self.matrix.getDiagonal()
-        diagonal.reciprocal()
+        weights = self.diagonal(self.matrix)
+        np.divide(1, weights, out=weights, where=weights != 0)
         if free_only:  # a preconditioner that is zero on the fixed nodes keeps CG off them
-            diagonal.array[self.fixed] = 0
-        weights, x, residual = diagonal.array.copy(), np.zeros(self.size), load.copy()
+            weights[self.fixed] = 0
+        x, residual = np.zeros(self.size), load.copy()
         direction = weights * residual
         size = first = self.comm.allreduce(residual @ direction)
         for _ in range(5000):
@@ -102,8 +114,8 @@ class Pencil:
         self.comm, self.size, self.fixed = mass.comm, mass.size, mass.fixed
         self.free_size: int = self.comm.allreduce(self.size - self.fixed.size)
         self.solver = ShiftedSolver(mass.matrix, K, mass.fixed, tdim, options)
-        self.diagonal: Array = K.getDiagonal().array
-        ratios = self.diagonal / mass.matrix.getDiagonal().array
+        self.diagonal: Array = mass.diagonal(K)
+        ratios = self.diagonal / mass.diagonal(mass.matrix)
         self.stiffest: float = self.comm.allreduce(ratios.max(initial=0), MPI.MAX)
         self.softest: float = self.comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
         self.constant: Array | None = None
@@ -138,8 +150,8 @@ class Pencil:
             self.refines = bool(largest * quotient > _NEGLIGIBLE * (max(quotient - shift, 0) + rate))
 
     @cached_property
-    def differences(self) -> DifferenceForm:
-        return DifferenceForm(self.K, self._row_sums())
+    def differences(self) -> DistributedDifferences:
+        return DistributedDifferences(self.K, self._row_sums())
 
     def mass(self, v: Array) -> Array:
         return self._free(self.full_mass(v))
@@ -258,3 +270,44 @@ def mass_of(discrete: Discrete) -> Mass:
     """The mass matrix, with the first species' fixed nodes. Collective."""
     space = discrete.space
     return discrete.cache.get("mass", None, lambda: Mass(mass_matrix(space), space.fixed))
+
+
+def system_of(discrete: Discrete, options: Mapping[str, OptionValue]) -> ScaledPencil:
+    """M and K of the paper's model. Collective.
+
+    Problems that share a cache and differ in a constant D or c share the pencil, and its factorisations.
+    """
+    space, mass = discrete.space, mass_of(discrete)
+    stiffness = Stiffness.of(discrete.equations[0])
+
+    def build() -> Pencil:
+        K = stiffness.assemble(space, mass.matrix)
+        row_sums = partial(stiffness.row_sums, space)
+        return Pencil(mass, K, row_sums, space.tdim, stiffness.seals(space), options)
+
+    pencil = discrete.cache.get("pencil", stiffness.key, build)
+    return ScaledPencil(pencil, stiffness.factor, stiffness.offset)
+
+
+def weighted_system_of(discrete: Discrete, options: Mapping[str, OptionValue]) -> ScaledPencil:
+    """M and K with any capacity, and a reaction c of either sign. Collective.
+
+    The pencil holds the reaction c + shift · capacity, which is nowhere negative, so that it stays
+    semidefinite. The offset takes the shift off again.
+    """
+    equation, space = discrete.equations[0], discrete.space
+    like = mass_of(discrete).matrix
+    M, least_capacity = weighted_mass_matrix(space, like, equation.storage[0].capacity, requirements.POSITIVE)
+    mass = Mass(M, space.fixed)
+    reaction, least_reaction = weighted_mass_matrix(space, like, equation.reaction)
+    shift = max(0.0, -least_reaction / least_capacity)
+    reaction.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    no_reaction = {DEFAULT: Datum(key_of(equation.reaction), 0, ZERO)}
+    stiffness = Stiffness.of(replace(equation, reaction=no_reaction))
+    K = stiffness.assemble(space, like)
+    K.axpy(1 / stiffness.factor, reaction, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    row_sums = stiffness.row_sums(space) + mass.product(reaction, np.ones(space.size)) / stiffness.factor
+    sealed = stiffness.seals(space) and not space.comm.allreduce(row_sums.any(), MPI.LOR)
+    pencil = Pencil(mass, K, lambda: row_sums, space.tdim, sealed, options)
+    return ScaledPencil(pencil, stiffness.factor, -shift)

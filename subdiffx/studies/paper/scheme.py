@@ -16,7 +16,7 @@ from scipy.special import rgamma
 
 from subdiffx.forms.discrete import Discrete
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.algebra.operators import system_of
+from subdiffx.solver.algebra.pencil import system_of
 from subdiffx.solver.method import Method, series_depth
 from subdiffx.solver.temporal.grid import graded
 from subdiffx.solver.temporal.steppers import STEPPERS

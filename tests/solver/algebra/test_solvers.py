@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import subdiffx as sd
 from subdiffx.forms.discrete import Discrete
 from subdiffx.solver.algebra import krylov
-from subdiffx.solver.algebra.operators import system_of
+from subdiffx.solver.algebra.pencil import system_of
 
 MOVING = "exp(-20*((x - t)**2 + (y - 0.5)**2))"
 
