@@ -16,7 +16,7 @@ from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.problem.report import Report
 from subdiffx.runtime.cache import Cache
-from subdiffx.runtime.parallel import agreed
+from subdiffx.runtime.parallel import agreed, worst
 
 
 class Discrete:
@@ -27,7 +27,7 @@ class Discrete:
 
     Args:
         end: The time up to which coefficients and integrands are searched for small features.
-        subdivide: False keeps the quadrature of release 0.1.0, with which its checkpoints go on.
+        subdivide: False keeps the quadrature with which checkpoints of format 1 go on.
     """
 
     def __init__(
@@ -84,15 +84,15 @@ class Discrete:
         for datum, cells in space.regions(key_of(reaction), reaction):
             if not datum.node.in_space:
                 continue
-            lowest = [(0.0, 0.0, 0.0, 0.0)]
+            deficits = []
             with agreed(self.comm):
                 for patch in space.on_cells(cells).patches():
                     values = finite_values(datum, datum.node, patch)
                     cell, point = np.unravel_index(values.argmin(), values.shape)
-                    lowest.append((values[cell, point], *patch.x[:, cell, point]))
-            value, *where = min(self.comm.allgather(min(lowest)))
-            if value < 0:
-                return f"{datum.key} is negative at {place(np.array(where), space.gdim)}"
+                    deficits.append((-values[cell, point], *patch.x[:, cell, point]))
+            lowest = worst(self.comm, deficits)
+            if lowest is not None and lowest[0] > 0:
+                return f"{datum.key} is negative at {place(lowest[1:], space.gdim)}"
         return None
 
     def _spaces(self, problem: Problem, degree: int, subdivide: bool) -> list[Space]:

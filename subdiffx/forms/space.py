@@ -30,6 +30,9 @@ class Space:
     Attributes:
         facets: Those of each boundary condition. The `axis` of radial coordinates and the `seams`,
             which are the periodic sides, have none.
+        size: The number of nodes that this rank owns.
+        free_size: The number of nodes without a value, on all ranks.
+        radial: The power of the radius x in every measure.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class Space:
         self.size: int = self.V.dofmap.index_map.size_local
         self.global_size: int = self.V.dofmap.index_map.size_global
         cell_map = CellMap(self.mesh)
+        # Exact for u v on straight cells, with more for the Jacobian of other cells and for the radius.
         self.quadrature_degree = 2 * degree + 2 * (cell_map.degree - cell_map.simplex) + self.radial
 
         held = [self.facets[part.name] for part in equation.boundary if part.fixed]
@@ -75,14 +79,14 @@ class Space:
         self.free_size: int = self.comm.allreduce(int(self.size - self.fixed.sum()))
 
     def on_cells(self, cells: Indices | None = None) -> Rule:
-        return Rule.on_cells(
-            self.V, self.cells if cells is None else cells, self.quadrature_degree, self.radial
-        )
+        cells = self.cells if cells is None else cells
+        return Rule.on_cells(self.V, cells, self.quadrature_degree, self.radial)
 
     def on_facets(self, facets: Indices) -> Rule:
         return Rule.on_facets(self.V, facets, self.quadrature_degree, self.radial)
 
     def on_nodes(self, facets: Indices) -> Rule:
+        """Each facet adds the data's value at each of its nodes."""
         return Rule.on_facets(self.V, facets, None)
 
     def on_point(self, key: str, at: Any) -> Rule:
@@ -142,7 +146,8 @@ class Space:
         if DEFAULT not in given and whole and (count := self.comm.allreduce(rest.size)):
             raise InputError(
                 f"{key} is given for {', '.join(map(str, given))} only, which leaves {count} cells without. "
-                f'Add "default" or the other regions: {", ".join(self.domain.region_names)}.'
+                f'Add "default" or the other regions: {", ".join(self.domain.region_names)}.',
+                key=key,
             )
         return ((value, groups.get(name, rest)) for name, value in given.items())
 
@@ -152,22 +157,25 @@ class Space:
         return bool(inside == count > 0)
 
     def _boundary_parts(self, parts: tuple[BoundaryCondition, ...]) -> dict[Name, Indices]:
-        groups, closed = {}, np.union1d(self.axis, self.seams)
+        """The facets of each condition. The default has all outer ones that are left."""
+        groups = {}
+        closed = np.union1d(self.axis, self.seams)
         for part in (part for part in parts if part.name != DEFAULT):
             facets = self.domain.facets(part.name, part.key)
             if self.lies_on(facets, self.seams):
-                raise InputError(f"{part.key} is a periodic side, which takes no condition. Remove it.")
+                raise InputError(
+                    f"{part.key} is a periodic side, which takes no condition. Remove it.", key=part.key
+                )
             sealed = not (part.fixed or part.transfer) and part.data.node == ZERO
             if self.lies_on(facets, self.axis) and not sealed:
                 raise InputError(
                     f"{part.key} lies at the radius 0, which takes no condition. Remove it, "
-                    "or start the mesh at a radius above 0."
+                    "or start the mesh at a radius above 0.",
+                    key=part.key,
                 )
             groups[part.name] = np.setdiff1d(facets, closed)
-        key, outer = (
-            parts[0].key.removesuffix(f".{DEFAULT}"),
-            np.setdiff1d(self.domain.exterior_facets(), closed),
-        )
+        key = parts[0].key.removesuffix(f".{DEFAULT}")
+        outer = np.setdiff1d(self.domain.exterior_facets(), closed)
         return {**groups, DEFAULT: self._remainder(key, groups, outer)}
 
     def _remainder(self, key: str, groups: Mapping[Name, Indices], everything: Indices) -> Indices:
@@ -178,7 +186,9 @@ class Space:
         twice = np.flatnonzero(np.bincount(members) > 1)
         names = [f"{key}.{name}" for name, group in groups.items() if twice.size and twice[0] in group]
         if overlap := next(filter(None, self.comm.allgather(names)), None):
-            raise InputError(f"{overlap[0]} and {overlap[1]} overlap on the mesh: remove one of them.")
+            raise InputError(
+                f"{overlap[0]} and {overlap[1]} overlap on the mesh: remove one of them.", key=overlap[0]
+            )
         return everything[~np.isin(everything, members)]
 
     def check_coordinates(self, data: Iterable[Datum]) -> None:

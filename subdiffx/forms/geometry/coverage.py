@@ -13,7 +13,7 @@ from subdiffx.problem.data import Datum
 from subdiffx.problem.regions import Division, named
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import InputError
-from subdiffx.runtime.parallel import agreed
+from subdiffx.runtime.parallel import agreed, worst
 
 _SLIVER = 1e-7  # the share of a region that rounding may give to another
 
@@ -33,7 +33,8 @@ def check_regions(space: Space, regions: Mapping[str, Datum], divisions: Iterabl
             size, where = _extent(space, used[a], apply("and", used[a].node, used[b].node))
             if size > _SLIVER * min(sizes[a], sizes[b]):
                 raise InputError(
-                    f"{key}.{a} and {key}.{b} overlap at {where}: narrow regions.{a} or regions.{b}."
+                    f"{key}.{a} and {key}.{b} overlap at {where}: narrow regions.{a} or regions.{b}.",
+                    key=f"{key}.{a}",
                 )
             apart.add((a, b))
         if division.whole:
@@ -43,7 +44,9 @@ def check_regions(space: Space, regions: Mapping[str, Datum], divisions: Iterabl
             size, where = _extent(space, used[names[0]], nowhere, rest)
             if size > _SLIVER * sum(sizes[name] for name in names):
                 listed = ", ".join(map(str, (*names, *division.of_mesh)))
-                raise InputError(f'{key} is given for {listed} only, and so not at {where}. Add "default".')
+                raise InputError(
+                    f'{key} is given for {listed} only, and so not at {where}. Add "default".', key=key
+                )
     return [
         f"regions.{name} holds nowhere on the mesh, so its values have no effect."
         for name, size in sizes.items()
@@ -53,13 +56,13 @@ def check_regions(space: Space, regions: Mapping[str, Datum], divisions: Iterabl
 
 def _extent(space: Space, datum: Datum, condition: Node, cells: Indices | None = None) -> tuple[float, str]:
     """The measure of the part of some cells in which a condition holds, and a place in it."""
-    rule, size = space.resolved(datum, condition, space.on_cells(cells)), 0.0
-    heaviest = [(0.0, 0.0, 0.0, 0.0)]
+    rule = space.resolved(datum, condition, space.on_cells(cells))
+    size, heaviest = 0.0, []
     with agreed(space.comm):
         for patch in rule.patches():
             weights: Array = finite_values(datum, condition, patch) * patch.weights
             cell, point = np.unravel_index(weights.argmax(), weights.shape)
             heaviest.append((weights[cell, point], *patch.x[:, cell, point]))
             size += weights.sum()
-    where = np.array(max(space.comm.allgather(max(heaviest)))[1:])
-    return space.comm.allreduce(size), place(where, space.gdim)
+    found = worst(space.comm, heaviest)
+    return space.comm.allreduce(size), "" if found is None else place(found[1:], space.gdim)

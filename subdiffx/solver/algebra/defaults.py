@@ -82,7 +82,8 @@ class Defaults:
     def rejected(self, error: PETSc.Error) -> InputError:
         return InputError(
             f"method.petsc = {dict(self.options)}: PETSc rejects this ({cause_of(error)}). "
-            "See `subdiffx info`."
+            "See `subdiffx info`.",
+            key="method.petsc",
         )
 
 

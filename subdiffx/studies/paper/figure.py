@@ -17,7 +17,7 @@ DEPTHS = (0, 4, 10, 20, 30)  # up to ⌈3/α⌉, and even, because V has the sig
 
 
 @dataclass(frozen=True)
-class Curve:
+class DepthCurve:
     """The remainder V and the solution U at x = π/2, from t = 0 on."""
 
     depth: int
@@ -35,14 +35,14 @@ class Curve:
         return float(abs(np.diff(self.V, 2)).max())
 
 
-def curves(comm: MPI.Comm) -> list[Curve]:
+def curves(comm: MPI.Comm) -> list[DepthCurve]:
     """One for each of `DEPTHS`. Collective."""
     setups = [Setup(FIGURE_EXAMPLE, FIGURE_ALPHA, CELLS, STEPS, depth=depth) for depth in DEPTHS]
     results = shared_out(comm, _curve, setups)
     return [results[setup] for setup in setups]
 
 
-def drawn(curves: list[Curve]) -> bytes:
+def drawn(curves: list[DepthCurve]) -> bytes:
     """The picture, as a PNG."""
     picture = figures.figure(11, 3.8)
     remainder, solution, error = picture.subplots(1, 3)
@@ -60,8 +60,8 @@ def drawn(curves: list[Curve]) -> bytes:
     return figures.png(picture)
 
 
-def _curve(setup: Setup) -> Curve:
+def _curve(setup: Setup) -> DepthCurve:
     run = PublishedScheme(setup)
     (node,) = np.flatnonzero(run.positions[0] == setup.cells // 4)
     V = np.array([0.0, *(remainder[node] for remainder in run.remainders())])
-    return Curve(run.depth, run.times, V, V + [run.known(t)[node] for t in run.times])
+    return DepthCurve(run.depth, run.times, V, V + [run.known(t)[node] for t in run.times])

@@ -35,7 +35,7 @@ def reproduce(items: list[str], comm: MPI.Comm, write: Write, say: Say) -> None:
             _distances(table.example, comm, say)
 
 
-def _table(table: tables.Table, name: str, comm: MPI.Comm, write: Write, say: Say) -> None:
+def _table(table: tables.PaperTable, name: str, comm: MPI.Comm, write: Write, say: Say) -> None:
     refined = f"n steps on {tables.CELLS} cells" if table.in_time else f"{tables.STEPS} steps on n cells"
     say(f"Table {table.number}: {table.example.name}, {refined}{' a side' * (table.example.dim > 1)}")
     published = table.published()

@@ -16,7 +16,7 @@ CELLS, STEPS = 64, 32  # of whichever a table does not refine
 
 
 @dataclass(frozen=True)
-class Row:
+class PaperRow:
     """A row of a table. The first of each series has no rate."""
 
     alpha: float
@@ -28,18 +28,18 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Table:
+class PaperTable:
     """`in_time` says whether n counts steps, or cells on each axis."""
 
     number: int
     example: examples.Example
     in_time: bool
 
-    def published(self) -> list[Row]:
+    def published(self) -> list[PaperRow]:
         """The rows as the paper prints them."""
         text = resources.files(__package__).joinpath("published.csv").read_text(encoding="utf-8")
         return [
-            Row(
+            PaperRow(
                 float(line["alpha"]),
                 float(line["grading"]),
                 line["scheme"],
@@ -51,7 +51,7 @@ class Table:
             if int(line["table"]) == self.number
         ]
 
-    def computed(self, rows: Sequence[Row], comm: MPI.Comm) -> list[Row]:
+    def computed(self, rows: Sequence[PaperRow], comm: MPI.Comm) -> list[PaperRow]:
         """These rows, with our errors and rates in place of theirs. Collective."""
         pairs = [(self._setup(row, row.n // 2), self._setup(row, row.n)) for row in rows]
         values = shared_out(comm, final_values, (setup for pair in pairs for setup in pair))
@@ -65,16 +65,16 @@ class Table:
             for row, (coarse, fine) in zip(rows, pairs, strict=True)
         ]
 
-    def _setup(self, row: Row, n: int) -> Setup:
+    def _setup(self, row: PaperRow, n: int) -> Setup:
         cells, steps = (CELLS, n) if self.in_time else (n, STEPS)
         return Setup(self.example, row.alpha, cells, steps, row.grading, row.scheme)
 
 
 TABLES = {
-    "1": Table(1, examples.EXAMPLE_1, in_time=True),
-    "2": Table(2, examples.EXAMPLE_2, in_time=True),
-    "3": Table(3, examples.EXAMPLE_3, in_time=True),
-    "4": Table(4, examples.EXAMPLE_3, in_time=False),
-    "5": Table(5, examples.EXAMPLE_4, in_time=True),
-    "6": Table(6, examples.EXAMPLE_4, in_time=False),
+    "1": PaperTable(1, examples.EXAMPLE_1, in_time=True),
+    "2": PaperTable(2, examples.EXAMPLE_2, in_time=True),
+    "3": PaperTable(3, examples.EXAMPLE_3, in_time=True),
+    "4": PaperTable(4, examples.EXAMPLE_3, in_time=False),
+    "5": PaperTable(5, examples.EXAMPLE_4, in_time=True),
+    "6": PaperTable(6, examples.EXAMPLE_4, in_time=False),
 }
