@@ -5,7 +5,7 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from subdiffx.expressions.parser import Symbols, normalised
-from subdiffx.expressions.tree import unknown
+from subdiffx.expressions.tree import ONE, ZERO, Node, apply, substituted, unknown
 from subdiffx.problem.data import Datum, datum
 from subdiffx.problem.equation import Equation, Name
 from subdiffx.problem.observed import Observed, SeriesColumn, require_distinct
@@ -22,6 +22,7 @@ class Report:
         described: What each column is.
         columns: Their names.
         series: The formulas, each after those that it uses. Their unknowns are columns.
+        events: The conditions, as "and" and "or" of inequalities. The formulas in them are written out.
     """
 
     def __init__(
@@ -45,7 +46,43 @@ class Report:
             for name, text in observed.integrals.items()
         }
         columns = {name: unknown(name) for name in self.columns if normalised(name).isidentifier()}
-        self.series = _in_order(observed.series, Symbols(symbols.values, columns, symbols.tables))
+        of_series = Symbols(symbols.values, columns, symbols.tables)
+        self.series = _in_order(observed.series, of_series)
+        self.events = {name: self._event(name, text, of_series) for name, text in observed.events.items()}
+
+    def _event(self, name: str, text: str, symbols: Symbols) -> Datum:
+        found = datum(f"output.events.{name}", text, symbols)
+        if not isinstance(name, str) or name.strip().casefold() in {
+            "",
+            "t",
+            *map(str.casefold, self.columns),
+        }:
+            raise found.fault("an event needs a name of its own, which no series has. Rename it.")
+        if found.node.in_space:
+            raise found.fault("an event has no place. Remove x, y and z, and compare a probe instead.")
+        formulas = {unknown(other): formula.node for other, formula in self.series.items()}
+
+        def written_out(node: Node) -> Node | None:
+            formula = formulas.get(node) if node.op == "variable" else None
+            return None if formula is None else substituted(formula, written_out)
+
+        return replace(found, node=_inequalities(found, substituted(found.node, written_out)))
+
+
+def _inequalities(event: Datum, node: Node, negated: bool = False) -> Node:
+    """A condition without "not", by De Morgan's laws."""
+    if node.op == "not":
+        return _inequalities(event, node.args[0], not negated)
+    if node.op in ("and", "or"):
+        op = {"and": "or", "or": "and"}[node.op] if negated else node.op
+        return apply(op, *(_inequalities(event, arg, negated) for arg in node.args))
+    if node.op in ("<", "<="):
+        return apply("<=" if node.op == "<" else "<", *node.args[::-1]) if negated else node
+    if node in (ZERO, ONE):  # a comparison of parameters alone
+        return apply("not", node) if negated else node
+    raise event.fault(
+        'give a condition with <, <=, > or >=, such as "mass > 0.5". No series is ever exactly equal.'
+    )
 
 
 def _has(equation: Equation, column: SeriesColumn, inner: Collection[tuple[str, Name]]) -> bool:

@@ -91,7 +91,7 @@ class Method:
         for name in ("modes", "depth", "tail"):
             if getattr(self, name) is not None and name not in checked:
                 reason = 'this needs method.decomposition = "series". Add that, or remove this.'
-                raise refusal(f"method.{name}", getattr(self, name), reason)
+                raise refusal(f"method.{name}", getattr(self, name), reason, needs=["method.decomposition"])
         for name, value in checked.items():
             if given(getattr(self, name)):
                 object.__setattr__(self, name, value)
@@ -113,8 +113,11 @@ def checked_grid(grid: TimeGrid, method: Method) -> Array | None:
     times = fixed_times(grid, method.scheme if names_scheme(method) else GENERAL)
     traits = SCHEMES[method.scheme]
     if times is None and method.decomposition == "none" and not traits.controls_error:
-        key = 'decomposition = "none"' if traits.decomposes else f'scheme = "{method.scheme}"'
-        raise InputError(f"method.{key} has no error control: give time.steps or time.points.")
+        key, value = (
+            ("method.decomposition", "none") if traits.decomposes else ("method.scheme", method.scheme)
+        )
+        message = f'{key} = "{value}" has no error control: give time.steps or time.points.'
+        raise InputError(message, key=key, needs=["time.steps", "time.points"])
     return times
 
 

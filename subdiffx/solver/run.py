@@ -16,12 +16,15 @@ from subdiffx.solver.adaptive.meshing import Record, meshing_for
 from subdiffx.solver.adaptive.resolution import Resolution
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.algebra.pencil import Mass, mass_of
+from subdiffx.solver.crossings import Crossings
 from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid
-from subdiffx.solver.seam import Plan
+from subdiffx.solver.seam import Batch, Plan
 from subdiffx.solver.series import Series
 from subdiffx.solver.survey import range_notes
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, checked_times, horizon
+
+_STARTING_STEPS = 3  # before which no scheme has its order
 
 
 @dataclass(frozen=True)
@@ -81,17 +84,28 @@ class Run:
         self.space, self.comm, self.columns = self.discrete.space, self.discrete.comm, self._series.columns
         self.last: Results | None = None
         self._resolution: Resolution | None = None
+        self._crossings: Crossings | None = None
 
     @property
     def mass(self) -> Mass:
         return mass_of(self.discrete)
 
-    def start(self, *, extra_only: bool = False, look: bool = True) -> None:
+    @property
+    def events(self) -> dict[str, float | None]:
+        """The time of each event, or None if it has not come. They are final with the last batch."""
+        return self._crossings.times if self._crossings else {}
+
+    def start(self, *, extra_only: bool = False, look: bool = True, events: bool = True) -> None:
         """With `extra_only`, there are results only at the extra times and the ends, which costs less.
 
         With `look`, the run checks that its mesh resolves those times, unless a search has shown it.
+        Such a run also finds the events, unless `events` is False.
         """
-        self.extra = self.engine.start(self.extra, self._plan, only=extra_only)
+        if look and events and self.discrete.report.events:
+            self._crossings = Crossings(self.discrete, self.end, self._record)
+            self.extra = self.engine.start(self.extra, self._plan, only=extra_only, throughout=True)
+        else:
+            self.extra = self.engine.start(self.extra, self._plan, only=extra_only)
         self._rows = np.union1d([0, self.end], self.extra) if extra_only else None
         if look and not self._meshing.summary.get("space_error"):
             frames = replace(self._request, times=self.extra).frames
@@ -104,11 +118,17 @@ class Run:
             if self._resolution:
                 with self.timings.timed("resolution"):
                     self._resolution.look(batch)
+            if self._crossings:
+                with self.timings.timed("events"):
+                    self._crossings.look(batch)
+                    if batch.reached == self.end and self.engine.plan.error is not None:
+                        self._crossings.confirm(self._solved_again, self.grid.tolerance or DEFAULT_TOLERANCE)
             yield self.last
 
     def record(self) -> Record:
-        """What a checkpoint has to keep about the mesh. It is whole on rank 0."""
-        return self._meshing.record() | ({"findings": self._resolution.findings} if self._resolution else {})
+        """What a checkpoint has to keep about the mesh and the events. It is whole on rank 0."""
+        record = self._meshing.record() | (self._crossings.record() if self._crossings else {})
+        return record | ({"findings": self._resolution.findings} if self._resolution else {})
 
     def final_fields(self) -> Array:
         """A row for each species, once all batches are through."""
@@ -119,7 +139,15 @@ class Run:
         """What the user should know before trusting the result."""
         of_mesh = [*self._meshing.notes, *(self._resolution.notes() if self._resolution else ())]
         return list(
-            dict.fromkeys([*self.discrete.cache.notes, *self._ranges, *self.engine.notes(), *of_mesh])
+            dict.fromkeys(
+                [
+                    *self.discrete.cache.notes,
+                    *self._ranges,
+                    *self.engine.notes(),
+                    *of_mesh,
+                    *self._event_notes(),
+                ]
+            )
         )
 
     def summary(self) -> dict[str, Any]:
@@ -132,5 +160,29 @@ class Run:
             "degree": int(self.method.degree),
             **self._meshing.summary,
             **self.engine.summary(),
+            **({"events": self.events} if self._crossings else {}),
             "timings": dict(self.timings),
         }
+
+    def _solved_again(self, end: float, tolerance: float, times: Array) -> Iterator[Batch]:
+        """On this mesh and with this engine. It shares no basis with the run, and so none of its errors."""
+        observed, subdivide = self.discrete.observed, not self._meshing.as_given
+        discrete = Discrete(self.problem, self.method.degree, observed, end=end, subdivide=subdivide)
+        grid = TimeGrid(end, tolerance=tolerance)
+        engine = engine_for(discrete, grid, self.method, Timings(), self.engine.plan.scheme)
+        engine.start(times, only=True, throughout=True)
+        return engine.batches()
+
+    def _event_notes(self) -> list[str]:
+        if not (self._crossings and self.last and self.last.reached == self.end):
+            return []
+        plan = self.engine.plan
+        notes = self._crossings.notes(plan.error, self.grid.tolerance or DEFAULT_TOLERANCE)
+        if plan.error is None and self.engine.stepped:
+            notes += [
+                f"output.events.{name} comes within the first steps of the given grid, so its time may be "
+                "far off. Give time.tolerance instead."
+                for name, t in self.events.items()
+                if t and t < plan.times[: _STARTING_STEPS + 1][-1]
+            ]
+        return notes

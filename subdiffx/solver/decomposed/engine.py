@@ -26,7 +26,7 @@ from subdiffx.solver.decomposed.decomposition import decomposition_for
 from subdiffx.solver.decomposed.fluxes import within
 from subdiffx.solver.decomposed.forcing import forcing_of
 from subdiffx.solver.decomposed.readout import Readout, ReadoutFunctionals
-from subdiffx.solver.decomposed.reduction import Galerkin, window_of
+from subdiffx.solver.decomposed.reduction import Galerkin, down_to_the_mesh, transients, window_of
 from subdiffx.solver.decomposed.rounding import drift_notes, stiffness_notes, transfer_notes
 from subdiffx.solver.decomposed.tails import Tail
 from subdiffx.solver.decomposed.trajectory import Trajectory
@@ -93,7 +93,7 @@ class Decomposed:
         self, times: Array, plan: Plan | None = None, *, only: bool = False, throughout: bool = False
     ) -> Array:
         """With `only` the basis is smaller, and need not be accurate before the first of the times."""
-        self._asked, self._only = times, only
+        self._asked, self._only, self._throughout = times, only, throughout
         with self._timed("basis"):
             if (grid := self._fixed) is None:
                 choice = plan or self._chosen()
@@ -110,6 +110,9 @@ class Decomposed:
         trajectory, remainder, readout = self._trajectory, self._trajectory.remainder, self._readout
         rows = self._rows(self._grid) if rows is None else rows
         field = trajectory.projected_field if self._drops else trajectory.field
+        knots = (
+            np.union1d(self._grid, transients(self._forcing, self._end)) if self._throughout else self._grid
+        )
         if remainder.step == 0 and rows[0] == 0:
             initial = self._initial_field
             yield Batch(0, 0.0, rows[:1], [readout.initial_readings(initial)], lambda t: initial[None])
@@ -132,7 +135,15 @@ class Decomposed:
                 if remainder.step == self.steps:
                     self._notes += self._tail_notes()
                     self._notes += drift_notes(self._system, self._forcing, trajectory, self._alpha, reached)
-            yield Batch(remainder.step, reached, times, [readout.readings(series)], lambda t: field(t)[None])
+            yield Batch(
+                remainder.step,
+                reached,
+                times,
+                [readout.readings(series)],
+                fields=lambda t: field(t)[None],
+                read=lambda at: [readout.readings(readout.series(at, projected=self._drops))],
+                knots=knots[slice(*np.searchsorted(knots, [begun, reached]) + [0, 1])],
+            )
 
     def notes(self) -> list[str]:
         found = [*self._solver.notes, *self._notes, *notes.sampling_notes(self._forcing)]
@@ -168,7 +179,7 @@ class Decomposed:
             self._tail.norms[:] = state["tail"]
         if _TESTS in state:
             self._readout = self._readout_with(state[_TESTS])
-        elif self._fluxes:  # those of release 0.1.0
+        elif self._fluxes:  # a checkpoint of format 1
             tests = [self._mass.lift(share) for share in self._functionals.fixed_shares]
             self._readout = self._readout_with(np.array(tests))
         self._readout.restore(step, state)
@@ -201,6 +212,8 @@ class Decomposed:
         forcing, alpha, end = self._forcing, self._alpha, self._end
         wanted = np.union1d([0, end], self._asked) if self._only else self._rows(grid)
         window = window_of(forcing, wanted, grid)
+        if self._throughout:
+            window = down_to_the_mesh(window, self._system, alpha)
         reduction = self._galerkin.reduced(window, tolerance.basis_tolerance(self._tolerance))
         decomposition = decomposition_for(self._method, alpha, end, reduction, forcing)
         schemes = [Scheme(self._method.scheme, alpha, times) for times in (grid, *coarser)]

@@ -32,7 +32,7 @@ class SteppedFluxes:
 
     def restore(self, step: int, state: dict[str, Array]) -> None:
         self._content = state["stored"]
-        if "flux/vectors" not in state:  # as in all checkpoints of release 0.1.0
+        if "flux/vectors" not in state:  # as in all checkpoints of format 1
             self._derivative = _L2Derivative(self._scheme, self._content.size)
         self._integral.restore(step, within("inflow", state))
         self._derivative.restore(step, within("flux", state))

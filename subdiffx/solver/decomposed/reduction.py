@@ -22,6 +22,8 @@ from subdiffx.solver.decomposed.forcing import Forcing, Loads
 from subdiffx.solver.temporal.grid import SAME_TIME
 
 _BALANCED = 1e-13  # a load whose total is this share of its size, or less, has the total 0 but for rounding
+_EARLIEST = 1e-60  # of the end: powers of 1/t up to the fourth stay within the range of a float
+_MOST_SPREAD = 1e12  # of eigenvalues that one basis can resolve in double precision, with digits to spare
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,28 @@ def window_of(forcing: Forcing, wanted: Array, grid: Array) -> Window:
     )
     frequency = min(4 * forcing.fastest_product, np.pi / np.diff(grid).min()) if forcing.stepped else 0.0
     return Window(first, float(wanted[-1]), float(frequency), bool(forcing.piecewise) or starts.size > 1)
+
+
+def down_to_the_mesh(window: Window, system: ScaledPencil, alpha: float) -> Window:
+    """The window, extended to the time λ^(−1/α) of the mesh's stiffest mode, before which nothing moves."""
+    stiffest = min(system.factor * system.pencil.stiffest + system.offset, _MOST_SPREAD * window.last**-alpha)
+    shortest = np.exp(-np.log(max(stiffest, window.last**-alpha)) / alpha)
+    return replace(window, first=min(window.first, max(shortest, _EARLIEST * window.last)), brief=True)
+
+
+def transients(forcing: Forcing, end: float) -> Array:
+    """Times that resolve the known part, which changes on every time scale after a start or a switch.
+
+    They are the knots of the data, and after each start waits that grow by a factor of 4.
+    """
+    waits = end * 4.0 ** -np.arange(1, -np.log(_EARLIEST) / np.log(4))
+    starts = forcing.starts
+    lengths = np.diff(starts, append=end)
+    times = [starts, *(factor.g.knots for factor in forcing.piecewise.values())]
+    for start, length in zip(starts, lengths, strict=True):
+        times.append(start + waits[(waits < length) & (waits > 100 * SAME_TIME * start)])
+    found = np.unique(np.concatenate(times))
+    return found[found < end]
 
 
 class Galerkin:

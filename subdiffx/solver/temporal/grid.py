@@ -7,7 +7,7 @@ import numpy as np
 
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
-from subdiffx.runtime.errors import InputError, refusal
+from subdiffx.runtime.errors import InputError, missing, refusal
 
 DEFAULT_TOLERANCE = 1e-5
 LEAST_TOLERANCE = 1e-10
@@ -39,11 +39,15 @@ class TimeGrid:
     def __post_init__(self) -> None:
         given = [name for name in ("steps", "points", "tolerance") if getattr(self, name) is not None]
         if len(given) > 1:
-            raise InputError(f"time.{given[0]} and time.{given[1]} both set the grid: remove one of them.")
+            raise InputError(
+                f"time.{given[0]} and time.{given[1]} both set the grid: remove one of them.",
+                key=f"time.{given[0]}",
+            )
         if checks.positive("time.grading", self.grading) != 1 and self.steps is None:
-            raise refusal("time.grading", self.grading, "a grading needs time.steps. Add it, or remove this.")
+            reason = "a grading needs time.steps. Add it, or remove this."
+            raise refusal("time.grading", self.grading, reason, needs=["time.steps"])
         if self.end is None and self.points is None:
-            raise InputError("time.end is missing: give the final time, such as end = 1.")
+            raise missing("time.end", "give the final time, such as end = 1.", instead=["time.points"])
         if self.end is not None:
             checks.positive("time.end", self.end)
         if self.steps is not None:

@@ -34,7 +34,7 @@ class Levels:
         self._case, self._count, self._console = case, count, console
         with console.following():
             self.own = Run(case.problem, case.time, case.method, case.observed, case.output.frames)
-            self.own.start()
+            self.own.start(events=False)
         self.rows = later if (later := self.own.extra[self.own.extra > 0]).size else np.array([self.own.end])
         picks = np.linspace(0, 1, _MOST_FIELDS) ** 2 * (self.rows.size - 1)
         self._times = later[np.unique(picks.astype(int))] if later.size > _MOST_FIELDS else self.rows
@@ -66,7 +66,7 @@ class Levels:
         own = self.own.engine.plan.times
         runs = [self._on(grid) for grid in ladders.grids(self._case.time, own, self._count)]
         for run in reversed(runs):
-            run.start()
+            run.start(events=False)
         self._console.warn(*self.own.notes())
         times = runs[0].engine.plan.times
         spread = times[np.ceil(np.linspace(0, times.size - 1, _SPREAD + 1)[1:]).astype(int)]
@@ -83,7 +83,7 @@ class Levels:
         for grid in ladders.tolerances(self.own.grid, self._count):
             run = self.own if grid is self.own.grid else self._on(grid)
             if run is not self.own:
-                run.start()
+                run.start(events=False)
             fixed = grid.steps or grid.points is not None
             tolerance = None if fixed else run.summary()["tolerance"]
             self._console.say("Solving on the case's grid" if fixed else f"Solving to {tolerance:g}")
