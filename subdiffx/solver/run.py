@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
+from subdiffx.measurements import table_notes
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
@@ -80,7 +81,7 @@ class Run:
             )
             self.engine = engine_for(self.discrete, grid, method, self.timings, plan.scheme if plan else None)
             self._series = Series(self.discrete)
-            self._ranges = range_notes(self.discrete, self.end)
+            self._ranges = [*table_notes(problem.tables), *range_notes(self.discrete, self.end)]
         self.space, self.comm, self.columns = self.discrete.space, self.discrete.comm, self._series.columns
         self.last: Results | None = None
         self._resolution: Resolution | None = None

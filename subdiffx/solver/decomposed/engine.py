@@ -142,7 +142,7 @@ class Decomposed:
                 [readout.readings(series)],
                 fields=lambda t: field(t)[None],
                 read=lambda at: [readout.readings(readout.series(at, projected=self._drops))],
-                knots=knots[slice(*np.searchsorted(knots, [begun, reached]) + [0, 1])],
+                knots=knots[np.searchsorted(knots, begun) : np.searchsorted(knots, reached, side="right")],
             )
 
     def notes(self) -> list[str]:
