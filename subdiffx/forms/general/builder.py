@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from math import isqrt
 
 from mpi4py import MPI
 
@@ -24,11 +25,17 @@ from subdiffx.forms.values import finite_values
 from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array
 
-_CONTRAST = 1e3  # from which diffusion acts on differences
+# Where the nodes' rates Kᵢᵢ/Mᵢᵢ span more than this, be it through D or through the cells' sizes, diffusion
+# acts on differences. Below it the plain product, which is faster, loses at most three digits.
+_RATE_SPAN = 1e3
 
 
 class TermBuilder:
-    """The integrals in the equation of the species `row`. All collective."""
+    """The integrals in the equation of the species `row`. All collective.
+
+    Attributes:
+        contrast: The ratio of the largest to the least positive mean of the diffusivity over a cell.
+    """
 
     def __init__(self, assembler: Assembler, names: Sequence[str], row: int) -> None:
         self._assembler, self._names, self._row = assembler, list(names), row
@@ -122,15 +129,28 @@ class TermBuilder:
         ]
 
     def _matrix(self, datum: Datum, kind: FormKind, entries: list[Node]) -> LocalMatrix:
-        matrix = self._assembler.on_cells(kind, partial(_values, datum, entries))
         if kind == "drift" or not any(entry.in_space for entry in entries):
-            return matrix
-        sizes: Array = abs(matrix.diagonal) / np.maximum(self._assembler.mass.diagonal, 1e-300)
+            return self._assembler.on_cells(kind, partial(_values, datum, entries))
+        traces = [np.zeros(0)]  # the mean of D's trace over each cell
+
+        def diffusivity(patch: Patch) -> list[Values]:
+            values = _values(datum, entries, patch)
+            trace = sum(values[:: isqrt(len(values)) + 1])
+            traces.append((trace * patch.weights).sum(axis=1) / patch.weights.sum(axis=1))
+            return values
+
+        matrix = self._assembler.on_cells(kind, diffusivity)
         comm = self._assembler.space.comm
-        low = comm.allreduce(sizes[sizes > 0].min(initial=np.inf), MPI.MIN)
-        contrast = comm.allreduce(sizes.max(initial=0), MPI.MAX) / low
-        self.contrast = max(self.contrast, contrast)
-        return Conductances(matrix.entries) if contrast > _CONTRAST else matrix
+        self.contrast = max(self.contrast, _span(comm, np.concatenate(traces)))
+        rates = matrix.diagonal / np.maximum(self._assembler.mass.diagonal, 1e-300)
+        return Conductances(matrix.entries) if _span(comm, rates) > _RATE_SPAN else matrix
+
+
+def _span(comm: MPI.Comm, values: Array) -> float:
+    """The ratio of the largest size to the least that is not 0, over all ranks."""
+    sizes = abs(values)
+    least = comm.allreduce(sizes[sizes > 0].min(initial=np.inf), MPI.MIN)
+    return float(comm.allreduce(sizes.max(initial=0), MPI.MAX) / least)
 
 
 def _values(datum: Datum, nodes: list[Node], patch: Patch) -> list[Values]:
