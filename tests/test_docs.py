@@ -12,7 +12,7 @@ from launch import python
 import subdiffx as sd
 from subdiffx.expressions.parser import _CALLS
 from subdiffx.io.cases.schema import NAME, SCHEMA
-from subdiffx.io.measurements.mapping import OPTIONS
+from subdiffx.measurements.section import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
