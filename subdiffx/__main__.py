@@ -14,7 +14,7 @@ def main() -> int:
     imports.working_folder_last()
     process.own_signals()
     if mismatch := environment.launcher_mismatch():
-        if os.environ["PMIX_RANK"] != "0":
+        if os.environ.get("PMI_RANK", os.environ["PMIX_RANK"]) != "0":
             return DONE  # on a failure, the launcher would end rank 0 before it has spoken
         print(f"error: {mismatch}", file=sys.stderr)
         return BAD_INPUT

@@ -14,6 +14,7 @@ from subdiffx.runtime.errors import InputError
 
 # Launchers tell their processes how many they are.
 _LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_PMIX = {"PMIX_NAMESPACE", "PMIX_RANK"}
 _PACKAGES = ("mumps", "superlu_dist", "suitesparse", "mkl_pardiso", "hypre")
 _DOLFINX = "0.11"  # no newer one either: its interface changes with every release
 _HOW_TO_GET = (
@@ -29,6 +30,8 @@ def load_dolfinx() -> None:
     """Import DOLFINx, or say how to get it. From here on, an uncaught error ends all ranks."""
     if os.path.expanduser("~") == "~":  # a container's user may have no home, and DOLFINx insists on one
         os.environ["HOME"] = os.devnull
+    if mismatch := launcher_mismatch():
+        raise ImportError(mismatch)
     try:
         mpi = import_module("mpi4py.MPI")
         dolfinx = import_module("dolfinx")
@@ -50,10 +53,26 @@ def load_dolfinx() -> None:
 
 
 def launcher_mismatch() -> str | None:
-    """Why MPI cannot even start, if that is known: the wheel's MPICH aborts under Open MPI's launcher."""
-    if {"OMPI_COMM_WORLD_SIZE", "PMIX_RANK"} <= os.environ.keys() and find_spec("dolfinx_solver"):
+    """Why MPI cannot even start, if that is known: the MPICH of the wheel aborts under PMIx.
+
+    Open MPI's launcher speaks PMIx, and so does Slurm's with --mpi=pmix. A user who has told MPICH
+    which interface to speak is left to it.
+    """
+    if not _PMIX <= os.environ.keys() or "MPIR_CVAR_PMI_VERSION" in os.environ:
+        return None
+    if "mpi4py.MPI" in sys.modules or not find_spec("dolfinx_solver"):  # MPI has started, or is another
+        return None
+    if "PMI_SIZE" in os.environ:
+        return (
+            "MPICH's launcher started this within a job step of PMIx, and the DOLFINx wheel cannot tell "
+            "which to follow. Set MPIR_CVAR_PMI_VERSION=1."
+        )
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
         return f"Open MPI's launcher started this, but the DOLFINx wheel needs MPICH's. Use {launcher()}."
-    return None
+    return (
+        "a launcher that speaks PMIx started this, but the DOLFINx wheel needs MPICH's. "
+        f"Use srun --mpi=pmi2, or {launcher()}."
+    )
 
 
 def require_matching_launcher(ranks: int) -> None:

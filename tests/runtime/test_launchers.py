@@ -56,6 +56,18 @@ def test_open_mpi_is_refused_before_the_wheel_can_crash(tmp_path):
     assert "needs MPICH's" in done.stderr
 
 
+@pytest.mark.skipif(not _wheel(), reason="only the binary wheel is known to need MPICH")
+def test_pmix_is_refused_before_the_wheel_can_crash():
+    pmix, command = {"PMIX_NAMESPACE": "slurm.pmix.7.0", "PMIX_RANK": "0"}, ["-m", "subdiffx", "--version"]
+    done = finish(start(command, env=pmix))
+    assert done.returncode == 2
+    assert "Use srun --mpi=pmi2" in done.stderr
+    assert "Use srun --mpi=pmi2" in finish(start(["-c", "from subdiffx import solve"], env=pmix)).stderr
+    nested = finish(start(command, ranks=2, env=pmix))
+    assert nested.stderr.count("Set MPIR_CVAR_PMI_VERSION=1") == 1
+    assert finish(start(command, ranks=2, env=pmix | {"MPIR_CVAR_PMI_VERSION": "1"})).returncode == 0
+
+
 class Slurm:
     """Stand-ins for the commands of the script. `body` is what the container runs."""
 
