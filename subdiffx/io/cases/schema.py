@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from subdiffx.io.cases.syntax import UNREADABLE, Section, parsed
+from subdiffx.problem.numbers import OMITTED, meanings
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 NAME = "*"  # stands for a name of the user's choice
@@ -150,11 +151,14 @@ def _left_out(document: Section, name: str, where: str) -> tuple[str, ...]:
     assert SCHEMA is not None
     if _fixed(name) in SCHEMA:
         return ()
-    named: dict[tuple[str, ...], Any]
-    named = {(section,): document.get(section, {}) for section in ("parameters", "species", "points")}
-    named |= {("model", "memory"): document.get("model", {}).get("memory", {}), ("model",): _MODEL}
-    homes = [home for home, table in named.items() if name in table]
-    homes = homes or [home for home, table in named.items() if _fixed(name) in map(_fixed, table)]
+    paths: list[tuple[str, ...]] = []
+    for section in OMITTED:
+        table = document
+        for word in section:
+            table = table.get(word, {})
+        paths += [(*section, key) for key in (_MODEL if section == ("model",) else table)]
+    found = meanings(name, paths) or meanings(_fixed(name), paths)
+    homes = list(dict.fromkeys(tuple(map(str, path[:-1])) for path, _ in found))
     if len(homes) > 1:
         raise InputError(f"{where}: write {' or '.join('.'.join((*home, name)) for home in homes)}.")
     return homes[0] if homes else ()

@@ -9,11 +9,11 @@ from typing import Any
 from subdiffx.expressions.parser import constant
 from subdiffx.io.cases.case import Case
 from subdiffx.io.results.folder import Folder
+from subdiffx.problem.numbers import entries
 from subdiffx.runtime.console import Console
 from subdiffx.runtime.errors import refusal
 from subdiffx.runtime.parallel import on_root
 from subdiffx.solver.temporal.grid import horizon
-from subdiffx.studies.fitting.model.entries import entries
 from subdiffx.studies.fitting.model.parameters import with_values
 from subdiffx.studies.fitting.model.variants import of_case
 from subdiffx.studies.fitting.report.overlay import as_csv

@@ -52,7 +52,7 @@ def checked_minimum(campaign: Campaign) -> Minimum:
         refined, curves = campaign.refined(values := point.values), campaign.curves(values)
         finished = [(trials, own, *trials.ordinary(own)) for trials, own in campaign.each(values)]
         runs, solutions = [each[2] for each in finished], [each[3] for each in finished]
-        remeshed = [trials.adopt(run) for trials, _, run, _ in finished]
+        remeshed = [trials.model.adopt_mesh(run) for trials, _, run, _ in finished]
         computed = comm.bcast(
             np.concatenate([t.confirmed(run, s.series, own) for t, own, run, s in finished])
         )

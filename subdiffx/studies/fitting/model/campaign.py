@@ -7,12 +7,14 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from subdiffx.problem.numbers import Entry, entries, is_order, with_numbers
+from subdiffx.problem.parametric import ParametricProblem
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import InputError, SolveError
 from subdiffx.runtime.parallel import agreed
 from subdiffx.studies.fitting.data.observations import Observations
-from subdiffx.studies.fitting.model.entries import entries, is_order
 from subdiffx.studies.fitting.model.parameters import Free
 from subdiffx.studies.fitting.model.trials import Trials
 from subdiffx.studies.fitting.model.variants import Variant
@@ -53,38 +55,27 @@ class Campaign:
 
     def classical(self, values: Array) -> "Campaign | None":
         """The same with every order at 1, to start near these values. None if that changes nothing."""
-        problems = [trials.problem(own) for trials, own in self.each(values)]
+        problems = [trials.model.problem(own) for trials, own in self.each(values)]
+        rivals = [_at_order_one(problem) for problem in problems]
         numbers = [entry for problem in problems for entry in entries(problem)]
-        orders = [entry for entry in numbers if is_order(entry)]
-        others = [entry for entry in numbers if entry.key != "alpha"]
-        fixed = [
-            each.is_order
-            or (any(map(each.acts_on, orders)) and not any(map(each.acts_on, [e for e in others if e.key])))
-            for each in self.free
-        ]
-        if not any(fixed) and all(isinstance(entry.given, Real) and entry.given == 1 for entry in orders):
+        orders = [entry.given for entry in numbers if is_order(entry)]
+        dropped = [_sets_orders_only(each, problems, rivals) for each in self.free]
+        if not any(dropped) and all(isinstance(order, Real) and order == 1 for order in orders):
             return None
         # A rate has the unit 1/tᵅ, so this keeps its effect at the middle of the data.
-        least = min((entry.given for entry in orders if isinstance(entry.given, Real)), default=1.0)
+        least = min((order for order in orders if isinstance(order, Real)), default=1.0)
         factor = np.median(self.data.times[self.data.times > 0]) ** (float(least) - 1)
-        rates = [entry for entry in others if entry.key in _RATES]
-        kept, free = np.flatnonzero(np.logical_not(fixed)), []
+        kept, free = np.flatnonzero(np.logical_not(dropped)), []
         for index in kept.tolist():
-            each, value = self.free[index], float(values[index])
-            is_rate = any(
-                entry.path == each.path
-                or (each.is_named and isinstance(entry.given, str) and entry.given == each.path[-1])
-                for entry in rates
-            )
-            free.append(
-                replace(each, start=float(np.clip(value * (factor if is_rate else 1), each.low, each.high)))
-            )
+            each = self.free[index]
+            start = values[index] * (factor if _is_rate(each, numbers) else 1)
+            free.append(replace(each, start=float(np.clip(start, each.low, each.high))))
         acting: list[Indices] = [np.flatnonzero(np.isin(kept, own)) for own in self._acting]
-        rivals = [
-            trials.classical(problem, [free[i] for i in own])
-            for trials, problem, own in zip(self._trials, problems, acting, strict=True)
+        theirs = [
+            trials.of_rival(problem, [free[i] for i in own])
+            for trials, problem, own in zip(self._trials, rivals, acting, strict=True)
         ]
-        rival = Campaign(rivals, acting, self.data, free)
+        rival = Campaign(theirs, acting, self.data, free)
         rival._task = "fitting at α = 1"
         return rival
 
@@ -161,7 +152,10 @@ class Campaign:
         return any([trials.replan(own) for trials, own in self.each(values)])  # noqa: C419
 
     def _with_sign(self, free: list[Free], index: int) -> Free:
-        """An entry of [parameters] is positive if the problem refuses a small negative value for it."""
+        """An entry of [parameters] is positive if the problem refuses a small negative value for it.
+
+        No tree can tell that: whether a + b·x is a valid diffusivity depends on the mesh, and on b.
+        """
         parameter, values = free[index], np.array([each.start for each in free])
         if not parameter.is_named or parameter.positive or parameter.start <= 0:
             return parameter
@@ -169,6 +163,27 @@ class Campaign:
         if any(trials.refuses(own) for trials, own in self.each(values)):
             return replace(parameter, low=max(parameter.low, 0.0), positive=True)
         return parameter
+
+
+def _at_order_one(problem: Problem) -> Problem:
+    return with_numbers(problem, [(entry.path, 1) for entry in entries(problem) if is_order(entry)])
+
+
+def _sets_orders_only(parameter: Free, problems: list[Problem], at_order_one: list[Problem]) -> bool:
+    """Whether it is an order, or enters the equations only while their orders are open."""
+
+    def enters(problem: Problem) -> bool:
+        return ParametricProblem(problem, [parameter.path]).enters(parameter.path)
+
+    return parameter.is_order or (any(map(enters, problems)) and not any(map(enters, at_order_one)))
+
+
+def _is_rate(parameter: Free, numbers: list[Entry]) -> bool:
+    """Whether it is a rate, or a named parameter that stands alone for one."""
+    rates = [entry for entry in numbers if entry.key in _RATES]
+    if parameter.is_named:
+        return any(isinstance(entry.given, str) and entry.given == parameter.path[-1] for entry in rates)
+    return any(entry.path == parameter.path for entry in rates)
 
 
 class _Leader:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 from subdiffx.expressions.parser import constant
-from subdiffx.expressions.tree import JUMPS, Node
+from subdiffx.problem.numbers import Entry, KeyPath, entries, lookup, with_numbers
+from subdiffx.problem.parametric import ParametricProblem
 from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import InputError, refusal, shown
-from subdiffx.studies.fitting.model.entries import Entry, Path, entries, lookup, mentions, with_numbers
 
 LEAST_ORDER = 0.01
 
@@ -23,7 +23,7 @@ class Free:
     """A number to vary from `low` to `high`. A `positive` one can approach zero but never reach it."""
 
     name: str
-    path: Path
+    path: KeyPath
     key: str  # see `Entry`
     start: float
     low: float = -math.inf
@@ -39,9 +39,6 @@ class Free:
     @property
     def is_named(self) -> bool:
         return self.path[0] == "parameters"
-
-    def acts_on(self, entry: Entry) -> bool:
-        return entry.path == self.path or (self.is_named and mentions(entry.given, str(self.path[-1])))
 
 
 def free_parameters(
@@ -64,7 +61,7 @@ def free_parameters(
                     return own, entry, f"{own}.{spelling}"
             raise
 
-    found: dict[tuple[str | None, Path], Free] = {}
+    found: dict[tuple[str | None, KeyPath], Free] = {}
     for name in listed:
         own, entry, spelling = located("free", name)
         if (own, entry.path) in found:
@@ -114,15 +111,8 @@ def _free(problem: Problem, name: str, entry: Entry) -> Free:
     if entry.key == "reaction" and start >= 0:
         return replace(free, low=0.0)
     if free.is_named and problem.domain.mesh.topology.dim > 1:  # on an interval, a node follows a jump
-        with contextlib.suppress(InputError):
-            moved = with_values(problem, [free], [start * (1 + 1e-9) or 1e-9])
-            return replace(free, moves_jump=_jumps(moved) != _jumps(problem))
+        return replace(free, moves_jump=ParametricProblem(problem, [entry.path]).moves_jump(entry.path))
     return free
-
-
-def _jumps(problem: Problem) -> list[Node]:
-    nodes = (node for datum in statement_of(problem).data() for node in datum.node.walk())
-    return [node for node in nodes if node.op in JUMPS and node.in_space]
 
 
 def _bounded(free: Free, pair: object) -> Free:

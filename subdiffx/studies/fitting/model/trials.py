@@ -1,11 +1,11 @@
-"""One experiment's computed values at trial values, from runs that share what the values leave alone."""
+"""One experiment's forward model at its measured points, on steps that stay put between trials."""
 
 import contextlib
 from dataclasses import replace
 
 import numpy as np
 
-from subdiffx.problem.observed import Observed
+from subdiffx.problem.parametric import ParametricProblem
 from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
@@ -13,17 +13,19 @@ from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.solutions.solution import Solution
 from subdiffx.solutions.solving import completed
-from subdiffx.solver.method import Method, names_scheme
+from subdiffx.solver.method import Method, for_any_model, names_scheme, solves_any_model
 from subdiffx.solver.run import Run
 from subdiffx.solver.seam import Plan
 from subdiffx.solver.temporal.grid import TimeGrid, snapped
 from subdiffx.studies.fitting.data.observations import Observations
-from subdiffx.studies.fitting.model.entries import entries, is_order, with_numbers
 from subdiffx.studies.fitting.model.parameters import Free, with_values
 from subdiffx.studies.fitting.model.sampler import Sampler, Wanted
 from subdiffx.studies.fitting.model.variants import Variant
+from subdiffx.studies.forward import ForwardModel, Prediction
 
-_FAR, _FAR_ORDER = 3.0, 0.2  # a factor on a value, and a change of an order, that outdate a plan
+# A factor on a value, and a change of an order, that outdate adaptive steps. They are empirical, and set
+# only the cost: an ordinary solve checks the answer in the end.
+_FAR, _FAR_ORDER = 3.0, 0.2
 _MOST_PROFILES = 50  # measured ones whose fields the solution keeps
 
 
@@ -41,42 +43,32 @@ class Trials:
         free: list[Free],
         cache: Cache | None = None,
     ) -> None:
-        self._given = replace(variant, method=_general_enough(variant.problem, variant.method, free))
-        self._grid, self._free, self.comm = variant.time, free, variant.problem.domain.mesh.comm
+        self._variant, self._free, self.comm = variant, free, variant.problem.domain.mesh.comm
         self._data, self._experiment, self._observed = data, experiment, data.observed[experiment]
-        self._times = np.unique(data.times[data.of(experiment)])
-        self.work = {"trials": 0, "solves": 0, "factorizations": 0}
-        self._problem, self._method, self._cache = variant.problem, self._given.method, cache or Cache()
+        self._times, self._count = np.unique(data.times[data.of(experiment)]), 0
+        method = _for_every_trial(variant.problem, variant.method, free)
         start = np.array([parameter.start for parameter in free])
-        self._sampler = Sampler(self.problem(start), data, experiment)
-        if variant.problem.domain.tolerance is not None:
-            self.adopt(Run(self.problem(start), self._grid, self._method, self._observed, self._times))
-        self._planned(self._run(start, self._times), start)
+        at_start = with_values(variant.problem, free, start.tolist())
+        self._sampler = Sampler(at_start, data, experiment)
+        paths = [parameter.path for parameter in free]
+        self.model = ForwardModel(variant.problem, paths, variant.time, method, self._sampler.observed, cache)
+        if at_start.domain.tolerance is not None:
+            self.model.adopt_mesh(Run(at_start, variant.time, method, self._observed, self._times))
+        self._choose_steps(start)
         self._sampler.require_finite(self._latest[1])
 
-    def adopt(self, run: Run) -> bool:
-        """Keep the mesh that a tolerance has chosen for this run. False if it is the one in use."""
-        domain = run.problem.domain
-        if changed := domain.tolerance is not None and domain is not self._problem.domain:
-            self._problem, self._method, self._cache = (
-                replace(self._problem, domain=domain),
-                run.method,
-                Cache(),
-            )
-        return changed
+    @property
+    def work(self) -> dict[str, int]:
+        return {"trials": self._count, **self.model.work}
 
-    def problem(self, values: Array) -> Problem:
-        return with_values(self._problem, self._free, values.tolist())
-
-    def classical(self, problem: Problem, free: list[Free]) -> "Trials":
-        """The trials of this problem with every order at 1, which share the mesh and the matrices."""
-        problem = with_numbers(problem, [(entry.path, 1) for entry in entries(problem) if is_order(entry)])
-        variant = replace(self._given, problem=problem, method=self._method)
-        return Trials(variant, self._data, self._experiment, free, self._cache)
+    def of_rival(self, problem: Problem, free: list[Free]) -> "Trials":
+        """The trials of another problem on this mesh, which share the matrices."""
+        variant = replace(self._variant, problem=problem, method=self.model.method)
+        return Trials(variant, self._data, self._experiment, free, self.model.cache)
 
     def is_stale(self, values: Array) -> bool:
         """Whether the steps were chosen for quite other values, by an engine that follows the solution."""
-        if self._plan.scheme != "collocation" or self._plan.error is None:
+        if not self._adaptive or self._plan.error is None:
             return False
         for parameter, then, now in zip(self._free, self._anchor, values, strict=True):
             moved = abs(now - then)
@@ -88,23 +80,23 @@ class Trials:
         if self.is_stale(values):
             self._anchor = values.copy()
             with contextlib.suppress(InputError, SolveError):  # the check at the end judges the old plan
-                self._planned(self._run(values, self._times), values)
+                self._choose_steps(values)
 
     def replan(self, values: Array) -> bool:
         """Choose the steps anew, if they are the solver's choice and matter."""
         if matters := self._stepped and self._plan.error is not None:
-            self._planned(self._run(values, self._times), values)
+            self._choose_steps(values)
         return matters
 
     def freeze(self, run: Run, values: Array) -> None:
         """Step on this finished run's grid from now on."""
-        self._plan, self._anchor = run.engine.plan, values.copy()
+        self._plan, self._adaptive, self._anchor = run.engine.plan, run.engine.adaptive, values.copy()
         self._latest: tuple[Array | None, Array] = None, np.zeros(0)
 
     def predicted(self, values: Array) -> Array:
         if self._latest[0] is None or not np.array_equal(values, self._latest[0]):
             self._latest = values.copy(), self._sampled(values, self._sampler.measured, self._plan)
-            self.work["trials"] += 1
+            self._count += 1
         return self._latest[1]
 
     def curves(self, values: Array) -> Array:
@@ -112,19 +104,19 @@ class Trials:
 
     def refined(self, values: Array) -> Array | None:
         """With twice the steps, if the user chose their number and it matters."""
-        steps = self._grid.steps
-        if steps is None or 2 * steps > limits.STEPS or not self._stepped:
+        grid = self.model.grid
+        if not grid.steps or 2 * grid.steps > limits.STEPS or not self._stepped:
             return None
-        return self._sampled(values, self._sampler.measured, None, replace(self._grid, steps=2 * steps))
+        return self._sampled(values, self._sampler.measured, None, replace(grid, steps=2 * grid.steps))
 
     def ordinary(self, values: Array) -> tuple[Run, Solution]:
         """A run with its own grid, matrices, loads and basis, and a finer mesh if a tolerance needs one."""
-        output, data = self._given.output, self._data
+        output, data, model = self._variant.output, self._data, self.model
         fields = np.array([group.is_field for group in data.groups])[data.series]
         profiles = np.unique(data.times[data.of(self._experiment) & fields])
         frames = np.union1d(output.frames, profiles if profiles.size <= _MOST_PROFILES else [])
         times = np.union1d(self._times, frames)
-        run = Run(self.problem(values), self._grid, self._method, self._observed, times, refine=True)
+        run = Run(model.problem(values), model.grid, model.method, self._observed, times, refine=True)
         run.start()
         return run, completed(run, snapped(frames, run.extra) if frames.size else (), output)
 
@@ -137,81 +129,38 @@ class Trials:
         return self._sampled(values, self._sampler.measured, run.engine.plan)
 
     def refuses(self, values: Array) -> bool:
-        try:
-            self._run(values, self._times, self._plan)
-        except (InputError, SolveError):
-            return True
-        return False
+        return not self.model.accepts(values, self._times, self._plan)
 
-    def _run(
-        self, values: Array, times: Array, plan: Plan | None = None, grid: TimeGrid | None = None
-    ) -> Run:
-        problem, observed = self.problem(values), self._sampler.observed
-        return Run(problem, grid or self._grid, self._method, observed, times, self._cache, plan)
-
-    def _planned(self, run: Run, values: Array) -> None:
-        """An engine that chooses its steps as it goes has a plan only at the end."""
-        run.start(extra_only=True, look=False)
-        computed = self._computed(run, self._sampler.measured, whole=run.engine.steps is None)
-        self.freeze(run, values)
-        self._latest = values.copy(), computed
-        self.work["trials"] += 1
+    def _choose_steps(self, values: Array) -> None:
+        prediction = self.model(values, self._times)
+        self.freeze(prediction.run, values)
+        self._latest = values.copy(), self._computed(prediction, self._sampler.measured)
+        self._count += 1
 
     def _sampled(
         self, values: Array, wanted: Wanted, plan: Plan | None, grid: TimeGrid | None = None
     ) -> Array:
         if not wanted.times.size:
             return np.zeros(0)
-        try:
-            run = self._run(values, np.unique(wanted.times), plan, grid)
-            run.start(extra_only=True, look=False)
-            return self._computed(run, wanted)
-        except SolveError:
-            self._cache = Cache()
-            raise
+        return self._computed(self.model(values, wanted.times, plan, grid), wanted)
 
-    def _computed(self, run: Run, wanted: Wanted, whole: bool = False) -> Array:
-        self._stepped = run.engine.stepped
-        rows, blocks = np.unique(run.extra), []
-        later = rows
-        if rows[0] == 0 and rows.size > 1 and (key := _start_of(run, self._problem, self._observed)):
-            blocks.append(self._cache.get("first row", key, lambda: next(run.batches(rows)).series))
-            later = rows[1:]
-
-        for batch in run.batches(later):
-            blocks.append(batch.series)
-            if batch.times.size and batch.times[-1] == rows[-1] and not whole:
-                break
-        summary = run.engine.summary()
-        for count in ("solves", "factorizations"):
-            self.work[count] += summary[count]
-        return wanted.picked(run.columns, rows, np.vstack(blocks))
+    def _computed(self, prediction: Prediction, wanted: Wanted) -> Array:
+        self._stepped = prediction.run.engine.stepped
+        return wanted.picked(prediction.run.columns, prediction.times, prediction.table)
 
 
-def _start_of(run: Run, problem: Problem, observed: Observed) -> list[object]:
-    """All that the row at t = 0 depends on, where that is little. The row costs a projection."""
-    equation = run.discrete.equations[0]
-    if run.engine.steps is None or run.engine.plan.scheme == "collocation":
-        return []
-    if observed.integrals or observed.series or problem.regions or equation.points:
-        return []
-    return [run.space, *(datum.node for datum in equation.initial.values())]
-
-
-def _general_enough(problem: Problem, method: Method, free: list[Free]) -> Method:
+def _for_every_trial(problem: Problem, method: Method, free: list[Free]) -> Method:
     """One engine must solve every trial, though the fit may start at the paper's model and leave it."""
-    reactions = [entry for entry in entries(problem) if entry.key == "reaction"]
+    at_start = statement_of(problem).departure()
     for parameter in free:
-        departure = None
-        if (-np.inf < parameter.low < 0 or parameter.start < 0) and any(map(parameter.acts_on, reactions)):
-            departure = None if names_scheme(method) else "the reaction may be negative"
-        if not parameter.is_order or len(parameter.path) > 2:
-            with contextlib.suppress(InputError):
-                nudged = with_values(problem, [parameter], [parameter.start * (1 - 1e-6) or 1e-6])
-                departure = departure or statement_of(nudged).departure()
-        if departure and not names_scheme(method):
-            return replace(method, scheme="collocation", decomposition=None)
-        if departure and method.scheme != "collocation" and not statement_of(problem).departure():
+        parametric = ParametricProblem(problem, [parameter.path])
+        departure = parametric.symbolic.departure()
+        if not names_scheme(method):
+            reactions = [d for equation in parametric.symbolic.equations for d in equation.reaction.values()]
+            may_be_negative = -np.inf < parameter.low < 0 or parameter.start < 0
+            if at_start or departure or (may_be_negative and parametric.enters(parameter.path, reactions)):
+                return for_any_model(method)
+        elif departure and not at_start and not solves_any_model(method):  # the run refuses the others
             reason = (
                 f"it cannot solve the model once {parameter.name} moves, since then {departure}. Remove it."
             )

@@ -10,6 +10,7 @@ from subdiffx.expressions.parser import constant
 from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.output import Output
 from subdiffx.io.measurements.mapping import Experiment
+from subdiffx.problem.numbers import KeyPath, entries, lookup, with_numbers
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
 from subdiffx.runtime import limits
@@ -17,7 +18,6 @@ from subdiffx.runtime.arrays import Indices
 from subdiffx.runtime.errors import refusal
 from subdiffx.solver.method import Method
 from subdiffx.solver.temporal.grid import SAME_TIME, TimeGrid, horizon
-from subdiffx.studies.fitting.model.entries import Path, entries, lookup, with_numbers
 from subdiffx.studies.fitting.model.parameters import Free
 
 _MOST_GROWTH = 10  # of the number of steps, when the data outlast the grid
@@ -33,7 +33,7 @@ class Variant:
     observed: Observed
     output: Output
     name: str = ""
-    settings: dict[Path, float] = field(default_factory=dict)
+    settings: dict[KeyPath, float] = field(default_factory=dict)
 
     def acting(self, free: Sequence[Free]) -> Indices:
         """Which of the free values hold here. A shared one gives way to the experiment's own."""
@@ -65,7 +65,7 @@ def variant(common: Variant, experiment: Experiment, case: Case | None) -> Varia
     return replace(common, name=experiment.name, settings=settings)
 
 
-def constant_using(case: Case, path: Path) -> str | None:
+def constant_using(case: Case, path: KeyPath) -> str | None:
     """The key of a number that the case has computed from this one."""
     is_named = path[0] == "parameters" or path == ("model", "alpha")
     return case.constants.uses.get(str(path[-1])) if is_named else None

@@ -1,6 +1,8 @@
-"""The numbers of a problem, by the keys that lead to them in a case file."""
+"""The numbers of a problem, and the one way to name them: by their keys in a case file.
 
-import re
+A name may leave out the section, so "slow.capacity" is short for "model.memory.slow.capacity".
+"""
+
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, is_dataclass, replace
 from numbers import Real
@@ -8,33 +10,42 @@ from typing import Any
 
 import numpy as np
 
-from subdiffx.expressions.parser import normalised
+from subdiffx.expressions.tree import Node
 from subdiffx.problem.equation import DEFAULT, Name, group_name
 from subdiffx.problem.ingredients import Value
 from subdiffx.problem.problem import Problem
 from subdiffx.runtime.errors import refusal, suggestion
 
-type Path = tuple[Name, ...]
+type KeyPath = tuple[Name, ...]
 
+# The sections that a name may leave out.
+OMITTED: tuple[tuple[str, ...], ...] = (
+    ("parameters",),
+    ("species",),
+    ("points",),
+    ("model", "memory"),
+    ("model",),
+)
 _PAPERS = ("alpha", "diffusivity", "reaction", "initial", "source")
 _KEYS = (*_PAPERS, "capacity", "tempering", "velocity")
 
 
 @dataclass(frozen=True)
 class Entry:
-    """`key` says what kind of number it is, such as "diffusivity". It is empty for a parameter."""
+    """A place in a problem at which a number may stand.
 
-    path: Path
+    Attributes:
+        key: What kind of number it is, such as "diffusivity". It is empty for a parameter.
+        given: What the user has there now.
+    """
+
+    path: KeyPath
     key: str
     given: Any
 
     @property
     def names(self) -> list[str]:
-        """Its spellings, from the shortest."""
-        words = [str(word) for word in self.path]
-        optional = words[0] in ("model", "parameters", "species", "points")
-        skips = [2] * (words[:2] == ["model", "memory"]) + [1] * optional + [0]
-        return [".".join(words[skip:]) for skip in skips]
+        return spellings(self.path)
 
     @property
     def is_basic(self) -> bool:
@@ -43,9 +54,23 @@ class Entry:
             self.path[0] == "model" and self.path[1] in _PAPERS
         )
 
-    @property
-    def is_component(self) -> bool:
-        return self.key == "velocity" and self.path[-1] in tuple("xyz")
+
+def spellings(path: KeyPath) -> list[str]:
+    """The names of an entry, from the shortest to the whole key."""
+    skips = [len(section) for section in OMITTED if path[: len(section)] == section]
+    return [".".join(map(str, path[skip:])) for skip in (*skips, 0)]
+
+
+def meanings(name: str, paths: Iterable[KeyPath]) -> list[tuple[KeyPath, str]]:
+    """The paths that a name may stand for, with their own spelling of it. Capitals only tell two apart."""
+    known = [(path, spelling) for path in paths for spelling in spellings(path)]
+    word = _in_ascii(name)
+    exact = [(path, spelling) for path, spelling in known if spelling == word]
+    return exact or [(path, spelling) for path, spelling in known if spelling.casefold() == word.casefold()]
+
+
+def _in_ascii(name: str) -> str:
+    return ".".join("alpha" if word == "α" else word for word in name.strip().split("."))
 
 
 def is_order(entry: Entry) -> bool:
@@ -54,6 +79,7 @@ def is_order(entry: Entry) -> bool:
 
 
 def entries(problem: Problem) -> list[Entry]:
+    """All of them, with those that a species inherits and those that are at their defaults."""
     dimension = problem.domain.mesh.geometry.dim
     found = list(_of_equation(("model",), problem, dimension))
     for name, own in (problem.species or {}).items():
@@ -69,7 +95,7 @@ def entries(problem: Problem) -> list[Entry]:
     return found + [Entry(("parameters", name), "", v) for name, v in (problem.parameters or {}).items()]
 
 
-def _of_equation(path: Path, holder: Any, dimension: int) -> Iterator[Entry]:
+def _of_equation(path: KeyPath, holder: Any, dimension: int) -> Iterator[Entry]:
     for key in _KEYS:
         yield from _by_region((*path, key), key, getattr(holder, key), dimension)
     for name, term in (holder.memory or {}).items():
@@ -77,7 +103,7 @@ def _of_equation(path: Path, holder: Any, dimension: int) -> Iterator[Entry]:
             yield from _by_region((*path, "memory", name, key), key, given, dimension)
 
 
-def _by_region(path: Path, key: str, given: Any, dimension: int) -> Iterator[Entry]:
+def _by_region(path: KeyPath, key: str, given: Any, dimension: int) -> Iterator[Entry]:
     if isinstance(given, Mapping):
         yield Entry(path, key, given)
         for region, value in given.items():
@@ -89,7 +115,7 @@ def _by_region(path: Path, key: str, given: Any, dimension: int) -> Iterator[Ent
         yield Entry(path, key, given)
 
 
-def _of_parts(path: Path, conditions: Mapping[Name, Any]) -> Iterator[Entry]:
+def _of_parts(path: KeyPath, conditions: Mapping[Name, Any]) -> Iterator[Entry]:
     for part, condition in conditions.items():
         yield from (Entry((*path, part, key), key, given) for key, given in vars(condition).items())
 
@@ -97,7 +123,7 @@ def _of_parts(path: Path, conditions: Mapping[Name, Any]) -> Iterator[Entry]:
 def _vector(given: Any, dimension: int) -> list[Any]:
     if isinstance(given, list | tuple | np.ndarray):
         return list(given)
-    return [given, 0.0, 0.0][:dimension] if isinstance(given, Real | str) else []
+    return [given, 0.0, 0.0][:dimension] if isinstance(given, Real | str | Node) else []
 
 
 def _conditions(problem: Problem) -> dict[Name, Any]:
@@ -107,26 +133,33 @@ def _conditions(problem: Problem) -> dict[Name, Any]:
 
 def lookup(key: str, name: str, known: list[Entry]) -> tuple[Entry, str]:
     """The entry that a user means, and the name by which to report it."""
-    word = re.sub(r"(?<!\w)α(?!\w)", "alpha", name.strip())
-    for fold in (str, str.casefold):
-        matches = [(entry, n) for entry in known for n in entry.names if fold(n) == fold(word)]
-        matches = [match for match in matches if match[0].is_basic] or matches
-        if len(matches) > 1:
-            options = " or ".join(entry.names[-1] for entry, _ in matches)
-            raise refusal(key, name, f"this could be {options}. Write one of those.")
-        for entry, spelling in matches:
-            unique = sum(other.is_basic and other.names[0] == entry.names[0] for other in known) == 1
-            return entry, entry.names[0] if entry.is_basic and unique else spelling
-    ranked = sorted(known, key=lambda entry: not entry.is_basic)
-    choices = suggestion(word, (entry.names[0] for entry in ranked if not isinstance(entry.given, Mapping)))
-    raise refusal(key, name, f"the problem has no such number. {choices}")
+    by_path = {entry.path: entry for entry in known}
+    matches = [(by_path[path], spelling) for path, spelling in meanings(name, by_path)]
+    matches = [match for match in matches if match[0].is_basic] or matches
+    if len(matches) > 1:
+        options = " or ".join(entry.names[-1] for entry, _ in matches)
+        raise refusal(key, name, f"this could be {options}. Write one of those.")
+    if not matches:
+        ranked = sorted(known, key=lambda entry: not entry.is_basic)
+        choices = (entry.names[0] for entry in ranked if not isinstance(entry.given, Mapping))
+        raise refusal(key, name, f"the problem has no such number. {suggestion(_in_ascii(name), choices)}")
+    entry, spelling = matches[0]
+    unique = sum(other.is_basic and other.names[0] == entry.names[0] for other in known) == 1
+    return entry, entry.names[0] if entry.is_basic and unique else spelling
 
 
-def with_numbers(problem: Problem, numbers: Iterable[tuple[Path, float]]) -> Problem:
+def with_numbers(problem: Problem, numbers: Iterable[tuple[KeyPath, float]]) -> Problem:
+    """The problem with other numbers at these paths."""
+    return replace(problem, **arguments_with(problem, [(path, float(value)) for path, value in numbers]))
+
+
+def arguments_with(problem: Problem, numbers: Iterable[tuple[KeyPath, float | Node]]) -> dict[str, Any]:
+    """The problem's arguments but for its domain, with other numbers, or symbols, at these paths."""
     fields: dict[str, Any] = vars(problem) | {"boundary": _conditions(problem)}
+    del fields["domain"]
     dimension = problem.domain.mesh.geometry.dim
 
-    def replaced(holder: Any, path: Path, value: float) -> Any:
+    def replaced(holder: Any, path: KeyPath, value: float | Node) -> Any:
         if not path:
             return value
         if isinstance(holder, Mapping):
@@ -139,13 +172,5 @@ def with_numbers(problem: Problem, numbers: Iterable[tuple[Path, float]]) -> Pro
         return vector
 
     for path, value in numbers:
-        fields = replaced(fields, path[path[0] == "model" :], float(value))
-    return replace(problem, **fields)
-
-
-def mentions(given: Any, name: str) -> bool:
-    """Whether some expression in the data names a parameter."""
-    if isinstance(given, Mapping | list | tuple):
-        return any(mentions(item, name) for item in (given.values() if isinstance(given, Mapping) else given))
-    words = re.findall(r"[^\W\d]\w*", normalised(given).casefold()) if isinstance(given, str) else []
-    return normalised(name).casefold() in words
+        fields = replaced(fields, path[1:] if path[0] == "model" else path, value)
+    return fields

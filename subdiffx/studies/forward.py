@@ -1,0 +1,115 @@
+"""The forward model: the function from the values of some numbers to a problem's series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subdiffx.problem.numbers import KeyPath
+from subdiffx.problem.observed import Observed
+from subdiffx.problem.parametric import ParametricProblem
+from subdiffx.problem.problem import Problem
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.cache import Cache
+from subdiffx.runtime.errors import InputError, SolveError
+from subdiffx.solver.method import Method
+from subdiffx.solver.run import Run
+from subdiffx.solver.seam import Plan
+from subdiffx.solver.temporal.grid import TimeGrid
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The series of one `run`. `table` has the shape (times, run.columns), and the `times` rise."""
+
+    run: Run
+    times: Array
+    table: Array
+
+
+class ForwardModel:
+    """Its runs share all that the values leave alone: the spaces, matrices, factors and bases. Collective.
+
+    `values` have an entry for each of the `paths`, which `problem.numbers.lookup` finds by their names.
+
+    Attributes:
+        work: The solves and factorisations so far.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        paths: Sequence[KeyPath],
+        grid: TimeGrid,
+        method: Method,
+        observed: Observed,
+        cache: Cache | None = None,
+    ) -> None:
+        self.parametric = ParametricProblem(problem, paths)
+        self.grid, self.method, self.observed = grid, method, observed
+        self.cache = cache or Cache()
+        self.work = {"solves": 0, "factorizations": 0}
+
+    def __call__(
+        self, values: Array, times: Array, plan: Plan | None = None, grid: TimeGrid | None = None
+    ) -> Prediction:
+        """The series at these times.
+
+        Without a `plan`, the run chooses its steps, on the model's own or on another `grid`. Runs that
+        repeat one `run.engine.plan` vary smoothly with the values, and stop at the last of the times.
+        """
+        try:
+            run = self._run(values, times, plan, grid)
+            run.start(extra_only=True, look=False)
+            return self._finished(run, to_the_end=plan is None and run.engine.adaptive)
+        except SolveError:
+            self.cache = Cache()  # it may hold what the failure left half built
+            raise
+
+    def problem(self, values: Array) -> Problem:
+        return self.parametric.bind(values.tolist())
+
+    def accepts(self, values: Array, times: Array, plan: Plan | None = None) -> bool:
+        """Whether the values pass the checks of a run's input. Nothing is solved."""
+        try:
+            self._run(values, times, plan)
+        except (InputError, SolveError):
+            return False
+        return True
+
+    def adopt_mesh(self, run: Run) -> bool:
+        """Keep the mesh and the degree that a tolerance has chosen for a run. False if nothing changes."""
+        domain, problem = run.problem.domain, self.parametric.problem
+        if domain.tolerance is None or domain is problem.domain:
+            return False
+        self.parametric = replace(self.parametric, problem=replace(problem, domain=domain))
+        self.method, self.cache = run.method, Cache()
+        return True
+
+    def _run(self, values: Array, times: Array, plan: Plan | None, grid: TimeGrid | None = None) -> Run:
+        problem = self.problem(values)
+        return Run(problem, grid or self.grid, self.method, self.observed, np.unique(times), self.cache, plan)
+
+    def _finished(self, run: Run, to_the_end: bool) -> Prediction:
+        """An adaptive engine has to go `to_the_end`, or its plan would not be whole."""
+        times = later = np.unique(run.extra)
+        blocks = []
+        if times[0] == 0 and times.size > 1 and (key := self._first_row_key(run)):
+            blocks.append(self.cache.get("first row", key, lambda: next(run.batches(times)).series))
+            later = times[1:]
+        for batch in run.batches(later):
+            blocks.append(batch.series)
+            if batch.times.size and batch.times[-1] == times[-1] and not to_the_end:
+                break
+        summary = run.engine.summary()
+        for count in self.work:
+            self.work[count] += summary[count]
+        return Prediction(run, times, np.vstack(blocks))
+
+    def _first_row_key(self, run: Run) -> list[object] | None:
+        """All that the row at t = 0 depends on, if that is little and keeping it saves a projection."""
+        equation, observed = run.discrete.equations[0], self.observed
+        has_formulas = observed.integrals or observed.series or run.problem.regions
+        if not run.engine.defers_initial or has_formulas or equation.points:
+            return None
+        return [run.space, *(datum.node for datum in equation.initial.values())]
