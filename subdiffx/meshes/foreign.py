@@ -19,14 +19,20 @@ def adopted(mesh: object) -> Mesh:
     topology, geometry = mesh.topology, mesh.geometry
     shapes = [kind.name for kind in topology.entity_types[topology.dim]]
     if len(shapes) > 1:
-        raise InputError(f"mesh: it mixes cells of the types {' and '.join(shapes)}. {_CELLS}, of one type.")
+        raise InputError(
+            f"mesh: it mixes cells of the types {' and '.join(shapes)}. {_CELLS}, of one type.", key="mesh"
+        )
     if not DIMENSION.get(shapes[0]):
-        raise InputError(f"mesh: cells of the type {shapes[0]} are not supported. {_CELLS}.")
+        raise InputError(f"mesh: cells of the type {shapes[0]} are not supported. {_CELLS}.", key="mesh")
     if geometry.x.dtype != np.float64:
-        raise InputError(f"mesh: its coordinates are {geometry.x.dtype}. Create it with dtype=np.float64.")
+        raise InputError(
+            f"mesh: its coordinates are {geometry.x.dtype}. Create it with dtype=np.float64.", key="mesh"
+        )
     cell_map = topology.index_map(topology.dim)
     if not cell_map.size_global:
-        raise InputError("mesh: it has no cells. If it is a submesh, check the cells that you chose.")
+        raise InputError(
+            "mesh: it has no cells. If it is a submesh, check the cells that you chose.", key="mesh"
+        )
 
     if mesh.ufl_domain() is None:  # it was created from a bare coordinate element
         (cmap,) = geometry.cmaps

@@ -46,9 +46,13 @@ def members(groups: Sequence[Group], name: str | int, key: str, kind: str) -> In
     if not found:
         found = [group for group in groups if _folded(group.label) == _folded(text)]
         if len(spellings := labels(found)) > 1:
-            raise InputError(f"{key}: {shown(name)} could be {' or '.join(spellings)}. Match the case.")
+            raise InputError(
+                f"{key}: {shown(name)} could be {' or '.join(spellings)}. Match the case.", key=key
+            )
     if not found:
-        raise InputError(f"{key}: the mesh has no {kind} {shown(name)}. {suggestion(text, labels(groups))}")
+        raise InputError(
+            f"{key}: the mesh has no {kind} {shown(name)}. {suggestion(text, labels(groups))}", key=key
+        )
     return np.unique(np.concatenate([group.members for group in found])).astype(np.int32)
 
 

@@ -15,7 +15,7 @@ from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.syntax import Section
 from subdiffx.meshes import Domain
 from subdiffx.runtime import checks
-from subdiffx.runtime.errors import InputError, refusal
+from subdiffx.runtime.errors import InputError, missing, refusal
 
 _BLOCK, _ROUND, _TWO_RADII = ("bounds", "cells"), ("radius", "size"), ("radii", "size")
 _SHAPES: dict[str, tuple[Callable[..., Domain], tuple[str, str]]] = {
@@ -40,12 +40,13 @@ def mesh_settings(section: Section, number: Constants, folder: Path) -> Section:
             reason = "only an interval, a rectangle or a box can be periodic. Remove this."
             raise refusal("mesh.periodic", general["periodic"], reason)
         if other := [key for key in section if key != "file"]:
-            raise InputError(f"mesh.file and mesh.{other[0]} both describe the mesh: remove one of them.")
+            raise InputError(
+                f"mesh.file and mesh.{other[0]} both describe the mesh: remove one of them.", key="mesh.file"
+            )
         return {"file": str(located_path("mesh.file", section["file"], folder))} | general
     if "shape" not in section:
-        raise InputError(
-            f'mesh.shape is missing: give one of {", ".join(_SHAPES)}, or mesh.file = "part.msh".'
-        )
+        remedy = f'give one of {", ".join(_SHAPES)}, or mesh.file = "part.msh".'
+        raise missing("mesh.shape", remedy, instead=["mesh.file"])
     shape = checks.keyword("mesh.shape", section["shape"], list(_SHAPES))
     keys = _SHAPES[shape][1]
     for key, value in section.items():
@@ -57,9 +58,10 @@ def mesh_settings(section: Section, number: Constants, folder: Path) -> Section:
     optional = ("bounds", "cells", "size") if "tolerance" in general else ("bounds",)
     for key in keys:
         if key not in section and key not in optional:
-            raise InputError(
-                f"mesh.{key} is missing: the {shape} needs it, such as {key} = {_EXAMPLES[key]}."
-            )
+            remedy = f"the {shape} needs it, such as {key} = {_EXAMPLES[key]}."
+            raise missing(
+                f"mesh.{key}", remedy, instead=["mesh"]
+            )  # a key that was refused may be its misnomer
     sizes = {key: number(f"mesh.{key}", section[key]) for key in keys if key in section}
     return {"shape": shape} | sizes | general
 

@@ -2,6 +2,7 @@
 
 Every check stops at its first fault. So each entry that is refused is set aside, with those that use
 it, and the rest is checked again. What goes wrong only because of that is an echo, and is not reported.
+An error's `key` tells which entry it is about, and its `needs` whether it is an echo.
 """
 
 import copy
@@ -15,26 +16,35 @@ from subdiffx.runtime.errors import InputError
 
 type Key = tuple[str, ...]
 
-_MOST = 20
-# For a required entry that is missing: its message, and a harmless value with which to go on.
-_STAND_INS: list[tuple[str, Key, Any]] = [
-    (r"(model|species\.\w+)\.alpha is missing", ("model", "alpha"), 1),
-    (r"time\.end is missing", ("time", "end"), 1e30),
-    (r"mesh\.\w+ is missing", ("mesh",), {"shape": "interval", "cells": 1}),
-]
+_MOST = 20  # mistakes in one message
+# Harmless values with which to go on, where a required entry is missing.
+_ANY_ORDER, _ANY_END, _ANY_MESH = 1, 1e30, {"shape": "interval", "cells": 1}
 # The sections whose entries others may use by name.
-_NAMED = ("parameters", "species", "tables", "regions", "output.probes", "output.integrals", "output.series")
+_NAMED = (
+    "parameters",
+    "species",
+    "tables",
+    "regions",
+    "output.probes",
+    "output.integrals",
+    "output.series",
+    "output.events",
+)
 
 
 class Mistakes:
     """The messages so far, and the keys that were set aside for them."""
 
     def __init__(self) -> None:
-        self.messages: list[str] = []
+        self._errors: dict[str, InputError] = {}
         self._lost: set[Key] = set()
 
+    @property
+    def messages(self) -> list[str]:
+        return list(self._errors)
+
     def add(self, error: InputError, *lost: Key) -> None:
-        self.messages += [] if str(error) in self.messages else [str(error)]
+        self._errors.setdefault(str(error), error)
         self._lost |= set(lost)
 
     def touched(self, section: str) -> bool:
@@ -52,8 +62,8 @@ class Mistakes:
                 check(document)
                 return
             except InputError as error:
-                key, stand_in = _blamed(str(error), document)
-                if not self._is_echo(str(error), key):
+                key, stand_in = _blamed(error, document)
+                if not self._is_echo(error):
                     self.add(error)
                 if not key or len(self.messages) > _MOST:
                     return
@@ -61,15 +71,19 @@ class Mistakes:
 
     def error(self) -> InputError:
         if (count := len(self.messages)) == 1:
-            return InputError(self.messages[0])
+            return self._errors[self.messages[0]]
         number = f"more than {_MOST}" if count > _MOST else count
         return InputError("\n  - ".join([f"the case has {number} mistakes:", *self.messages[:_MOST]]))
 
-    def _is_echo(self, message: str, key: Key) -> bool:
-        if re.search(r"is missing|is empty|give both ends", message):
-            return any(lost[: len(key)] == key or lost == key[: len(lost)] for lost in self._lost)
-        fault = message.partition(" Choose from")[0]
-        return any(len(lost) > 1 and _place(lost, fault) is not None for lost in self._lost)
+    def _is_echo(self, error: InputError) -> bool:
+        """Whether it is about an entry that was set aside, or asks for one."""
+        for key in self._lost:
+            lost = ".".join(key)
+            if len(key) > 1 and error.key and _within(error.key, lost):
+                return True
+            if any(_within(needed, lost) or _within(lost, needed) for needed in error.needs):
+                return True
+        return False
 
     def _set_aside(self, document: Section, key: Key, stand_in: Any = None) -> None:
         self._lost.add(key)
@@ -106,15 +120,21 @@ def _entries(table: Section, schema: Any = SCHEMA, path: Key = ()) -> Iterator[t
             yield from _entries(value, inner, (*path, name))
 
 
-def _place(key: Key, message: str) -> int | None:
-    found = re.search(rf"(?<![\w.]){re.escape('.'.join(key))}(?!\w)", message)
-    return found and found.start()
+def _within(key: str, section: str) -> bool:
+    return key == section or key.startswith(f"{section}.")
 
 
-def _blamed(message: str, document: Section) -> tuple[Key, Any]:
-    """The entry that a message is about, which is the first that it names, and its stand-in if any."""
-    for pattern, key, stand_in in _STAND_INS:
-        if re.match(pattern, message):
-            return key, stand_in
-    places = {key: at for key, *_ in _entries(document) if (at := _place(key, message)) is not None}
-    return min(places, key=lambda key: (places[key], -len(key)), default=()), None
+def _blamed(error: InputError, document: Section) -> tuple[Key, Any]:
+    """The innermost entry of the document that holds the fault, and its stand-in if it needs one."""
+    if error.key is None:
+        return (), None
+    if error.key in error.needs:  # it is missing
+        match error.key.split("."):
+            case ["model", "alpha"] | ["species", _, "alpha"]:
+                return ("model", "alpha"), _ANY_ORDER
+            case ["time", "end"]:
+                return ("time", "end"), _ANY_END
+            case ["mesh", _]:
+                return ("mesh",), _ANY_MESH
+    holders = (key for key, *_ in _entries(document) if _within(error.key, ".".join(key)))
+    return max(holders, key=len, default=()), None

@@ -24,7 +24,7 @@ from subdiffx.problem.ingredients import (
     Transfer,
     Value,
 )
-from subdiffx.runtime.errors import InputError, refusal, shown
+from subdiffx.runtime.errors import InputError, missing, refusal, shown
 from subdiffx.runtime.parallel import on_root
 
 _DEFAULTS = {"initial": 0, "source": 0, "diffusivity": 1, "reaction": 0}
@@ -116,16 +116,16 @@ def _terms(key: str, section: Section) -> Section:
 
 def _memory(key: str, given: Section) -> Memory:
     if "alpha" not in given:
-        raise InputError(f"{key}.alpha is missing: give this term's order, such as alpha = 0.5.")
+        raise missing(f"{key}.alpha", "give this term's order, such as alpha = 0.5.")
     return Memory(**given)
 
 
 def _point(name: str, given: Section, number: Constants) -> PointSource:
     key = f"points.{name}"
     if "at" not in given:
-        raise InputError(f"{key}.at is missing: give the point, such as at = [0, 0].")
+        raise missing(f"{key}.at", "give the point, such as at = [0, 0].")
     if not {"rate", "amount"} & set(given):
-        raise InputError(f"{key}.rate is missing: give a rate, or the amount that is there at t = 0.")
+        raise missing(f"{key}.rate", "give a rate, or the amount that is there at t = 0.", [f"{key}.amount"])
     return PointSource(**given | {"at": number(f"{key}.at", given["at"])})
 
 
@@ -133,7 +133,9 @@ def _conditions(key: str, section: Section) -> dict[str, Condition]:
     conditions: dict[str, Condition] = {}
     for given, entries in section.items():
         if (name := str(group_name(given))) in conditions:
-            raise InputError(f"the boundary {shown(name)} is given twice: remove one of the two.")
+            raise InputError(
+                f"the boundary {shown(name)} is given twice: remove one of the two.", key=f"{key}.{given}"
+            )
         conditions[name] = _condition(f"{key}.{given}", entries)
     return conditions
 
@@ -143,14 +145,18 @@ def _condition(key: str, entries: Section) -> Condition:
     kinds = [kind for kind in _KINDS if kind in given]
     kinds += ["outflow"] * flag(f"{key}.outflow", entries.get("outflow", False))
     if len(kinds) > 1:
-        raise InputError(f"{key}.{kinds[0]} and {key}.{kinds[1]} are two conditions: remove one of them.")
-    if "ambient" in given and kinds != ["transfer"]:
-        raise refusal(
-            f"{key}.ambient", given["ambient"], f"this needs {key}.transfer. Add it, or remove this."
+        raise InputError(
+            f"{key}.{kinds[0]} and {key}.{kinds[1]} are two conditions: remove one of them.",
+            key=f"{key}.{kinds[0]}",
         )
+    if "ambient" in given and kinds != ["transfer"]:
+        reason = f"this needs {key}.transfer. Add it, or remove this."
+        raise refusal(f"{key}.ambient", given["ambient"], reason, needs=[f"{key}.transfer"])
     if not kinds:
         raise InputError(
-            f"[{key}] is empty: give a value, a flux, a transfer with an ambient value, or outflow = true."
+            f"[{key}] is empty: give a value, a flux, a transfer with an ambient value, or outflow = true.",
+            key=key,
+            needs=[key],
         )
     condition: Condition = _KINDS[kinds[0]](**given)
     return condition

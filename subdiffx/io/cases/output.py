@@ -62,7 +62,8 @@ def output_of(section: Section, number: Constants, case: Path, end: float) -> Ou
     frames = _frames(section, number, end)
     if lines and not frames.size:
         raise InputError(
-            "output.profiles are taken at the frame times, and there are none. Give output.frames."
+            "output.profiles are taken at the frame times, and there are none. Give output.frames.",
+            key="output.profiles",
         )
     labels = {name: _label(name, given, number) for name, given in section.get("labels", {}).items()}
     title = _text("output.title", section.get("title", ""))
@@ -83,7 +84,8 @@ def check_labels(output: Output, quantities: list[str]) -> None:
     for name in output.labels:
         if name not in known:
             raise InputError(
-                f"output.labels.{name} names no axis, field or series. {suggestion(name, known)}"
+                f"output.labels.{name} names no axis, field or series. {suggestion(name, known)}",
+                key=f"output.labels.{name}",
             )
 
 
@@ -91,7 +93,8 @@ def _label(name: str, given: Section, number: Constants) -> Label:
     key = f"output.labels.{name}"
     scale = checks.positive(f"{key}.scale", number(f"{key}.scale", given.get("scale", 1)))
     if scale != 1 and "unit" not in given:
-        raise refusal(f"{key}.scale", given["scale"], 'name the unit of this size too, such as unit = "mm".')
+        reason = 'name the unit of this size too, such as unit = "mm".'
+        raise refusal(f"{key}.scale", given["scale"], reason, needs=[f"{key}.unit"])
     text, unit = given.get("text", name), given.get("unit", "")
     return Label(_text(f"{key}.text", text), _text(f"{key}.unit", unit), scale)
 
@@ -112,7 +115,9 @@ def _frames(section: Section, number: Constants, end: float) -> Array:
         count = checks.whole("output.frames", count, 0, limits.FRAMES)
         return end * (np.arange(count + 1) / count) if count else np.zeros(0)
     if "frames" in section:
-        raise InputError("output.frames and output.times both set the frames: remove one of them.")
+        raise InputError(
+            "output.frames and output.times both set the frames: remove one of them.", key="output.frames"
+        )
     times = section["times"] if isinstance(section["times"], list) else [section["times"]]
     if len(times) > limits.FRAMES:
         raise refusal("output.times", times, f"give at most {limits.FRAMES:,} times.")
@@ -122,7 +127,7 @@ def _frames(section: Section, number: Constants, end: float) -> Array:
 def _line(name: str, given: Section, number: Constants) -> Line:
     key = f"output.profiles.{name}"
     if not {"from", "to"} <= set(given):
-        raise refusal(key, given, "give both ends, such as { from = [0, 0], to = [1, 0] }.")
+        raise refusal(key, given, "give both ends, such as { from = [0, 0], to = [1, 0] }.", needs=[key])
     start, stop = (number(f"{key}.{end}", given[end]) for end in ("from", "to"))
     if start == stop:
         raise refusal(key, given, "the two ends are one point. Move one of them, or use a probe.")

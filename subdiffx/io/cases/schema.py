@@ -225,7 +225,7 @@ def _unknown(given: str, value: Any, schema: Mapping[str, Schema], path: tuple[s
     advice = f"It belongs under {' or '.join(homes)}." if homes else suggestion(_fixed(given), schema)
     name = shown(".".join((*path, given)))[1:-1]
     if isinstance(value, dict):
-        return InputError(f"[{name}] is not a known section. {advice}")
+        return InputError(f"[{name}] is not a known section. {advice}", key=".".join((*path, given)))
     return refusal(name, value, f"this is not a known key. {advice}")
 
 

@@ -54,7 +54,7 @@ def read_blueprint(path: str | os.PathLike[str]) -> Blueprint:
         reason = f"it cannot be opened ({error.strerror}). Check the path and its permissions."
     except MemoryError:
         reason = "it does not fit in the memory of one process. Use a coarser mesh."
-    raise InputError(f"mesh.file = {shown(os.fspath(path), 1000)}: {reason}")
+    raise InputError(f"mesh.file = {shown(os.fspath(path), 1000)}: {reason}", key="mesh.file")
 
 
 def _contents(path: Path) -> Contents:
