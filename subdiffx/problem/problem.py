@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 
+from subdiffx.measurements import names_a_file, read_table
 from subdiffx.meshes import Domain
 from subdiffx.problem.data import Data
 from subdiffx.problem.ingredients import Condition, Memory, PointSource, Species
 from subdiffx.problem.statement import Statement
 from subdiffx.runtime.errors import refusal
+from subdiffx.runtime.parallel import on_root
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,8 @@ class Problem:
         points: Point sources, by name.
         parameters: Named numbers for use in expressions.
         regions: Conditions in x, y and z, by name. They serve wherever a region of the mesh does.
-        tables: Pairs (x, y) of columns, by name. Expressions call them, as in "level(60*t)".
+        tables: By name, a pair (x, y) of columns, a path, or the keys of [tables.NAME]. Expressions call
+            them, as in "level(60*t)". Reading a file is collective.
     """
 
     domain: Domain
@@ -57,15 +61,25 @@ class Problem:
     points: Mapping[str, PointSource] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
     regions: Mapping[str, Data] = field(default_factory=dict)
-    tables: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
+    tables: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if isinstance(self.domain, dolfinx.mesh.Mesh):
             object.__setattr__(self, "domain", Domain(self.domain))
         if not isinstance(self.domain, Domain):
             raise refusal("domain", self.domain, "give a Domain, such as subdiffx.disk(1, 0.1), or a mesh.")
+        if isinstance(self.tables, Mapping) and any(map(names_a_file, self.tables.values())):
+            comm = self.domain.mesh.comm
+            tables = {
+                name: on_root(comm, partial(read_table, f"tables.{name}", given))
+                if names_a_file(given)
+                else given
+                for name, given in self.tables.items()
+            }
+            object.__setattr__(self, "tables", tables)  # so that a copy of the problem reads no file again
         statement_of(self)
 
 
 def statement_of(problem: Problem) -> Statement:
+    """Its equations. They are not kept, since its dictionaries may change. Its formulas are parsed once."""
     return Statement(**{name: value for name, value in vars(problem).items() if name != "domain"})

@@ -23,7 +23,6 @@ from subdiffx.io.cases.mistakes import Mistakes
 from subdiffx.io.cases.model import Model
 from subdiffx.io.cases.output import check_labels, observed_of, output_of
 from subdiffx.io.cases.syntax import Section, parsed_leniently
-from subdiffx.io.text import read_text
 from subdiffx.meshes import Domain
 from subdiffx.problem.problem import Problem
 from subdiffx.problem.report import Report
@@ -31,6 +30,7 @@ from subdiffx.problem.statement import Statement
 from subdiffx.runtime import limits
 from subdiffx.runtime.errors import InputError, refusal
 from subdiffx.runtime.parallel import on_root
+from subdiffx.runtime.text import read_text
 from subdiffx.runtime.timings import Timings
 from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid, series_depth
@@ -101,6 +101,7 @@ class Case:
     """
 
     def __init__(self, document: Section, path: Path, comm: MPI.Comm) -> None:
+        document = schema.canonical(document)  # that of a pickled case may have a table as its file alone
         self.document, self.path, self.comm = document, path, comm
         model, output = document.get("model", {}), document.get("output", {})
         self.data = document.get("data")
@@ -168,7 +169,7 @@ class Case:
             "output": {
                 "times": self.output.frames.tolist(),
                 "checkpoint_seconds": self.output.checkpoint_seconds,
-                **_given(self.observed),
+                **{key: value for key, value in _given(self.observed).items() if value or key != "events"},
                 "profiles": {
                     n: {"from": at.start, "to": at.stop, "points": at.points} for n, at in lines.items()
                 },
@@ -193,7 +194,8 @@ class Case:
         if "file" in self.mesh:
             document["mesh"]["file"] = _seen_from(directory, Path(self.mesh["file"]))
         for name, file in self._model.files.items():
-            document["tables"][name] = _seen_from(directory, file)
+            table = document["tables"][name] | {"file": _seen_from(directory, file)}
+            document["tables"][name] = table if len(table) > 1 else table["file"]
         return tomli_w.dumps(document)
 
 

@@ -28,7 +28,6 @@ _NAMED = (
     "output.probes",
     "output.integrals",
     "output.series",
-    "output.events",
 )
 
 

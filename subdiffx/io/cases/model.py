@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx.io import measurements
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.geometry import located_path
 from subdiffx.io.cases.syntax import Section, flag
+from subdiffx.measurements import read_table
 from subdiffx.problem.equation import group_name
 from subdiffx.problem.ingredients import (
     Condition,
@@ -50,8 +50,8 @@ class Model:
         self._document = document
         order = {} if number.alpha is None else {"alpha": number.alpha}
         self._model = _DEFAULTS | document.get("model", {}) | order
-        paths = document.get("tables", {})
-        self.files = {name: located_path(f"tables.{name}", path, folder) for name, path in paths.items()}
+        tables = document.get("tables", {})
+        self.files = {name: _file(f"tables.{name}", given, folder) for name, given in tables.items()}
         named = {
             "species": {
                 name: Species(**_terms(f"species.{name}", given))
@@ -62,7 +62,7 @@ class Model:
                 name: _point(name, given, number) for name, given in document.get("points", {}).items()
             },
             "tables": {
-                name: on_root(comm, partial(measurements.read_table, f"tables.{name}", file))
+                name: on_root(comm, partial(read_table, f"tables.{name}", tables[name] | {"file": file}))
                 for name, file in self.files.items()
             },
         }
@@ -96,6 +96,12 @@ class Model:
             },
             **{key: items for key, items in named.items() if items},
         }
+
+
+def _file(key: str, table: Section, folder: Path) -> Path:
+    if "file" not in table:
+        raise missing(f"{key}.file", 'give the path of the table, such as file = "logger.csv".')
+    return located_path(key if len(table) == 1 else f"{key}.file", table["file"], folder)
 
 
 def _digest(numbers: np.ndarray) -> str:

@@ -74,7 +74,7 @@ def output_of(section: Section, number: Constants, case: Path, end: float) -> Ou
 
 def observed_of(section: Section, number: Constants) -> Observed:
     probes = {name: number(f"output.probes.{name}", at) for name, at in section.get("probes", {}).items()}
-    formulas = {key: section[key] for key in ("integrals", "series") if section.get(key)}
+    formulas = {key: section[key] for key in ("integrals", "series", "events") if section.get(key)}
     return Observed(probes, _names(section.get("means", [])), _names(section.get("fluxes", [])), **formulas)
 
 

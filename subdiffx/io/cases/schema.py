@@ -33,7 +33,7 @@ SCHEMA: Schema = {
     "regions": {NAME: None},
     "boundary": _BOUNDARY,
     "points": {NAME: _keys("at rate amount species")},
-    "tables": {NAME: None},
+    "tables": {NAME: _keys("file sheet lines rows start dates at value")},
     "time": _keys("end steps grading points tolerance"),
     "method": _keys("scheme decomposition degree modes depth tail petsc"),
     "output": {
@@ -42,6 +42,7 @@ SCHEMA: Schema = {
         "profiles": {NAME: _keys("from to points")},
         "integrals": {NAME: None},
         "series": {NAME: None},
+        "events": {NAME: None},
         "labels": {NAME: _keys("text unit scale")},
     },
     "data": None,  # its keys are the names of series, and only `fit` reads it
@@ -70,6 +71,8 @@ def canonical(
         return table
     if isinstance(table, str) and "text" in schema:  # a label may be its text alone
         table = {"text": table}
+    if _is_table(path) and not isinstance(table, dict):  # and a table its file alone
+        table = {"file": table}
     if not isinstance(table, dict):
         keys = ", ".join(schema).replace(NAME, "names of your choice")
         reason = f"this must be a section: [{'.'.join(path)}], with {keys}."
@@ -129,7 +132,7 @@ def override(document: Section, assignment: str) -> None:
         ((name, nest),) = nest.items()
         path.append(name)
     path[:0] = _left_out(document, path[0], where) if path else ()
-    value = _value(text.strip(), is_column=bool(path) and _fixed(path[0]) == "data")
+    value = _value(text.strip(), is_column=bool(path) and _fixed(path[0]) in ("data", "tables"))
     for name in reversed(path):
         value = {name: value}
     change = canonical(value) if path else {}
@@ -143,7 +146,13 @@ def override(document: Section, assignment: str) -> None:
         and _spelling(known := document.get(path[0], {}), path[1]) not in known
     ):
         raise refusal(".".join(path), change, f"the case has no such parameter. {suggestion(path[1], known)}")
+    if _is_table(path) and list(change) == ["file"]:  # the other keys of the table stay
+        path, change = [*path, "file"], change["file"]
     assign(document, path, change)
+
+
+def _is_table(path: Sequence[str]) -> bool:
+    return len(path) == 2 and path[0] == "tables"
 
 
 def _left_out(document: Section, name: str, where: str) -> tuple[str, ...]:

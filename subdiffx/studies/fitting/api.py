@@ -31,6 +31,7 @@ def fit(
     fluxes: Sequence[Name] | None = None,
     integrals: Mapping[str, str] | None = None,
     series: Mapping[str, str] | None = None,
+    events: Mapping[str, str] | None = None,
     bounds: Bounds | None = None,
     weights: Mapping[str, float] | None = None,
     compare: bool = True,
@@ -65,7 +66,7 @@ def fit(
             raise refusal("time", time, "give a subdiffx.TimeGrid, or leave it to the case.")
         time, data, free = None, time, data if free is None else free
     observed = {"probes": probes, "means": means, "fluxes": fluxes, "integrals": integrals, "series": series}
-    request = Request(problem, time, method, labels=labels, **observed)
+    request = Request(problem, time, method, labels=labels, events=events, **observed)
     common = Variant(request.problem, request.time, request.method, request.observed, request.output)
     with shown(progress, request.problem.domain.mesh.comm):
         study = Study(common, case, data, free, bounds, weights)

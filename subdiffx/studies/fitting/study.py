@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from subdiffx.io.cases.case import Case
-from subdiffx.io.measurements.mapping import Experiment
+from subdiffx.measurements.section import Experiment
 from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.runtime.parallel import on_root
 from subdiffx.runtime.threads import one_thread

@@ -9,7 +9,7 @@ import numpy as np
 from subdiffx.expressions.parser import constant
 from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.output import Output
-from subdiffx.io.measurements.mapping import Experiment
+from subdiffx.measurements.section import Experiment
 from subdiffx.problem.numbers import KeyPath, entries, lookup, with_numbers
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
