@@ -98,11 +98,14 @@ class Method:
 
 
 def series_depth(method: Method, alpha: float) -> int:
-    """The number m of terms in the finite series."""
+    """The number m of terms in the finite series.
+
+    The paper's remainder goes like t^((m+1)α), and has the derivatives that BDF3 needs if m ≥ 3/α.
+    """
     if method.decomposition != "series":
         return 0
     depth = math.ceil(3 / alpha - 1e-9) if method.depth is None else method.depth
-    most = min(limits.DEPTH, int(50 / alpha))
+    most = min(limits.DEPTH, int(50 / alpha))  # powers beyond t^50 would underflow on the first steps
     if depth > most:
         raise refusal("method.depth", depth, f'give at most {most} at this α, or use "resummed".')
     return depth

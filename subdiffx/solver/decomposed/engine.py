@@ -1,9 +1,4 @@
-"""The paper's method, as an engine.
-
-Data flow one way:
-
-    forcing → reduction → decomposition → remainder → trajectory → readout
-"""
+"""The paper's method, as an engine. The package's docstring explains the method."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -21,14 +16,11 @@ from subdiffx.runtime.parallel import summed
 from subdiffx.runtime.threads import one_thread
 from subdiffx.runtime.timings import Timings
 from subdiffx.solver.algebra.operators import system_of
-from subdiffx.solver.decomposed import notes, tolerance
+from subdiffx.solver.decomposed import notes, stored, tolerance
 from subdiffx.solver.decomposed.decomposition import decomposition_for
-from subdiffx.solver.decomposed.fluxes import within
 from subdiffx.solver.decomposed.forcing import forcing_of
 from subdiffx.solver.decomposed.readout import Readout, ReadoutFunctionals
 from subdiffx.solver.decomposed.reduction import Galerkin, down_to_the_mesh, transients, window_of
-from subdiffx.solver.decomposed.rounding import drift_notes, stiffness_notes, transfer_notes
-from subdiffx.solver.decomposed.tails import Tail
 from subdiffx.solver.decomposed.trajectory import Trajectory
 from subdiffx.solver.method import Method, series_depth
 from subdiffx.solver.seam import Batch, EngineState, Plan
@@ -36,7 +28,7 @@ from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, fixed_tim
 from subdiffx.solver.temporal.rows import with_early_rows
 from subdiffx.solver.temporal.steppers import Scheme
 
-_KNOWN, _TESTS = "field/known", "field/tests"
+_SAME_LOADS = 1e-8  # of their size: far above rounding, and far below what another expansion would change
 
 
 class Decomposed:
@@ -45,11 +37,8 @@ class Decomposed:
     adaptive, defers_initial = False, True
 
     def __init__(self, discrete: Discrete, grid: TimeGrid, method: Method, timings: Timings) -> None:
-        self._tolerance, self._end, self._fixed = (
-            grid.tolerance,
-            horizon(grid),
-            fixed_times(grid, method.scheme),
-        )
+        self._tolerance, self._end = grid.tolerance, horizon(grid)
+        self._fixed = fixed_times(grid, method.scheme)
         self._method, self._timed = method, timings.timed
         equation, space, cache = discrete.equations[0], discrete.space, discrete.cache
         assert equation.order is not None
@@ -103,7 +92,7 @@ class Decomposed:
             self._readout = self._readout_with(self._tests())
             self._notes += self._rounding_notes()
             has_tail = self._alpha < 1 and not (only and plan) and self._forcing.fades
-            self._tail = Tail(grid, snapped(times, grid)) if has_tail else None
+            self._tail = notes.TailCheck(grid, snapped(times, grid)) if has_tail else None
         return snapped(times, grid)
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
@@ -127,14 +116,7 @@ class Decomposed:
                     raise SolveError(
                         f"the solution is not finite after t = {begun:.6g}. Check the data's size."
                     )
-                if self._drops:
-                    self._dropped |= {} if begun else {"at_first_step": trajectory.outside(self._grid[1])}
-                    self._dropped["at_end"] = trajectory.outside(reached)
-                if self._tail:
-                    self._tail.follow(trajectory, self._grid[(self._grid >= begun) & (self._grid <= reached)])
-                if remainder.step == self.steps:
-                    self._notes += self._tail_notes()
-                    self._notes += drift_notes(self._system, self._forcing, trajectory, self._alpha, reached)
+                self._watch(begun, reached)
             yield Batch(
                 remainder.step,
                 reached,
@@ -159,26 +141,28 @@ class Decomposed:
         """The steppers' states only make sense beside the same known part and tests, which go with them."""
         remainder, tests = self._trajectory.remainder, self._readout.tests
         state = {f"field/{name}": array for name, array in remainder.state().items()} | self._readout.state()
-        state |= {"tail": self._tail.norms} if self._tail else {}
-        state |= {_KNOWN: self._known_loads(remainder.step)} | ({_TESTS: tests} if len(tests) else {})
-        return EngineState(state)
+        state |= {stored.TAIL: self._tail.norms} if self._tail else {}
+        state |= {stored.KNOWN: self._known_loads(remainder.step)} | (
+            {stored.TESTS: tests} if len(tests) else {}
+        )
+        return EngineState(stored.checked(state))
 
     def restore(self, step: int, saved: EngineState) -> None:
         def largest(values: Array) -> float:
             return float(self._comm.allreduce(abs(values).max(initial=0), MPI.MAX))
 
         state = saved.arrays
-        then, now = state[_KNOWN], self._known_loads(step)
-        if any(largest(a - b) > 1e-8 * largest(b) for a, b in zip(then, now, strict=True)):
+        then, now = state[stored.KNOWN], self._known_loads(step)
+        if any(largest(a - b) > _SAME_LOADS * largest(b) for a, b in zip(then, now, strict=True)):
             raise InputError(
                 "the checkpoint took another part of the data in closed form than this run does. "
                 "Continue it with the installation that wrote it, or start again with --overwrite."
             )
-        self._trajectory.remainder.restore(step, within("field", state))
-        if self._tail and np.shape(state.get("tail", ())) == self._tail.norms.shape:
-            self._tail.norms[:] = state["tail"]
-        if _TESTS in state:
-            self._readout = self._readout_with(state[_TESTS])
+        self._trajectory.remainder.restore(step, stored.within("field", state))
+        if self._tail and np.shape(state.get(stored.TAIL, ())) == self._tail.norms.shape:
+            self._tail.norms[:] = state[stored.TAIL]
+        if stored.TESTS in state:
+            self._readout = self._readout_with(state[stored.TESTS])
         elif self._fluxes:  # a checkpoint of format 1
             tests = [self._mass.lift(share) for share in self._functionals.fixed_shares]
             self._readout = self._readout_with(np.array(tests))
@@ -202,6 +186,19 @@ class Decomposed:
             summary |= {"modes": reduction.projected, "finite_series_modes": finite, "depth": self._depth}
         return summary | ({"dropped": self._dropped} if self._dropped else {})
 
+    def _watch(self, begun: float, reached: float) -> None:
+        """Gather what the warnings need from the latest batch."""
+        trajectory, grid = self._trajectory, self._grid
+        if self._drops:
+            if begun == 0:
+                self._dropped["at_first_step"] = trajectory.outside(grid[1])
+            self._dropped["at_end"] = trajectory.outside(reached)
+        if self._tail:
+            self._tail.follow(trajectory, grid[(grid >= begun) & (grid <= reached)])
+        if trajectory.remainder.step == self.steps:
+            self._notes += self._tail_notes()
+            self._notes += notes.drift_notes(self._system, self._forcing, trajectory, self._alpha, reached)
+
     def _rows(self, grid: Array) -> Array:
         """The times to report at."""
         rows = np.union1d(grid, snapped(self._asked, grid))
@@ -219,9 +216,9 @@ class Decomposed:
         schemes = [Scheme(self._method.scheme, alpha, times) for times in (grid, *coarser)]
         return [Trajectory(scheme, self._system, forcing, reduction, decomposition) for scheme in schemes]
 
-    def _chosen(self) -> tolerance.Choice:
+    def _chosen(self) -> tolerance.ChosenGrid:
         stepped = bool(self._forcing.signals) or self._method.decomposition != "resummed"
-        search = tolerance.Search(self._trajectories, self._forcing, self._alpha, self._end)
+        search = tolerance.GridSearch(self._trajectories, self._forcing, self._alpha, self._end)
         choice = search.choice(self._tolerance or DEFAULT_TOLERANCE) if stepped else search.closed_form()
         self._notes += tolerance.shortfall(choice, self._tolerance, self._forcing)
         return choice
@@ -257,11 +254,11 @@ class Decomposed:
             self._comm, np.append(self._functionals.row("mass").sum(), -self._facet_rows.sum(axis=1))
         )
         conductances = {name: total / volume for name, total in zip(self._fluxes, totals, strict=True)}
-        return stiffness_notes(self._system, basis, rate) + transfer_notes(
-            self._system, basis, rate, conductances
-        )
+        found = notes.stiffness_notes(self._system, basis, rate)
+        return found + notes.transfer_notes(self._system, basis, rate, conductances)
 
     def _known_loads(self, step: int) -> Array:
+        """Those of the known terms after the first step and after this one, as (2, owned nodes)."""
         factors, profiles = self._forcing.known(self._grid[[1, step]]), self._forcing.profiles
         factors[:, -1] = 0  # the initial data could outweigh the others
         values = None if profiles.values is None else factors @ profiles.values

@@ -31,9 +31,9 @@ class Reduction:
     """A solution is a row of coordinates: one for each mode, then the factor of each profile's lifting.
 
     Attributes:
-        loads: A row for each profile, and a column for each mode.
-        liftings: A row for each profile, unless all boundary values are zero.
-        overlaps: The liftings' products with one another.
+        loads: Each mode's (b − K L g)·φ, as (profiles, modes).
+        liftings: The L g, as (profiles, owned nodes). None if all boundary values are zero.
+        overlaps: The liftings' products with one another under M, as (profiles, profiles).
         error: The basis's relative error.
         projected: The number of modes, at the front, that are Π_L.
     """
@@ -46,6 +46,7 @@ class Reduction:
     projected: int
 
     def field(self, coordinates: Array) -> Array:
+        """The owned entries of the solution with these coordinates."""
         modal, factors = np.split(coordinates, [self.basis.eigenvalues.size])
         field = self.basis.field(modal)
         return field if self.liftings is None else field + factors @ self.liftings
@@ -68,6 +69,7 @@ def window_of(forcing: Forcing, wanted: Array, grid: Array) -> Window:
     first = min(
         [float(waits.min()), *(factor.shortest_wait(wanted) for factor in forcing.piecewise.values())]
     )
+    # Steps of τ hold no frequency above π/τ. The factor allows for harmonics, and is empirical.
     frequency = min(4 * forcing.fastest_product, np.pi / np.diff(grid).min()) if forcing.stepped else 0.0
     return Window(first, float(wanted[-1]), float(frequency), bool(forcing.piecewise) or starts.size > 1)
 
@@ -108,6 +110,7 @@ class Galerkin:
         self._profiles, self._eigenpairs, self._cache = profiles, eigenpairs, cache
 
     def reduced(self, window: Window, tolerance: float) -> Reduction:
+        """On a basis that gives each profile's response to the tolerance, throughout the window."""
         system, pencil, cache = self._system, self._pencil, self._cache
         self._shift = cache.get("shift", pencil, lambda: shift_for(system, self._alpha, window.middle))
         pencil.guard(self._shift, (window.last**-self._alpha + system.offset) / system.factor)
@@ -115,34 +118,45 @@ class Galerkin:
         space = cache.get("krylov", (pencil, pencil.refines), lambda: KrylovSpace(pencil, locked))
         projected = locked.eigenvalues.size if self._eigenpairs else 0
 
-        # With the value g, the solution is the extension H g plus the response to (σ − ∂ᵅ) M H g.
-        # Unlike K times any other lifting, that load is smooth, and no larger where K is large.
-        seeds, count = self._profiles.load.copy(), len(self._profiles.load)
         lifted, extensions = self._extensions()
-        images = np.reshape([pencil.full_mass(v) for v in extensions], extensions.shape)
-        seeds[lifted] = images
-        seeds[:, pencil.fixed] = 0
-        initial = np.where(np.arange(count) == count - 1, 1.0, 0.0)
-        source = 1 - initial
-        source[lifted], initial[lifted] = system.factor * self._shift - system.offset, -1
-        basis, error = space.basis(Inputs(system, self._alpha, seeds, source, initial, window), tolerance)
+        inputs = self._inputs(lifted, extensions, window)
+        basis, error = space.basis(inputs, tolerance)
         basis = replace(basis, eigenvalues=system.eigenvalues(basis.eigenvalues))
 
+        seeds = inputs.loads
         loads = pencil.inner(seeds, basis.vectors) @ basis.rotation
         if pencil.constant is not None:  # the mass would drift by the rounding of such a total times Tᵅ
             loads[abs(loads[:, 0]) <= _BALANCED * summed(pencil.comm, abs(seeds) @ pencil.constant), 0] = 0
+        overlaps = np.zeros((len(seeds), len(seeds)))
         if not lifted.size:
-            return Reduction(basis, loads, None, np.zeros((count, count)), error, projected)
+            return Reduction(basis, loads, None, overlaps, error, projected)
+
+        # So far a lifted profile's loads are c = φ·M H g. Its lifting is L g = H g − Σ c φ, and so
+        # (b − K L g)·φ = λ c + (b − K H g)·φ.
         liftings = np.zeros(seeds.shape)
         liftings[lifted] = extensions - basis.field(loads[lifted].T)
-        overlaps = np.zeros((count, count))
-        overlaps[:, lifted] = pencil.inner(
-            liftings, np.array([pencil.full_mass(v) for v in liftings[lifted]])
-        )
+        images = np.array([pencil.full_mass(v) for v in liftings[lifted]])
+        overlaps[:, lifted] = pencil.inner(liftings, images)
         residuals = self._profiles.load[lifted] - [system.on_all_nodes(v) for v in extensions]
         loads[lifted] *= basis.eigenvalues
         loads[lifted] += pencil.inner(residuals, basis.vectors) @ basis.rotation
         return Reduction(basis, loads, liftings, overlaps, error, projected)
+
+    def _inputs(self, lifted: Indices, extensions: Array, window: Window) -> Inputs:
+        """The problems that the basis has to solve: one for each profile.
+
+        With the value g, the solution is the extension H g plus the response to (σ − ∂ᵅ) M H g.
+        Unlike K times any other lifting, that load is smooth, and no larger where K is large.
+        """
+        system, pencil, seeds = self._system, self._pencil, self._profiles.load.copy()
+        seeds[lifted] = np.reshape([pencil.full_mass(v) for v in extensions], extensions.shape)
+        seeds[:, pencil.fixed] = 0
+        initial = np.zeros(len(seeds))
+        initial[-1] = 1
+        source = 1 - initial
+        source[lifted] = system.factor * self._shift - system.offset
+        initial[lifted] = -1
+        return Inputs(system, self._alpha, seeds, source, initial, window)
 
     def extended(self, role: str, values: Array, loads: Array) -> Array:
         """The solutions of (σ M + K) v = load with these boundary values, for the basis's first σ."""
@@ -160,6 +174,7 @@ class Galerkin:
         return lifted, self.extended("liftings", values[lifted], loads[lifted] / self._system.factor)
 
     def _locked(self) -> Basis:
+        """The exact modes that the basis begins with: those of Π_L, or the constant of a sealed body."""
         if self._eigenpairs:
             return projection.lowest_modes(self._pencil, self._eigenpairs)
         return projection.kernel(self._pencil)

@@ -15,12 +15,21 @@ from subdiffx.solver.decomposed.forcing import Forcing, Loads
 from subdiffx.solver.temporal.dense_output import DenseOutput
 from subdiffx.solver.temporal.steppers import Diagonal, Scheme
 
-_MOST_STEPS, _BATCH_VALUES = 1024, 600_000
+# The steps in a batch. They share each evaluation of the data, and their results are all held at once.
+_STEPS_IN_BASIS = 1024
+_STEPS_ON_MESH = 2, 64  # at least two, so that a grid of twice the step keeps pace
+_VALUES_ON_MESH = 600_000  # about 5 MB of fields
 
 
 @dataclass(frozen=True)
 class Steps:
-    """A row for each step: the coordinates in the basis, and on the mesh the field and its data."""
+    """The remainder after each step of a batch.
+
+    Attributes:
+        coordinates: Of the part in the basis, as (steps, modes + profiles).
+        fields: The part on the mesh, if there is one, as (steps, owned nodes).
+        loads: The data that drove that part.
+    """
 
     coordinates: Array
     fields: Array | None = None
@@ -28,28 +37,36 @@ class Steps:
 
 
 class Remainder:
-    """After `advance`, the values within the latest batch can be read. All collective."""
+    """After `advance`, the values within the latest batch can be read. All collective.
+
+    Attributes:
+        step: The number of steps taken.
+        batch: The number that it is best to take at once.
+        stepped: False if the known part is all of the solution.
+    """
 
     def __init__(
         self, scheme: Scheme, system: ScaledPencil, forcing: Forcing, decomposition: Decomposition
     ) -> None:
         self._times, self._system, self._forcing = scheme.times, system, forcing
         self._decomposition = decomposition
-        self.step, self.batch = 0, _MOST_STEPS
+        self.step, self.batch = 0, _STEPS_IN_BASIS
         self.stepped = bool(forcing.signals) or decomposition.forced
         self._in_basis = self._on_mesh = None
         if forcing.has_product_rests or decomposition.forced:
             self._in_basis = scheme.stepper(Diagonal(decomposition.eigenvalues))
         if not forcing.separable:
             self._on_mesh = scheme.stepper(system)
-            self.batch = int(np.clip(_BATCH_VALUES // system.pencil.K.getSize()[0], 2, 64))
+            self.batch = int(np.clip(_VALUES_ON_MESH // system.pencil.K.getSize()[0], *_STEPS_ON_MESH))
         self._coordinates = DenseOutput(self._times, sum(decomposition.loads.shape))
         self._fields = DenseOutput(self._times, system.size if self._on_mesh else 0)
 
     def advance(self, count: int) -> Steps:
+        """Take so many steps, or as many as are left."""
         times = self._times[self.step + 1 : self.step + 1 + count]
         self.step += times.size
-        self._coordinates.extend(coordinates := self._stepped_in_basis(times))
+        coordinates = self._stepped_in_basis(times)
+        self._coordinates.extend(coordinates)
         if not self._on_mesh:
             return Steps(coordinates)
         loads = self._forcing.nonseparable_rest(times)
@@ -75,18 +92,18 @@ class Remainder:
     def restore(self, step: int, state: dict[str, Array]) -> None:
         """Continue after `step` steps. Those in the basis are cheap, and are simply taken again."""
         assert self._on_mesh is not None
-        for first in range(0, step, _MOST_STEPS):
-            times = self._times[first + 1 : min(first + _MOST_STEPS, step) + 1]
+        for first in range(0, step, _STEPS_IN_BASIS):
+            times = self._times[first + 1 : min(first + _STEPS_IN_BASIS, step) + 1]
             self._coordinates.extend(self._stepped_in_basis(times))
         self.step = step
         self._fields.restore(step, state["recent"])
         self._on_mesh.restore(step, state)
 
     def _stepped_in_basis(self, times: Array) -> Array:
+        """The modes' coordinates, and then the rest r of each factor, which multiplies its lifting."""
         decomposition, rest = self._decomposition, self._forcing.rest(times)
         modal: Array = rest @ decomposition.loads
         if self._in_basis:
-            modal = self._in_basis.advance(
-                modal, decomposition.forcing(times) if decomposition.forced else None
-            )
+            forcing = decomposition.forcing(times) if decomposition.forced else None
+            modal = self._in_basis.advance(modal, forcing)
         return np.hstack([modal, rest])

@@ -18,7 +18,7 @@ from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.algebra import krylov
 from subdiffx.solver.decomposed.forcing import Forcing
 from subdiffx.solver.decomposed.forcing.monitor import Equidistribution
-from subdiffx.solver.decomposed.trajectory import Trajectory
+from subdiffx.solver.decomposed.trajectory import ROUNDING, Trajectory
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, graded
 
 MOST_STEPS = {True: 2_000_000, False: 200_000}  # in the basis, and on the whole mesh
@@ -28,11 +28,13 @@ _PLAIN_STEPS, _MOST_ROWS = 100, 50_000  # when nothing is stepped, the grid only
 # The error is taken as at least half the difference, as if the order were 1.58. It is 2 + α.
 _TRUSTED_ORDER = math.log2(3)
 _CAUTION = 0.8  # where a lower order is observed, this share of it is trusted
-_ROUNDING = 1e-12
+_LEAST_ORDER = 0.1  # keeps the estimate finite where the differences do not fall
+_SAFETY = 0.7  # the next trial aims at this share of the tolerance, so that it is mostly the last
+_MOST_GROWTH = 16  # of the steps from one trial to the next, since a coarse trial says little about the order
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChosenGrid:
     """A grid, and the estimate of its relative error. That may exceed the tolerance."""
 
     times: Array
@@ -40,11 +42,12 @@ class Choice:
 
 
 def basis_tolerance(tolerance: float | None) -> float:
+    """The basis may use up a fifth of the tolerance at most."""
     return min(krylov.TOLERANCE, (tolerance or 1) / 5)
 
 
 @dataclass(frozen=True)
-class Search:
+class GridSearch:
     """`trajectories` gives one for each of some grids, all with the same known part. Collective."""
 
     trajectories: Callable[..., list[Trajectory]]
@@ -52,40 +55,39 @@ class Search:
     alpha: float
     end: float
 
-    def closed_form(self) -> Choice:
+    def closed_form(self) -> ChosenGrid:
         """For a problem that leaves nothing to step."""
         rows = min(max((factor.rows for factor in self.forcing.piecewise.values()), default=1), _MOST_ROWS)
         times = graded(self.end, _PLAIN_STEPS * math.ceil(rows / _PLAIN_STEPS))
         (trajectory,) = self.trajectories(times)
-        return Choice(times, trajectory.least_error(trajectory.known_size()))
+        return ChosenGrid(times, trajectory.least_error(trajectory.known_size()))
 
-    def choice(self, tolerance: float) -> Choice:
+    def choice(self, tolerance: float) -> ChosenGrid:
+        """The first grid that meets the tolerance, or the last that is worth trying."""
         grid, least = self._family()
-        most, most_growth = MOST_STEPS[self.forcing.separable], 16
+        most, most_growth = MOST_STEPS[self.forcing.separable], _MOST_GROWTH
         if any(signal.survey.moving_jump for signal in self.forcing.signals):
             most, most_growth = most // 10, 2  # a hopeless case should show early
-        if 3 * least > most:
-            return Choice(graded(self.end, most), math.inf)
+        if 3 * least > most:  # the first trial has twice the least steps, and the second half as many again
+            return ChosenGrid(graded(self.end, most), math.inf)
 
         steps, trials = _rounded(2 * least), list[tuple[int, float]]()
         while True:
             times = grid(steps)
             difference, floor = self._compared(times, f"Choosing the steps, trial {len(trials) + 1}")
-            order = 2 + self.alpha
-            if trials and difference > 10 * _ROUNDING:
-                order = math.log(max(trials[-1][1], _ROUNDING) / difference) / math.log(steps / trials[-1][0])
-            error = difference / (2 ** np.clip(_CAUTION * order, 0.1, _TRUSTED_ORDER) - 1) + floor
+            order = _observed_order(trials, steps, difference, 2 + self.alpha)
+            error = _richardson(difference, order) + floor
             if trials and error <= tolerance:
-                return Choice(times, error)
+                return ChosenGrid(times, error)
             trials.append((steps, difference))
-            aim = 0.7 * max(tolerance - floor, _ROUNDING)
-            hopeless = len(trials) > 2 and math.log(error / aim) > max(order, 0.1) * math.log(
-                4 * most / steps
-            )
-            if steps == most or hopeless:
-                return Choice(times, error)
+            aim = _SAFETY * max(tolerance - floor, ROUNDING)
+            # At the observed order, even four times the most steps would not do.
+            out_of_reach = math.log(error / aim) > max(order, _LEAST_ORDER) * math.log(4 * most / steps)
+            if steps == most or (len(trials) > 2 and out_of_reach):
+                return ChosenGrid(times, error)
             growth = (difference / 2 / aim) ** (1 / (2 + self.alpha))
-            steps = min(_rounded(steps * np.clip(growth, 1.5 if order > 1.5 else 2, most_growth)), most)
+            least_growth = 1.5 if order > 1.5 else 2  # enough for two trials to show their order
+            steps = min(_rounded(steps * np.clip(growth, least_growth, most_growth)), most)
 
     def _family(self) -> tuple[Callable[[int], Array], float]:
         """The grid for any number of steps, and the least number that follows the data."""
@@ -116,7 +118,7 @@ class Search:
         return (difference / size if size else 0.0), fine.least_error(size)
 
 
-def shortfall(choice: Choice, tolerance: float | None, forcing: Forcing) -> list[str]:
+def shortfall(choice: ChosenGrid, tolerance: float | None, forcing: Forcing) -> list[str]:
     """A warning if the choice narrowly misses the default tolerance, and an error for any other miss."""
     goal, steps = tolerance or DEFAULT_TOLERANCE, choice.times.size - 1
     if choice.error <= goal:
@@ -135,5 +137,19 @@ def shortfall(choice: Choice, tolerance: float | None, forcing: Forcing) -> list
     return [f"the default tolerance of {goal:g} was not met: {reached}."]
 
 
+def _observed_order(trials: list[tuple[int, float]], steps: int, difference: float, expected: float) -> float:
+    """From the last trial's steps and difference, unless there is none, or this difference is rounding."""
+    if not trials or difference <= 10 * ROUNDING:
+        return expected
+    steps_before, difference_before = trials[-1]
+    return math.log(max(difference_before, ROUNDING) / difference) / math.log(steps / steps_before)
+
+
+def _richardson(difference: float, order: float) -> float:
+    """At the order p, a solution's error is its difference from that with twice the step, over 2^p − 1."""
+    return float(difference / (2 ** np.clip(_CAUTION * order, _LEAST_ORDER, _TRUSTED_ORDER) - 1))
+
+
 def _rounded(steps: float) -> int:
+    """An even number, so that every second time is a grid too, and a round one, so that rows are."""
     return 20 * math.ceil(steps / 20)

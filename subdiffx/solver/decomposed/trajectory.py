@@ -10,7 +10,12 @@ from subdiffx.solver.decomposed.reduction import Reduction
 from subdiffx.solver.decomposed.remainder import Remainder
 from subdiffx.solver.temporal.steppers import Scheme
 
-_ROUNDING = 1e-12
+ROUNDING = 1e-12  # relative to the solution: the error of the kernel's exponentials and of the linear solves
+# Rounding in known terms that outgrow the data or cancel. Empirical; tests/support/sweep.py checks them.
+_OF_OVERSHOOT, _OF_CANCELLATION = 1e-14, 2e-15
+_OF_MISFIT = 10  # an interpolant's error is only sampled, and a response may be smaller than its data
+_NORMS_ON_MESH = 64  # over the run: each costs a product with M
+_NORMS_IN_BASIS = 211  # a prime, so as not to keep pace with periodic data
 
 
 class Trajectory:
@@ -30,7 +35,7 @@ class Trajectory:
         self._norm = system.pencil.full_mass.norm
 
     def known(self, times: Array, order: float = 0.0) -> Array:
-        """The known part's coordinates, or their fractional integral of the order α or −α."""
+        """The known part, or its fractional integral of the order ±α, as (times, modes + profiles)."""
         return np.hstack([self.decomposition.known(times, order), self._forcing.known(times, order)])
 
     def field(self, time: float) -> Array:
@@ -64,7 +69,8 @@ class Trajectory:
         for i, t in enumerate(() if self._forcing.separable else times):
             mine, theirs = self.remainder.field(t), other.remainder.field(t)
             assert mine is not None
-            gaps[i] += self._norm(mine - theirs)  # type: ignore[operator]
+            assert theirs is not None
+            gaps[i] += self._norm(mine - theirs)
         return float(gaps.max())
 
     def norm(self, time: float) -> float:
@@ -74,7 +80,7 @@ class Trajectory:
         """The largest L² norm at these times, or a lower bound on it."""
         if self._forcing.separable:
             return float(self.reduction.norms(self._coordinates(times)).max())
-        stride = max(1, (self._times.size - 1) // 64)
+        stride = max(1, (self._times.size - 1) // _NORMS_ON_MESH)
         places = np.searchsorted(self._times, times)
         some = times[(places % stride == 0) | (self._times[places] != times)]
         return max(map(self.norm, some), default=0.0)
@@ -86,15 +92,15 @@ class Trajectory:
 
     def known_size(self) -> float:
         """The largest norm of the known part at some of the grid's times, and where it may peak."""
-        spread = self._times[: 0 : -max(1, self._times.size // 211)]
+        spread = self._times[: 0 : -max(1, self._times.size // _NORMS_IN_BASIS)]
         times = np.union1d(spread, self._forcing.peaks(self.decomposition.alpha))
         return max(self.initial_size, float(self.reduction.norms(self.known(times)).max()))
 
     def least_error(self, size: float) -> float:
         """What no step count removes: the basis's error, and rounding in a solution of this size."""
         cancellation = self.decomposition.gross_size() / size if size else 0.0
-        rounding = _ROUNDING + 1e-14 * self._forcing.overshoot + 2e-15 * cancellation
-        return self.reduction.error + 10 * self._forcing.misfit + rounding
+        rounding = ROUNDING + _OF_OVERSHOOT * self._forcing.overshoot + _OF_CANCELLATION * cancellation
+        return self.reduction.error + _OF_MISFIT * self._forcing.misfit + rounding
 
     def _coordinates(self, times: Array) -> Array:
         known = self.known(times)

@@ -6,7 +6,7 @@ import numpy as np
 
 from subdiffx.runtime.arrays import Array
 
-_STENCIL = 4
+_STENCIL = 4  # a cubic is at least as accurate as the steppers, whose order is at most 3
 
 
 class DenseOutput:
@@ -28,7 +28,7 @@ class DenseOutput:
         self._step, self._rows = step, recent
 
     def at(self, times: Array) -> Array:
-        """Lagrange interpolation on each step's end and the three times before it."""
+        """Lagrange interpolation on each step's end and the three times before it, as (times, width)."""
         grid = self._times
         newest = np.searchsorted(grid, times)
         values = self._rows[newest - self._step - 1]
@@ -38,9 +38,11 @@ class DenseOutput:
         steps = newest[between, None] - np.arange(_STENCIL)
         nodes = grid[steps.clip(0)]
         gaps = -np.diff(nodes, axis=1)
-        # Under a strong grading, much shorter steps would be extrapolated from.
+        # Under a strong grading, much shorter steps would be extrapolated from. The stencil stops at one
+        # under a quarter of the newest, which no grid within BDF3's step ratios has: 1.7319² is 3.
         long_enough = np.pad(gaps >= gaps[:, :1] / 4, ((0, 0), (1, 0)), constant_values=True)
         used = np.cumprod(long_enough, axis=1) > 0
+        # The weight of node i is Π_j (t − t_j)/(t_i − t_j).
         weights = used.astype(float)
         for i, j in itertools.permutations(range(_STENCIL), 2):
             both = used[:, i] & used[:, j]

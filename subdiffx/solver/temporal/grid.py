@@ -10,8 +10,9 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, missing, refusal
 
 DEFAULT_TOLERANCE = 1e-5
-LEAST_TOLERANCE = 1e-10
-# The step ratios for which each scheme is proved stable. L2 takes growing steps of any grading.
+LEAST_TOLERANCE = 1e-10  # the kernels and the linear solves are good to about 1e-12
+# The step ratios for which each scheme is proved stable: the paper's Lemma 3.2 for BDF3, and its Lemma 3.1
+# for L2. L2 takes growing steps of any grading. The grading 1.4499 has the first ratio 2^1.4499 − 1 = 1.7319.
 STEP_RATIOS = {"bdf3-l2": (0.5, 1.7319), "l2": (0.457333, np.inf), "collocation": (0.0, np.inf)}
 # Times this close, relative to their size, are one time.
 SAME_TIME = 1e-12

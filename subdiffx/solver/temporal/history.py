@@ -2,6 +2,14 @@
 
 Steps are taken in blocks. Within a block the formula's own weights apply. Everything older lives in
 a few dozen exponential sums, which one matrix product per block reads and another one updates.
+
+At step k of a block that follows step n, the derivative is the sum of three parts:
+
+    own    W_kk δ_k                             the increment that is being solved for
+    near   Σ W_kj δ_j,  n ≤ j < k               the block's earlier increments, and the one before it
+    far    Σ_i w_i exp(−s_i (t_k − t_{n−1})) S_i   with S_i = ∫ exp(−s_i (t_{n−1} − t)) w′(t) dt up to t_{n−1}
+
+W are the weights of l2.py, and s_i, w_i the rates and weights of exponentials.py.
 """
 
 from collections.abc import Callable
@@ -13,7 +21,9 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.solver.temporal import exponentials, l2
 from subdiffx.solver.temporal.grid import is_uniform
 
-BLOCK = 32
+BLOCK = (
+    32  # empirical: benchmarks/step_cost.py. The sums are read once a block, and near weights grow with it
+)
 
 
 class History:
@@ -25,8 +35,9 @@ class History:
 
     def __init__(self, times: Array, nu: float, size: int, block: int = BLOCK) -> None:
         self._times, self._nu, self._block = times, nu, block
+        # The sums are at least two steps old.
         shortest = np.min(times[2:] - times[:-2], initial=times[-1])
-        self._rates, self._amounts = exponentials.kernel_sum(nu, shortest, times[-1])
+        self._rates, self._weights = exponentials.kernel_sum(nu, shortest, times[-1])
         self._sums = np.zeros((self._rates.size, size))
         # Row 0 is the increment before the block. Each later row holds the sums' share in its
         # step, until that step's increment replaces it.
@@ -49,7 +60,7 @@ class History:
         self._rows[self._taken] = increment
 
     def state(self) -> dict[str, Array]:
-        """What `restore` needs, as arrays whose last axis runs over the vector."""
+        """What `restore` needs. The names are stored in checkpoints: see decomposed/stored.py."""
         self._close_block()
         return {"sums": self._sums, "latest": self._rows[0]}
 
@@ -60,7 +71,7 @@ class History:
 
     def _open_block(self) -> None:
         self._length = min(self._block, self._times.size - 1 - self._start)
-        self._near, own, far = self._tabulated(self._reading, self._length)
+        self._near, own, far = self._tabulated(self._weight_tables, self._length)
         self._own: list[float] = own.tolist()
         np.matmul(far, self._sums, out=self._rows[1 : self._length + 1])
 
@@ -68,9 +79,10 @@ class History:
         """Move all intervals but the newest, whose quadratic is not settled, into the sums."""
         taken = self._taken
         if taken and self._sums.size:
-            decay, gain = self._tabulated(self._folding, taken)
+            decay, gain = self._tabulated(self._update_tables, taken)
             self._sums *= decay[:, None]
             increments = self._rows[taken + 1 - gain.shape[1] : taken + 1]
+            # sums += gain @ increments, without a copy of the sums.
             dgemm(1.0, increments.T, gain.T, beta=1.0, c=self._sums.T, overwrite_c=True)
         self._rows[0] = self._rows[taken]
         self._start, self._taken, self._length = self._start + taken, 0, 0
@@ -84,18 +96,18 @@ class History:
             self._tables[build.__name__] = build(times)
         return self._tables[build.__name__]
 
-    def _reading(self, times: Array) -> tuple[Array, ...]:
-        """For each step: the weights of the rows, of its own increment, and of the sums."""
+    def _weight_tables(self, times: Array) -> tuple[Array, ...]:
+        """The weights near as (steps, 1 + steps), own as (steps,), and far as (steps, rates)."""
         if self._start:
             near = l2.weights(times, self._nu, first=2)
         else:
             near = np.pad(l2.weights(times, self._nu), ((0, 0), (1, 0)))
         own = np.diagonal(near, 1).copy()
-        np.fill_diagonal(near[:, 1:], 1)
-        return near, own, self._amounts * np.exp(-np.outer(times[-own.size :] - times[0], self._rates))
+        np.fill_diagonal(near[:, 1:], 1)  # in its own row, a step finds the far part
+        return near, own, self._weights * np.exp(-np.outer(times[-own.size :] - times[0], self._rates))
 
-    def _folding(self, times: Array) -> tuple[Array, ...]:
-        """How the sums decay over the block, and what each increment adds to them."""
+    def _update_tables(self, times: Array) -> tuple[Array, ...]:
+        """How the sums decay over the block, and what each increment adds, as (rates, increments)."""
         zeroth, first = exponentials.moments(self._rates, times[:-1])
         gain = l2.on_increments(np.pad(zeroth, ((0, 0), (0, 1))), first, np.diff(times))
         return np.exp(-self._rates * (times[-2] - times[0])), gain

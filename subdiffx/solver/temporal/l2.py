@@ -1,4 +1,4 @@
-"""The weights of the L2 formula, free of cancellation.
+"""The weights of the L2 formula, free of cancellation (the paper, §3.1, step 1).
 
 The formula applies the Caputo derivative of order 1 − ν, whose kernel is t^(ν−1)/Γ(ν), to a
 piecewise quadratic interpolant. On interval j, of length τ_j, the interpolant's derivative is
@@ -7,6 +7,9 @@ piecewise quadratic interpolant. On interval j, of length τ_j, the interpolant'
 
 with the increments δ_j = w_j − w_{j−1}. The newest interval borrows c from the one before it. So an
 interval enters through two numbers only: the kernel's zeroth and first moments about its midpoint.
+
+The paper prints the same weights as differences of nearly equal powers, which lose all their digits on
+long or strongly graded grids.
 """
 
 import numpy as np
@@ -15,7 +18,7 @@ from scipy.special import rgamma
 from subdiffx.runtime.arrays import Array
 
 _FAR = 0.25  # half an interval over its distance, below which the first moment is a series
-_TERMS = 14
+_TERMS = 14  # of that series, in the square of the ratio: 0.25^28 is 1e-17
 
 
 def weights(times: Array, nu: float, first: int = 1) -> Array:
@@ -26,6 +29,7 @@ def weights(times: Array, nu: float, first: int = 1) -> Array:
     gaps = times[first:, None] - times[1:]
     zeroth, moment = np.zeros((2, *past.shape))
     zeroth[past], moment[past] = _moments(gaps[past], np.broadcast_to(steps, past.shape)[past], nu)
+    # The newest interval's first moment multiplies the c of the interval before it. The very first has none.
     rows = np.arange(newest.size)
     borrowed = moment[rows, newest] * (newest > 0)
     moment[rows, newest] = 0
@@ -34,8 +38,11 @@ def weights(times: Array, nu: float, first: int = 1) -> Array:
 
 
 def on_increments(zeroth: Array, first: Array, steps: Array) -> Array:
-    """Weights of the increments, from each interval's moments (`first` lacks the last interval)."""
-    bend = 2 * first / (steps[:-1] + steps[1:])
+    """The weights of the δ_j in Σ_j (zeroth_j s_j + 2 first_j c_j), as (rows, intervals).
+
+    `zeroth` has that shape too, and `first` lacks the last interval.
+    """
+    bend = 2 * first / (steps[:-1] + steps[1:])  # the weight of s_{j+1} − s_j
     on_slopes = zeroth.copy()
     on_slopes[:, :-1] -= bend
     on_slopes[:, 1:] += bend
@@ -43,7 +50,11 @@ def on_increments(zeroth: Array, first: Array, steps: Array) -> Array:
 
 
 def _moments(gap: Array, step: Array, nu: float) -> tuple[Array, Array]:
-    """The kernel's moments over intervals of length `step` that ended `gap` ago."""
+    """∫ k ds and ∫ k · (s − midpoint) ds, for k = (t − s)^(ν−1)/Γ(ν).
+
+    The intervals have the length `step`, and ended `gap` before t. Far from t the closed form of the first
+    moment cancels, so k is expanded about the midpoint by the binomial series, whose odd terms remain.
+    """
     start, middle = gap + step, gap + step / 2
     covered = np.ones_like(gap)  # 1 − (gap/start)^ν
     ended = gap > 0

@@ -3,6 +3,11 @@
 The solution of ∂ᵅy + λ y = t^β/Γ(β+1) is t^(β+α) E_{α,α+β+1}(−λ tᵅ), whose Laplace transform is
 z^(−β−1) / (zᵅ + λ). All its singularities lie on the negative axis, so the trapezoidal rule on a
 parabola around that axis inverts it to rounding. One parabola serves an octave of times.
+
+The contour is z(θ) = μ (1 + iθ)², with θ at the midpoints of intervals of length h (Weideman and
+Trefethen, Math. Comp. 76, 2007). The half with θ < 0 gives the complex conjugate, so
+
+    f(t) ≈ Re Σ w F(z) e^(zt),    w = h z′(θ)/(πi) = 2 μ h (1 + iθ)/π.
 """
 
 from collections.abc import Callable
@@ -13,16 +18,20 @@ from numpy.typing import NDArray
 
 from subdiffx.runtime.arrays import Array
 
-type Complex = NDArray[np.complexfloating[Any, Any]]
+type ComplexArray = NDArray[np.complexfloating[Any, Any]]
+Complex = ComplexArray  # ALIAS
 
+# μ, h and the count, for times from 1 to 2. Rounding is amplified by e^(2μ) = 55, the rule's own error is
+# about exp(−2π/h) times a power for the pole at z = 0, and the terms left out are about
+# exp(−μ (42 h)²) = 3e-19.
 _APEX, _SPACING, _NODES = 2.0, 0.11, 42
 _ARC = 1 + 1j * _SPACING * (np.arange(_NODES) + 0.5)
 _POINTS = _APEX * _ARC**2
 _WEIGHTS = 2 * _APEX * _SPACING / np.pi * _ARC
 
 
-def invert(transform: Callable[[Complex], Complex], times: Array, width: int) -> Array:
-    """The inverse of a transform with `width` columns, at positive times.
+def invert(transform: Callable[[ComplexArray], ComplexArray], times: Array, width: int) -> Array:
+    """The inverse of a transform with `width` columns, at positive times, as (times, width).
 
     `transform` takes a column of points z. It may be singular on the negative axis only, and no
     more strongly than z^(−6).
@@ -36,12 +45,12 @@ def invert(transform: Callable[[Complex], Complex], times: Array, width: int) ->
     return values
 
 
-def parabola(unit: float) -> tuple[Complex, Complex]:
+def parabola(unit: float) -> tuple[ComplexArray, ComplexArray]:
     """Points z and weights w for times of 1 to 2 units: the inverse is the real part of Σ w F(z) e^(zt)."""
     return _POINTS / unit, _WEIGHTS / unit
 
 
-def depth(z: Complex, unit: float) -> Array:
+def depth(z: ComplexArray, unit: float) -> Array:
     """How far points lie from the negative axis, in the measure in which that parabola lies at 1."""
     return np.sqrt(z * unit / _APEX).real
 

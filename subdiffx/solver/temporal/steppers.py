@@ -12,7 +12,7 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.solver.temporal import bdf3
 from subdiffx.solver.temporal.history import BLOCK, History
 
-_GUESS_FROM = 8  # increments
+_GUESS_FROM = 8  # earlier increments, from which an iterative solver takes its first guess. Empirical
 
 
 class System(Protocol):
@@ -60,10 +60,10 @@ class Stepper(ABC):
 
     @abstractmethod
     def advance(self, sources: Array, forcing: Array | None = None) -> Array:
-        """Take one step for each row of `sources`, and return v at those times."""
+        """Take one step for each row of `sources`, and return v at those times. All are (steps, size)."""
 
     def state(self) -> dict[str, Array]:
-        """What `restore` needs, as arrays whose last axis runs over the unknowns."""
+        """What `restore` needs. The names are stored in checkpoints: see decomposed/stored.py."""
         return {"vectors": np.array(self._latest), **self._history.state()}
 
     def restore(self, step: int, state: dict[str, Array]) -> None:
@@ -81,6 +81,15 @@ class Bdf3L2(Stepper):
     """M v' = ∂^(1−α)(r − K v) + F, with BDF3 on the left and L2 on the right. Order 2 + α.
 
     The `sources` are r, with r(0) = 0, and the `forcing` is F. One history serves r and K v.
+
+    This is the paper's scheme (§3.1), with r as in its Remark 2.3. With δ_k = v_k − v_{k−1} and
+    Δr = r_k − r_{k−1}, the two formulas are
+
+        v′ ≈ a0 δ_k + a1 δ_{k−1} + a2 δ_{k−2},    ∂^(1−α)(r − K v) ≈ weight · (Δr − K δ_k) + memory,
+
+    where the memory is that of the earlier increments. So a step is one linear solve:
+
+        (a0 M + weight K) δ_k = memory + weight Δr − M (a1 δ_{k−1} + a2 δ_{k−2}) + F_k.
     """
 
     def __init__(self, system: System, alpha: float, times: Array, block: int = BLOCK) -> None:
@@ -89,16 +98,18 @@ class Bdf3L2(Stepper):
 
     def advance(self, sources: Array, forcing: Array | None = None) -> Array:
         system, history = self._system, self._history
-        v, r, delta, older = self._latest
+        v, r, delta, older = self._latest  # after the step before: v, r, and the last two increments of v
         values = np.empty_like(sources)
         for i, (a0, a1, a2) in enumerate(self._bdf3[self.step : self.step + len(sources)].tolist()):
-            change, r = sources[i] - r, sources[i]
-            weight, rhs = history.split()
-            rhs += weight * change - system.mass(a1 * delta + a2 * older)
+            delta_r = sources[i] - r
+            r = sources[i]
+            weight, rhs = history.split()  # the right side begins as the memory
+            rhs += weight * delta_r - system.mass(a1 * delta + a2 * older)
             if forcing is not None:
                 rhs += forcing[i]
-            delta, older = self._solve(a0, weight, rhs), delta
-            history.push(change - system.stiffness(delta))
+            older = delta
+            delta = self._solve(a0, weight, rhs)
+            history.push(delta_r - system.stiffness(delta))
             v = np.add(v, delta, out=values[i])
         self._latest = [v.copy(), r.copy(), delta, older]
         self.step += len(sources)
@@ -106,7 +117,10 @@ class Bdf3L2(Stepper):
 
 
 class DirectL2(Stepper):
-    """M ∂ᵅv + K v = r + F, with the L2 formula for ∂ᵅ. Order 3 − α at best."""
+    """M ∂ᵅv + K v = r + F, with the L2 formula for ∂ᵅ. Order 3 − α at best.
+
+    With ∂ᵅv ≈ weight · δ_k + memory, a step solves (weight M + K) δ_k = r_k + F_k − K v_{k−1} − M memory.
+    """
 
     def __init__(self, system: System, alpha: float, times: Array, block: int = BLOCK) -> None:
         super().__init__(system, History(times, 1 - alpha, system.size, block), vectors=1)
@@ -116,8 +130,8 @@ class DirectL2(Stepper):
         (v,) = self._latest
         values = np.empty_like(sources)
         for i, load in enumerate(sources if forcing is None else sources + forcing):
-            weight, known = history.split()
-            delta = self._solve(weight, 1.0, load - system.stiffness(v) - system.mass(known))
+            weight, memory = history.split()
+            delta = self._solve(weight, 1.0, load - system.stiffness(v) - system.mass(memory))
             history.push(delta)
             v = np.add(v, delta, out=values[i])
         self._latest = [v.copy()]

@@ -1,5 +1,7 @@
 """`subdiffx converge`: errors and observed orders of any case, in time or in space."""
 
-from subdiffx.studies.convergence.study import Study
+from subdiffx.studies.convergence.study import ConvergenceStudy
 
-__all__ = ["Study"]
+Study = ConvergenceStudy  # ALIAS
+
+__all__ = ["ConvergenceStudy"]

@@ -16,7 +16,7 @@ from subdiffx.solver.algebra.pencil import Mass
 from subdiffx.solver.run import Run
 from subdiffx.solver.temporal.grid import snapped
 
-_CHUNK = 50_000
+_CHUNK = 50_000  # nodes that are sent to all ranks at once
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from subdiffx.solver.adaptive.layout import Settled
 from subdiffx.solver.run import Run
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, LEAST_TOLERANCE, TimeGrid, is_uniform
 
-_FEWEST_STEPS = 16
+_FEWEST_STEPS = 16  # with fewer, the two Euler steps at the start hide the order
 # A ladder of meshes reaches down rather than up, once it has this many cells of degree 1.
 _AMPLE_CELLS = {1: 1024, 2: 330_000, 3: 400_000}
 

@@ -13,7 +13,7 @@ from subdiffx.studies.convergence import ladders
 from subdiffx.studies.convergence.distances import Sampled
 
 _SPREAD, _FIRST = 32, 4  # errors in time are also taken at this many times throughout, and at the first few
-_MOST_FIELDS = 64
+_MOST_FIELDS = 64  # that each level holds in memory
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from subdiffx.solver.adaptive.estimate import error_names
 from subdiffx.studies.convergence import distances
 from subdiffx.studies.convergence.distances import Sampled
 from subdiffx.studies.convergence.levels import Level, Levels
-from subdiffx.studies.convergence.table import Row, Table
+from subdiffx.studies.convergence.table import ErrorRow, ErrorTable
 
 _NOISE = 2e-11  # relative to the solution: the tolerance of the linear solves, and the history's error
 _BASIS_NOISE = 1e-9  # between solutions that do not share a basis
@@ -24,7 +24,7 @@ _SMALL = 0.01  # the case's own error at a time is relative to at least this sha
 _OTHER = {"time": "space", "space": "time"}
 
 
-class Study:
+class ConvergenceStudy:
     """Creating a study checks its arguments."""
 
     def __init__(self, case: Case, refined: str, exact: str | None, levels: int) -> None:
@@ -46,7 +46,7 @@ class Study:
         ladder = levels.in_time() if in_time else levels.in_space(beyond=self._exact is None)
         found = _Errors(ladder, self._exact, error_names(levels.own.discrete))
         noise = _NOISE if in_time and not levels.own.engine.adaptive else _BASIS_NOISE
-        table = Table("steps" if in_time else "cells", found.names, found.sizes, found.rows, noise)
+        table = ErrorTable("steps" if in_time else "cells", found.names, found.sizes, found.rows, noise)
         if (largest := table.largest(found.telling)) <= noise:
             console.say(
                 f"This case has no {self._refined} error to speak of: at its output times and on every "
@@ -89,7 +89,7 @@ class _Errors:
     """
 
     def __init__(self, levels: Iterator[Level], exact: Datum | None, names: list[str]) -> None:
-        self.names, self.rows, self._exact = names, list[Row](), exact
+        self.names, self.rows, self._exact = names, list[ErrorRow](), exact
         self._own: Sampled | None = None
         previous = None
         for level in levels:
@@ -111,7 +111,9 @@ class _Errors:
     def _add(self, level: Level, fields: Array, series: Array) -> None:
         fields = distances.to_exact(level.sampled, self._exact) if self._exact else fields
         errors = np.append(fields.max(axis=0), series)
-        self.rows.append(Row(level.count, level.fineness, level.tolerance, level.own, errors, fields[-1]))
+        self.rows.append(
+            ErrorRow(level.count, level.fineness, level.tolerance, level.own, errors, fields[-1])
+        )
 
     def worst_of_own(self) -> tuple[float, str, float] | None:
         """Against the finest level: the largest error relative to the size at its time, whose, and when."""

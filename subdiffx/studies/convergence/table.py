@@ -12,11 +12,11 @@ from subdiffx.runtime.arrays import Array, Mask
 _ABREAST = 4  # quantities in one block of the text
 _MOST_CURVES = 10
 
-type Column = list[float | None]
+type _Entries = list[float | None]
 
 
 @dataclass(frozen=True)
-class Row:
+class ErrorRow:
     """See `Level`. `errors` are the largest over time, and `final` those of the species at the last time."""
 
     count: int
@@ -28,13 +28,13 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Table:
+class ErrorTable:
     """The `names` are the species and then the series. Errors up to `noise` of their size give no order."""
 
     unit: str
     names: list[str]
     sizes: Array
-    rows: list[Row]
+    rows: list[ErrorRow]
     noise: float
 
     @property
@@ -68,7 +68,7 @@ class Table:
     def csv(self) -> str:
         """The first five columns are about the first species, and their errors are absolute."""
         rows, final = self.rows, np.array([row.final[0] for row in self.rows])
-        columns: dict[str, Column] = {
+        columns: dict[str, _Entries] = {
             self.unit: [row.count for row in rows],
             "error": [float(row.errors[0]) for row in rows],
             "order": self._orders(self._relative[0]),
@@ -103,8 +103,8 @@ class Table:
             text.set_parse_math(False)
         return png(drawn)
 
-    def _orders(self, relative: Array) -> Column:
-        orders: Column = [None]
+    def _orders(self, relative: Array) -> _Entries:
+        orders: _Entries = [None]
         for coarse, fine, a, b in zip(self.rows, self.rows[1:], relative, relative[1:], strict=False):
             if (
                 a > self.noise
@@ -118,9 +118,9 @@ class Table:
         return orders
 
 
-def _known(values: Array) -> Column:
+def _known(values: Array) -> _Entries:
     return [None if math.isnan(value) else value for value in values.tolist()]
 
 
-def _written(values: Column, style: str) -> list[str]:
+def _written(values: _Entries, style: str) -> list[str]:
     return ["-" if value is None else format(value, style) for value in values]

@@ -14,7 +14,7 @@ from subdiffx.meshes.blueprint import distribute
 from subdiffx.meshes.readers.files import read_blueprint
 from subdiffx.meshes.splitting import split
 from subdiffx.runtime.console import Console
-from subdiffx.studies.convergence import Study
+from subdiffx.studies.convergence import ConvergenceStudy
 
 MESHES = sorted((ROOT / "tests/data/meshes").glob("*.msh"))
 # u = t⁴ x (1 − x), which quadratic elements hold exactly.
@@ -31,7 +31,7 @@ RELAXED = "exp(t)*erfc(sqrt(t))*sin(pi*x)"
 
 
 def studied(tmp_path, refined, *settings, exact=None, levels=3, text=LINE):
-    study = Study(read_case(written(tmp_path, text), settings), refined, exact, levels)
+    study = ConvergenceStudy(read_case(written(tmp_path, text), settings), refined, exact, levels)
     with Folder(tmp_path / "out", MPI.COMM_WORLD, study.files, replace=True) as folder:
         study.report(folder, Console(speaks=True))
     if not (tmp_path / "out").exists():
