@@ -1,14 +1,14 @@
 """Formulas over the columns of a table, such as "{t / s}/3600"."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from subdiffx.expressions.parser import Symbols, parse
 from subdiffx.expressions.tree import Node, evaluate, variable
-from subdiffx.measurements.numerals import is_gap, is_number, number
+from subdiffx.measurements.numerals import Exact, is_gap, is_number, number
 from subdiffx.measurements.sheets import Sheet, folded, listing, matches
 from subdiffx.measurements.timestamps import DAY, ORDERS, Timestamp, order_of, over_midnight, timestamp
 from subdiffx.runtime import limits
@@ -28,6 +28,11 @@ class Formula:
         """Headings, and numbers of columns from 1. A heading that is a number stands in quotes."""
         return [_reference(found[1]) for found in _COLUMN.finditer(self.text)]
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is one column, as it stands."""
+        return re.fullmatch(r"\s*\{[^{}]*\}\s*", self.text) is not None
+
     def node(self, parameters: Mapping[str, float] | None) -> Node:
         """The n-th reference becomes the variable str(n)."""
         columns: dict[str, Node] = {}
@@ -44,7 +49,9 @@ class Formula:
             reason = re.sub(r"ǂ\d+, ", "", str(error).removeprefix(f"{self.key} = {shown(text)}: "))
             reason = re.sub(r"'ǂ\d+'", "a column", reason)
             if "unknown" in reason and parameters is None:
-                reason += " A table is read once, so use a parameter where it is called: level(t) - offset."
+                reason = reason.partition("unknown")[0] + (
+                    "unknown. A table is read once, so use parameters where it is called: level(t) - offset."
+                )
             if "unknown" in reason or not columns:
                 reason += " A column stands in braces: {Heading}, or {2} for the second."
             raise refusal(self.key, self.text, reason) from None
@@ -71,24 +78,26 @@ class Columns:
     """Evaluates formulas on the rows that are kept. Only the cells that they use need to be numbers.
 
     Dates and clock times count in seconds from `start`, or else from the table's first. `key` is that
-    of the section in which users can say so, if there is one.
+    of the section in which users can say so.
+
+    Attributes:
+        plain: The columns in use, if plain headings chose them. No formula then says in which unit a date
+            or the text "45%" is wanted, so they must be numbers.
+        rows: The rows of the sheet that are kept.
     """
 
     def __init__(
         self,
-        key: str | None,
+        key: str,
         sheet: Sheet,
         parameters: Mapping[str, float] | None,
         start: Timestamp | None = None,
         order: str | None = None,
+        plain: Sequence[int] = (),
     ) -> None:
-        self._key, self.sheet, self._parameters, self._start, self._order = (
-            key,
-            sheet,
-            parameters,
-            start,
-            order,
-        )
+        self.sheet, self.plain = sheet, plain
+        self._key, self._parameters = key, parameters
+        self._start, self._order = start, order
         self.rows: Indices = np.arange(len(sheet.rows))
         self.remarks: list[str] = []
         self.warnings: list[str] = []
@@ -123,12 +132,18 @@ class Columns:
         )
         gaps = np.isnan(np.reshape(cells, (len(cells), self.rows.size))).any(axis=0)
         if (bad := np.flatnonzero(~gaps & ~(abs(values) <= limits.NUMBER_SIZE))).size:
+            if formula.is_bare:
+                key = f"{self.place(bad[0])}, {self._name(indices[0])}"
+                reason = (
+                    f"give a finite number, at most {limits.NUMBER_SIZE:g} in size, or leave the row out."
+                )
+                raise refusal(key, values[bad[0]], reason)
             reason = f"it gives {values[bad[0]]:g} at {self.place(bad[0])}. Leave that row out with rows."
             raise refusal(formula.key, formula.text, reason)
         return values.astype(float)
 
     def place(self, row: int) -> str:
-        return f"{self.sheet.source}, line {self.sheet.lines[self.rows[row]]}"
+        return self.sheet.place(self.rows[row])
 
     def index(self, formula: Formula, reference: str | int) -> int:
         headings = self.sheet.headings
@@ -145,7 +160,7 @@ class Columns:
         return self.sheet.headings[index] or f"column {index + 1}"
 
     def _fault(self, index: int, row: int, reason: str) -> InputError:
-        key = f"{self.sheet.source}, line {self.sheet.lines[row]}, {self._name(index)}"
+        key = f"{self.sheet.place(row)}, {self._name(index)}"
         return refusal(key, self.sheet.column(index)[row], reason)
 
     def _numbers(self, index: int) -> Array:
@@ -153,25 +168,31 @@ class Columns:
         known = None
         for place, row in enumerate(self.rows.tolist()):
             cell, factor = column[row], 1
-            if cell.endswith("%") and is_number(bare := cell.rstrip("% ")):
+            if cell.endswith("%") and not self.plain and is_number(bare := cell.rstrip("% ")):
                 cell, factor = bare, 100
                 self.remarks.append(
                     f"The percentages of {self._name(index)} were read as fractions: 45% is 0.45."
                 )
-            if known is None and re.search(r"[.,]\d{3}(?!\d)", cell):
-                known = self.sheet.conventions([index]) or self.sheet.conventions(
-                    range(len(self.sheet.headings))
-                )
+            if known is None and not isinstance(cell, Exact) and re.search(r"[.,]\d{3}(?!\d)", cell):
+                known = self._conventions(index)
             try:
                 values[place] = number(cell, known or {}) / factor
             except ValueError as reason:
                 raise self._fault(index, row, str(reason)) from None
         return values
 
+    def _conventions(self, index: int) -> dict[str, str]:
+        """How to read 1.234 and 1,234 in this column, as far as it or its neighbours show."""
+        if self.plain:
+            return self.sheet.conventions(self.plain)
+        return self.sheet.conventions([index]) or self.sheet.conventions(range(len(self.sheet.headings)))
+
     def _timestamps(self, index: int) -> list[Timestamp | None]:
         """Those of all rows, or none if this is no column of dates or clock times."""
         column = self.sheet.column(index)
-        if not timestamp(next((column[row] for row in self.rows if not is_gap(column[row])), "")):
+        if self.plain or not timestamp(
+            next((column[row] for row in self.rows if not is_gap(column[row])), "")
+        ):
             return []
         stamps = [timestamp(cell) for cell in column]
         dated = any(found.days for found in stamps if found)
@@ -195,9 +216,9 @@ class Columns:
         whole = np.sum([seconds[index] for index in dated[:1] + undated[:1]], axis=0)
         if self._start is None:
             row = int(np.nanargmin(whole) if dated else np.isnan(whole).argmin())
-            origin, line = whole[row], self.sheet.lines[row]
+            origin, line = whole[row], self.sheet.line(row)
             self.remarks.append(
-                f"Dates and clock times count in seconds from line {line}. {self._key}.start sets another."
+                f"Dates and clock times count in seconds from {line}. {self._key}.start sets another."
             )
         else:
             origin = self._origin(self._start, bool(dated), float(np.nanmin(whole)))
@@ -208,7 +229,8 @@ class Columns:
         day = first // DAY
         if dated and start.days:
             if (order := order_of([start], self._order)) not in start.days:
-                raise InputError(f"{self._key}.start could be two dates. Write it like 2024-03-31 14:05.")
+                key = f"{self._key}.start"
+                raise InputError(f"{key} could be two dates. Write it like 2024-03-31 14:05.", key=key)
             day = start.days[order]
         return DAY * day + (start.clock or 0)
 
@@ -221,7 +243,7 @@ class Columns:
                 and (order not in found.days if order else len({*found.days.values()}) > 1)
             ):
                 choices = " or ".join(f'"{choice}"' for choice in ORDERS)
-                option = f", or give {self._key}.dates = {choices}" if self._key else ""
+                option = f", or give {self._key}.dates = {choices}"
                 reason = f"it is not clear which is the day. Write the dates like 2024-03-31{option}."
                 raise self._fault(index, row, reason)
         return np.array([found.days.get(order or ORDERS[0], 0) if found else np.nan for found in stamps])

@@ -2,16 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from subdiffx.measurements.files import SPACES, File
 from subdiffx.measurements.numerals import is_gap, is_number, is_numeral
-from subdiffx.measurements.sheets import SPREADSHEET_ERROR, Sheet, is_comment, matches, width_of
+from subdiffx.measurements.sheets import SPREADSHEET_ERROR, Sheet, is_comment, is_time, matches, width_of
 from subdiffx.measurements.timestamps import timestamp
 from subdiffx.measurements.workbooks import TextRow
 from subdiffx.runtime.errors import InputError
 
 _SAMPLE = 1200  # rows that decide the delimiter and the shape, titles among them
+_PAGE_HEAD = 5  # rows of headings and titles that a printout may repeat on each page
+
+type _RowTest = Callable[[list[str]], bool]
 
 
 def table_in(file: File, names: Sequence[str] = (), lines: tuple[int, int] | None = None) -> Sheet:
@@ -34,9 +37,31 @@ def table_in(file: File, names: Sequence[str] = (), lines: tuple[int, int] | Non
     if delimiter != "," or not headings:  # between commas, a cell too many may be half a number
         widths = [width_of(cells) for _, cells in rows[begin:] if _begins(cells, shape)]
         headings += [""] * (max(widths, default=0) - len(headings))
+    end = begin + _before_footer(rows[begin:], shape)
     sheet = Sheet(file.source, delimiter, headings)
     sheet.prose.extend(line for index, (line, _) in enumerate(rows[:begin]) if index != top)
-    _fill(sheet, rows[begin:], shape, [cells for _, cells in rows[:begin]])
+
+    def is_row(cells: list[str]) -> bool:
+        own = [cells[column] for column in shape if column < len(cells)]
+        return any(map(_is_value, own)) or sum(map(is_numeral, own)) > 1
+
+    def is_heading(cells: list[str]) -> bool:
+        return len(cells) > shape[-1] and len(shape) > 1 and all(_is_word(cells[column]) for column in shape)
+
+    _fill(sheet, rows[:end], begin, is_row, is_heading)
+    sheet.prose.extend(line for line, _ in rows[end:])
+    return sheet
+
+
+def table_under(file: File, delimiter: str, rows: list[TextRow], top: int, headings: list[str]) -> Sheet:
+    """The table under `rows[top]`, which names a time. All its columns count, so no number is a footer."""
+    sheet = Sheet(file.source, delimiter, headings)
+    sheet.prose.extend(line for line, _ in rows[:top])
+
+    def is_row(cells: list[str]) -> bool:
+        return any(map(is_numeral, cells)) and not _is_note(cells, delimiter)
+
+    _fill(sheet, rows, top + 1, is_row, is_heading=lambda cells: any(map(is_time, cells)))
     return sheet
 
 
@@ -121,26 +146,39 @@ def _heading_row(above: list[TextRow], delimiter: str, shape: tuple[int, ...]) -
     )
 
 
-def _fill(sheet: Sheet, rows: list[TextRow], shape: tuple[int, ...], above: list[list[str]]) -> None:
-    def lead(cells: list[str]) -> str:
-        return cells[shape[0]] if shape[0] < len(cells) else ""
+def _is_word(cell: str) -> bool:
+    return not (is_gap(cell) or is_numeral(cell) or SPREADSHEET_ERROR.fullmatch(cell) or timestamp(cell))
 
-    def worded(cell: str) -> bool:
-        return not (is_gap(cell) or is_numeral(cell) or SPREADSHEET_ERROR.fullmatch(cell) or timestamp(cell))
 
-    end = len(rows)
-    while end and (worded(lead(rows[end - 1][1])) or not any(map(is_numeral, rows[end - 1][1]))):
-        end -= 1  # totals and signatures
-    for index, (line, cells) in enumerate(rows):
-        own = [cells[column] for column in shape if column < len(cells)]
-        if index >= end or is_comment(cells) or cells in above[-5:]:
+def _is_note(cells: list[str], delimiter: str) -> bool:
+    """Whether the row is a sentence that begins with a number, such as "2 replicates"."""
+    words = [cell for cell in cells if cell]
+    alone = len(words) == 1 or delimiter == " "
+    return alone and re.fullmatch(r"\S+ [^\W\d]{5,}\D*", " ".join(words)) is not None
+
+
+def _before_footer(rows: list[TextRow], shape: tuple[int, ...]) -> int:
+    """How many rows there are without the totals and signatures at the end."""
+    for count in range(len(rows), 0, -1):
+        cells = rows[count - 1][1]
+        is_labelled = shape[0] < len(cells) and _is_word(cells[shape[0]])
+        if any(map(is_numeral, cells)) and not is_labelled:
+            return count
+    return 0
+
+
+def _fill(sheet: Sheet, rows: list[TextRow], begin: int, is_row: _RowTest, is_heading: _RowTest) -> None:
+    """Sort the rows from `begin` on into the table's own and prose."""
+    repeated = [cells for _, cells in rows[:begin][-_PAGE_HEAD:]]
+    for line, cells in rows[begin:]:
+        if is_comment(cells) or cells in repeated:
             sheet.prose.append(line)
-        elif any(map(_is_value, own)) or sum(map(is_numeral, own)) > 1:
+        elif is_row(cells):
             sheet.add(line, cells)
-        elif sheet.rows and len(own) == len(shape) > 1 and all(map(worded, own)):
+        elif sheet.rows and is_heading(cells):
             raise InputError(
-                f"{sheet.source}, line {line}: a second table starts here. Choose one by its lines, "
-                f"such as lines = [1, {line - 1}]."
+                f"{sheet.source}, line {line}: a second table starts here. Merge it with the first, or "
+                f"choose one by its lines, such as lines = [1, {line - 1}]."
             )
         else:
             sheet.prose.append(line)

@@ -49,6 +49,8 @@ def number(cell: str, known: Mapping[str, str]) -> float:
     Raises:
         ValueError: With the reason and the remedy, if there is no value or more than one.
     """
+    if isinstance(cell, Exact):
+        return float(cell)
     text, readings = _plain(cell), _readings(cell)
     if text in _GAPS:
         return math.nan

@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from subdiffx.measurements.files import File
 from subdiffx.measurements.layout import table_in
 from subdiffx.measurements.numerals import Exact
 from subdiffx.measurements.section import DataSource, Experiment
-from subdiffx.measurements.sheets import Sheet, folded
+from subdiffx.measurements.sheets import ARRAYS, Sheet, folded
 from subdiffx.measurements.workbooks import cell_text
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal
@@ -39,6 +40,19 @@ class MeasuredColumn:
 
 
 @dataclass(frozen=True)
+class ColumnFormulas:
+    """What a [data] section says, or plain headings imply. Lists go together, and one formula serves all.
+
+    Attributes:
+        shared: The formulas of "t" and of the coordinates.
+        series: By name, those of a series' "value", and perhaps of its "sigma".
+    """
+
+    shared: dict[str, list[Formula]]
+    series: dict[str, dict[str, list[Formula]]]
+
+
+@dataclass(frozen=True)
 class FileContents:
     """`remarks` and `warnings` tell of all that was left out."""
 
@@ -55,7 +69,7 @@ def columns_of(experiment: Experiment, source: DataSource, parameters: Mapping[s
         names = headings_in([*conditions, *formulas])
         sheet = table_in(File(experiment.key, Path(source), experiment.sheet), names, experiment.lines)
     else:
-        sheet = _sheet_of(experiment.key, source)
+        sheet = sheet_of_arrays(f"{experiment.key}.file", source.items())
     columns = Columns(experiment.key, sheet, parameters, experiment.start, experiment.dates)
     if not sheet.rows:
         raise InputError(f"{sheet.source}: there are no measurements. Check the file and its headings.")
@@ -65,22 +79,27 @@ def columns_of(experiment: Experiment, source: DataSource, parameters: Mapping[s
 
 
 def mapped(experiment: Experiment, source: DataSource, parameters: Mapping[str, float]) -> FileContents:
-    """A reading for each formula of a series, under the name that the section gives it."""
-    columns, formulas = columns_of(experiment, source, parameters), experiment.formulas
-    sheet = columns.sheet
-    values = {formula: columns(formula) for group in formulas.values() for formula in group}
+    """The measurements that a section describes, under the names that it gives them."""
+    shared = {word: group for word, group in experiment.formulas.items() if word in ("t", *AXES)}
+    return measured(columns_of(experiment, source, parameters), ColumnFormulas(shared, _series(experiment)))
+
+
+def measured(columns: Columns, formulas: ColumnFormulas) -> FileContents:
+    """A measured column for each formula of each series."""
     origins = [columns.place(row) for row in range(columns.rows.size)]
-    shared = {word: group for word, group in formulas.items() if word in ("t", *AXES)}
+    evaluated = cache(columns)
     items = []
-    for name, own in _series(experiment).items():
-        groups = shared | own
+    for name, own in formulas.series.items():
+        groups = formulas.shared | own
         for index in range(max(map(len, groups.values()))):
             chosen = {word: group[index % len(group)] for word, group in groups.items()}
             labels = {word: label for word, formula in chosen.items() if (label := _label(columns, formula))}
-            arrays = {word: values[formula] for word, formula in chosen.items()}
+            arrays = {word: evaluated(formula) for word, formula in chosen.items()}
             items.append(MeasuredColumn(name, chosen["value"].key, arrays, labels, origins))
     gaps = sum(int(np.isnan(item.columns["value"]).sum()) for item in items)
-    remarks = [*sheet.remarks(), *columns.remarks, *[f"{gaps} empty cell(s) were skipped."] * bool(gaps)]
+    remarks = [*columns.sheet.remarks(), *columns.remarks]
+    if gaps:
+        remarks.append(f"{gaps} empty cell(s) were skipped.")
     return FileContents(items, remarks, columns.warnings)
 
 
@@ -102,19 +121,21 @@ def _series(experiment: Experiment) -> dict[str, dict[str, list[Formula]]]:
 
 def _label(columns: Columns, formula: Formula) -> str:
     """The heading, with its unit, holds only while nothing is converted."""
-    if not re.fullmatch(r"\s*\{[^{}]*\}\s*", formula.text):
+    if not formula.is_bare:
         return ""
     return columns.sheet.headings[columns.index(formula, formula.references[0])]
 
 
-def _sheet_of(key: str, arrays: Mapping[str, Any]) -> Sheet:
-    """Columns by name, such as a DataFrame, as a table whose lines count from 1."""
-    entries = {str(name): given for name, given in arrays.items()}
-    shapes = {np.shape(given) for given in entries.values()}
+def sheet_of_arrays(key: str, arrays: Iterable[tuple[Any, Any]]) -> Sheet:
+    """Columns with their names, such as those of a DataFrame, as a table."""
+    named = list(arrays)
+    shapes = {np.shape(given) for _, given in named}
     if [len(shape) for shape in shapes] != [1]:
-        raise InputError(f"{key}.file: give one-dimensional columns of one length, with NaN for each gap.")
-    rows = [[_cell(value) for value in row] for row in zip(*entries.values(), strict=True)]
-    return Sheet(f"{key}.file", "", list(entries), rows, list(range(1, len(rows) + 1)))
+        raise InputError(
+            f"{key}: give one-dimensional columns of one length, with NaN for each gap.", key=key
+        )
+    rows = [[_cell(value) for value in row] for row in zip(*(given for _, given in named), strict=True)]
+    return Sheet(key, ARRAYS, [str(name) for name, _ in named], rows, list(range(len(rows))))
 
 
 def _cell(value: object) -> str:

@@ -9,9 +9,11 @@ from subdiffx.measurements.files import SPACES
 from subdiffx.measurements.numerals import conventions
 from subdiffx.runtime.errors import InputError, shown
 
+ARRAYS = "arrays"  # in place of a delimiter
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]?|###+")  # such as #DIV/0!, which is no comment
 
 _UNIT = re.compile(r"(.+?) ?(?:\(([^()]+)\)|\[([^\[\]]+)\]|(?:/|, | in ) ?([^\s,;()\[\]]+))")
+_TEMPERATURE = re.compile(r"(?:[°º˚]|deg\.? ?|degrees? ?)?[CFK]|[℃℉]|(?i:celsius|kelvin|°c)")
 _BRACKETS = str.maketrans("（）［］", "()[]")
 
 
@@ -28,6 +30,12 @@ class Sheet:
 
     def column(self, index: int) -> list[str]:
         return [row[index] if index < len(row) else "" for row in self.rows]
+
+    def line(self, row: int) -> str:
+        return f"{'index' if self.delimiter == ARRAYS else 'line'} {self.lines[row]}"
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, {self.line(row)}"
 
     def add(self, line: int, cells: list[str]) -> None:
         """Spaces cannot mark an empty cell, so with them every row must be full."""
@@ -67,6 +75,12 @@ def split_unit(heading: str) -> tuple[str, str]:
     """The name and the unit in "mass (mg)", "mass [mg]", "mass / mg", "mass, mg" or "mass in mg"."""
     match = _UNIT.fullmatch(heading.translate(_BRACKETS)) if len(heading) < 200 else None
     return (match[1], match[match.lastindex or 0].strip()) if match else (heading, "")
+
+
+def is_time(heading: str) -> bool:
+    """Whether it is "t" or "time", with any unit but that of a temperature."""
+    name, unit = split_unit(heading)
+    return name.casefold() in ("t", "time") and not _TEMPERATURE.fullmatch(unit)
 
 
 def folded(name: str) -> str:

@@ -10,9 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+import subdiffx as sd
 from subdiffx import InputError
-from subdiffx.measurements.records import measurements_of, read_measurements
+from subdiffx.measurements.section import Experiment
 from subdiffx.measurements.sheets import split_unit
+from subdiffx.problem.observed import Observed
+from subdiffx.studies.fitting.data.assembly import observations
+from subdiffx.studies.fitting.data.matching import Measurables, readings
 
 PLAIN = "t,mass\n0.5,1234.5\n1,-2.25\n20,0.003\n"
 GERMAN = PLAIN.replace(",", ";").replace(".", ",")
@@ -20,15 +24,38 @@ ROWS = [(0.5, 1234.5), (1, -2.25), (20, 0.003)]
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
 
+OBSERVED = Observed(probes={name: [0.5] for name in ("centre", "a", "b")})
+
+
 @pytest.fixture(scope="module")
-def read(tmp_path_factory):
+def problem():
+    return sd.Problem(sd.interval([0, 1], 2), alpha=0.5)
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
     path = tmp_path_factory.mktemp("measurements") / "données 1.csv"
 
-    def read(content, skipped=()):
+    def source(content):
+        if isinstance(content, dict):
+            return content
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_measurements(path, skipped)
+        return path
 
-    return read
+    return source
+
+
+@pytest.fixture(scope="module")
+def read(source, problem):
+    """The columns of a file with this content, or of these arrays."""
+    names = Measurables(problem, OBSERVED)
+    return lambda content, skipped=(): readings(Experiment(), source(content), names, {}, skipped)
+
+
+@pytest.fixture(scope="module")
+def points(source, problem):
+    """The same as the points of a fit."""
+    return lambda content: observations([Experiment(files=[source(content)])], [problem], [OBSERVED], None)
 
 
 FORMS = {
@@ -70,17 +97,17 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_numbers(read, form):
     table = read(FORMS[form])
-    (column,) = table.columns
-    assert split_unit(column.heading)[0].lower() == "mass"
-    assert sorted(zip(table.time.values, column.values, strict=True)) == ROWS
+    (mass,) = table.items
+    assert split_unit(mass.labels["value"])[0].lower() == mass.name == "mass"
+    assert sorted(zip(mass.columns["t"], mass.columns["value"], strict=True)) == ROWS
     assert table.warnings == []
 
 
 def test_all_that_is_left_out_is_reported(read):
     table = read("Run 3\nt;mass;centre;notes\n1;;0,5;\n2;3,5;#N/A;cloudy\n3;4\n4;n/a;1;\nSigned\n")
-    assert [column.heading for column in table.columns] == ["mass", "centre"]
-    assert_array_equal(table.columns[0].values, [np.nan, 3.5, 4, np.nan])
-    assert_array_equal(table.columns[1].values, [0.5, np.nan, np.nan, 1])
+    assert [item.name for item in table.items] == ["mass", "centre"]
+    assert_array_equal(table.items[0].columns["value"], [np.nan, 3.5, 4, np.nan])
+    assert_array_equal(table.items[1].columns["value"], [0.5, np.nan, np.nan, 1])
     assert table.remarks == [
         "Titles, units and comments were skipped on line(s) 1, 7.",
         "4 empty cell(s) were skipped.",
@@ -91,7 +118,7 @@ def test_all_that_is_left_out_is_reported(read):
 
 def test_a_skipped_column_may_hold_anything(read):
     table = read("t,Date,mass\n1,2024-01-02,3\n", skipped=["date"])
-    assert [(column.heading, *column.values) for column in table.columns] == [("mass", 3)]
+    assert [(item.name, *item.columns["value"]) for item in table.items] == [("mass", 3)]
 
 
 @pytest.mark.parametrize(
@@ -105,7 +132,7 @@ def test_a_skipped_column_may_hold_anything(read):
     ],
 )
 def test_the_rest_of_the_file_settles_three_decimals(read, text, value):
-    assert read(text).columns[0].values.tolist() == [value]
+    assert read(text).items[0].columns["value"].tolist() == [value]
 
 
 @pytest.mark.parametrize(
@@ -134,7 +161,7 @@ def test_the_rest_of_the_file_settles_three_decimals(read, text, value):
         ("t;mass\n01.02.2024;1\n", "a date or a clock time"),
         ("t,mass\n1,1e999\n", "line 2, mass = inf: give a finite number"),
         ("t,mass\n-1,2\n", "line 2, t = -1.0: count time from 0"),
-        ("t,mass\n1,2\n,3\n", "line 3: the time is missing"),
+        ("t,mass\n1,2\n,3\n", "line 3, t = nan: the time is missing"),
         ("time (s),mass,time (h)\n1,2,3\n", "could each be the time"),
         ("1,2\nt,mass\n3,4\n", "line 1: these numbers stand above the headings"),
         ("t,mass\n1,2\nt,centre\n1,3\n", "line 3: a second table"),
@@ -143,9 +170,9 @@ def test_the_rest_of_the_file_settles_three_decimals(read, text, value):
         (b"PK\x03\x04 a workbook", "not plain text"),
     ],
 )
-def test_what_cannot_be_read_for_certain_is_refused(read, content, message):
+def test_what_cannot_be_read_for_certain_is_refused(points, content, message):
     with pytest.raises(InputError, match=message):
-        read(content)
+        points(content)
 
 
 @pytest.mark.parametrize(
@@ -160,14 +187,14 @@ def test_what_cannot_be_read_for_certain_is_refused(read, content, message):
         ({"t": [], "mass": []}, "there are no measurements"),
     ],
 )
-def test_bad_arrays_are_refused(arrays, message):
+def test_bad_arrays_are_refused(points, arrays, message):
     with pytest.raises(InputError, match=message):
-        measurements_of(arrays)
+        points(arrays)
 
 
-def test_arrays_mark_gaps_by_nan_none_or_a_mask():
-    table = measurements_of({"t": range(3), "a": [1, None, np.nan], "b": np.ma.masked_equal([1, 9, 3], 9)})
-    assert_array_equal([column.values for column in table.columns], [[1, np.nan, np.nan], [1, np.nan, 3]])
+def test_arrays_mark_gaps_by_nan_none_or_a_mask(read):
+    table = read({"t": range(3), "a": [1, None, np.nan], "b": np.ma.masked_equal([1, 9, 3], 9)})
+    assert_array_equal([item.columns["value"] for item in table.items], [[1, np.nan, np.nan], [1, np.nan, 3]])
 
 
 @SEEDED
@@ -190,15 +217,16 @@ def test_what_a_spreadsheet_shows_is_what_is_read(
     )
     table = read(text.getvalue().encode(encoding))
     expected = [[float(cell.replace(",", "") or "nan") for cell in row] for row in shown]
-    assert_array_equal(np.column_stack([table.time.values, table.columns[0].values]), expected)
+    assert_array_equal(
+        np.column_stack([table.items[0].columns["t"], table.items[0].columns["value"]]), expected
+    )
 
 
 @SEEDED
 @given(st.sampled_from([PLAIN, GERMAN]), st.integers(0, 40), st.text(",;\t\n\"'#.-e01 t(²٣", max_size=6))
-def test_a_damaged_file_is_refused_or_gives_a_sound_table(read, text, place, damage):
+def test_a_damaged_file_is_refused_or_gives_a_sound_table(points, text, place, damage):
     with contextlib.suppress(InputError):
-        table = read(text[:place] + damage + text[place + 1 :])
-        values = np.array([column.values for column in table.columns])
-        assert values.shape[1] == table.time.values.size == len(table.lines)
-        assert not np.isinf(values).any()
-        assert (table.time.values[~np.isnan(values).all(axis=0)] >= 0).all()
+        found = points(text[:place] + damage + text[place + 1 :])
+        assert found.values.size == found.times.size == len(found.origins)
+        assert np.isfinite(found.values).all()
+        assert (found.times >= 0).all()

@@ -5,19 +5,20 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 
-from subdiffx.measurements.headed import is_time
-from subdiffx.measurements.readings import AXES, SIGMA, FileContents, MeasuredColumn, mapped
-from subdiffx.measurements.records import (
-    Column,
-    Measurements,
-    Unmatched,
-    measurements_of,
-    read_measurements,
+from subdiffx.measurements.columns import Columns, Formula
+from subdiffx.measurements.headings import UnmatchedHeadings, plain_columns
+from subdiffx.measurements.readings import (
+    AXES,
+    SIGMA,
+    ColumnFormulas,
+    FileContents,
+    MeasuredColumn,
+    mapped,
+    measured,
 )
 from subdiffx.measurements.section import DataSource, Experiment
-from subdiffx.measurements.sheets import folded, listing, split_unit
+from subdiffx.measurements.sheets import ARRAYS, Sheet, folded, is_time, split_unit
 from subdiffx.problem.equation import DEFAULT
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
@@ -77,11 +78,12 @@ def readings(
         found = mapped(experiment, source, parameters)
         items = [_named(item, names) for item in found.items if not meaning(item.name, skipped)]
         return replace(found, items=items)
-    if not isinstance(source, str | os.PathLike):
-        return _headed(measurements_of(source, skipped), names)
     try:
-        return _headed(read_measurements(Path(source), skipped, experiment.sheet), names)
-    except Unmatched as error:
+        columns = plain_columns(experiment, source, skipped)
+        return _with_units_noted(measured(columns, _implied_section(columns, names)))
+    except UnmatchedHeadings as error:
+        if not isinstance(source, str | os.PathLike):
+            raise
         raise InputError(f"{error} {_starter(error.headings, names)}") from None
 
 
@@ -110,55 +112,65 @@ def _starter(headings: list[str], names: Measurables) -> str:
     )
 
 
-def _headed(table: Measurements, names: Measurables) -> FileContents:
-    """The headings are the names. Several columns of one name are replicates."""
-    has_field = any(meaning(column.heading, names.known) in names.fields for column in table.columns)
-    shared = {"t": table.time}
-    measured: dict[str, list[Column]] = {}
-    spreads = []
-    for column in table.columns:
-        if name := meaning(column.heading, names.known):
-            measured.setdefault(name, []).append(column)
-        elif sigma := SIGMA.fullmatch(split_unit(column.heading)[0]):
-            spreads.append((sigma[1], column))
-        elif has_field and names.is_axis(column.heading):
-            shared[folded(split_unit(column.heading)[0])] = column
+def _implied_section(columns: Columns, names: Measurables) -> ColumnFormulas:
+    """The [data] section that plain headings stand for. Several columns of one name are replicates."""
+    source, headings = columns.sheet.source, columns.sheet.headings
+    time, *others = columns.plain
+    has_field = any(meaning(headings[index], names.known) in names.fields for index in others)
+    shared, values, spreads = {"t": time}, dict[str, list[int]](), list[tuple[str | None, int]]()
+    for index in others:
+        heading = headings[index]
+        word = split_unit(heading)[0]
+        if name := meaning(heading, names.known):
+            values.setdefault(name, []).append(index)
+        elif sigma := SIGMA.fullmatch(word):
+            spreads.append((sigma[1], index))
+        elif has_field and names.is_axis(heading):
+            shared[folded(word)] = index
         else:
-            reason = (
-                f"{table.source}, column = {shown(column.heading)}: no series has this name. "
-                f"{suggestion(split_unit(column.heading)[0], names.known)}"
-            )
-            if not table.headings:
+            reason = f"{source}, column = {shown(heading)}: no series has this name. "
+            reason += suggestion(word, names.known)
+            if columns.sheet.delimiter == ARRAYS:
                 raise InputError(f"{reason} Rename it, add a probe of that name, or give it a weight of 0.")
-            raise Unmatched(f"{reason} {listing(table.headings)}", table.headings)
-    if not measured:
-        raise InputError(f"{table.source}: there is nothing to fit. Add a column such as mass.")
-    sigmas = _sigmas(table.source, measured, spreads)
-    origins, items = [table.place(row) for row in range(table.time.values.size)], []
-    for name, columns in measured.items():
-        if len({split_unit(column.heading)[1] for column in columns}) > 1:
-            headings = [column.heading for column in columns]
-            raise refusal(f"{table.source}, columns", headings, f"all hold {name}. Give them one unit.")
-        for column in columns:
-            own = shared | {"value": column} | ({"sigma": sigmas[name]} if name in sigmas else {})
-            arrays, labels = {k: c.values for k, c in own.items()}, {k: c.heading for k, c in own.items()}
-            items.append(MeasuredColumn(name, table.source, arrays, labels, origins))
-    headings = [*(column.heading for column in shared.values()), *(c[0].heading for c in measured.values())]
-    units = [heading for heading in headings if split_unit(heading)[1] and heading not in measured]
-    remark = f"Units are not converted: the problem must use those of {', '.join(units)}."
-    return FileContents(items, [*table.remarks, *[remark] * bool(units)], table.warnings)
+            raise UnmatchedHeadings(reason, headings)
+    if not values:
+        raise InputError(f"{source}: there is nothing to fit. Add a column such as mass.")
+    sigmas = _sigmas(columns.sheet, values, spreads)
+
+    def cited(*indices: int) -> list[Formula]:
+        return [Formula(source, f"{{{index + 1}}}") for index in indices]
+
+    series = {}
+    for name, indices in values.items():
+        replicates = [headings[index] for index in indices]
+        if len({split_unit(heading)[1] for heading in replicates}) > 1:
+            raise refusal(f"{source}, columns", replicates, f"all hold {name}. Give them one unit.")
+        series[name] = {"value": cited(*indices)}
+        if name in sigmas:
+            series[name]["sigma"] = cited(sigmas[name])
+    return ColumnFormulas({word: cited(index) for word, index in shared.items()}, series)
 
 
 def _sigmas(
-    source: str, measured: dict[str, list[Column]], spreads: list[tuple[str | None, Column]]
-) -> dict[str, Column]:
-    sigmas: dict[str, Column] = {}
-    for owner, column in spreads:
-        name = meaning(owner, measured) if owner else next(iter(measured)) if len(measured) == 1 else None
+    sheet: Sheet, values: dict[str, list[int]], spreads: list[tuple[str | None, int]]
+) -> dict[str, int]:
+    """Each series' column of sigmas. `spreads` has those columns, after the series that each names."""
+    sigmas: dict[str, int] = {}
+    key, first = f"{sheet.source}, column", next(iter(values))
+    for owner, index in spreads:
+        heading = sheet.headings[index]
+        name = meaning(owner, values) if owner else first if len(values) == 1 else None
         if name is None or name in sigmas:
-            reason = f"give each series one column of sigmas, named like sigma_{next(iter(measured))}."
-            raise refusal(f"{source}, column", column.heading, reason)
-        if split_unit(column.heading)[1] not in ("", split_unit(measured[name][0].heading)[1]):
-            raise refusal(f"{source}, column", column.heading, f"give it in the unit of {name}.")
-        sigmas[name] = column
+            raise refusal(key, heading, f"give each series one column of sigmas, named like sigma_{first}.")
+        if split_unit(heading)[1] not in ("", split_unit(sheet.headings[values[name][0]])[1]):
+            raise refusal(key, heading, f"give it in the unit of {name}.")
+        sigmas[name] = index
     return sigmas
+
+
+def _with_units_noted(found: FileContents) -> FileContents:
+    names = {item.name for item in found.items}
+    headings = {label: None for item in found.items for word, label in item.labels.items() if word != "sigma"}
+    if units := [heading for heading in headings if split_unit(heading)[1] and heading not in names]:
+        found.remarks.append(f"Units are not converted: the problem must use those of {', '.join(units)}.")
+    return found
