@@ -58,7 +58,7 @@ def launcher_mismatch() -> str | None:
     Open MPI's launcher speaks PMIx, and so does Slurm's with --mpi=pmix. A user who has told MPICH
     which interface to speak is left to it.
     """
-    if not _PMIX <= os.environ.keys() or "MPIR_CVAR_PMI_VERSION" in os.environ:
+    if _PMIX - os.environ.keys() or "MPIR_CVAR_PMI_VERSION" in os.environ:
         return None
     if "mpi4py.MPI" in sys.modules or not find_spec("dolfinx_solver"):  # MPI has started, or is another
         return None
