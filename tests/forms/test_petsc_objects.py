@@ -47,14 +47,9 @@ if MPI.COMM_WORLD.rank == 0:
 @pytest.mark.statistical
 def test_a_loop_of_solves_stays_level():
     first, more = (200, 2000) if WHOLE else (4, 8)
-    said = python(
-        "import warnings; warnings.simplefilter('ignore')" + LOOP % (first, more),
-        2,
-        timeout=3600 if WHOLE else 120,
-    )
+    said = python(LOOP % (first, more), ranks=2, timeout=3600 if WHOLE else 120)
     (early_memory, early_free), (late_memory, late_free) = json.loads(said)
-    print(
-        f"\n{more} solves: {early_memory:.0f} to {late_memory:.0f} MB, {early_free} to {late_free} free communicators"
-    )
+    print(f"\n{more} solves: from {early_memory:.0f} MB to {late_memory:.0f}")
+    print(f"free communicators: from {early_free} to {late_free}")
     assert late_free >= early_free
     assert late_memory < early_memory + 20
