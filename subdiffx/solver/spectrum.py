@@ -52,6 +52,7 @@ def spectrum_of(discrete: Discrete, count: int, options: Mapping[str, OptionValu
 
 
 def _obstacles(equation: Equation) -> Iterator[str]:
+    """Why the solution is no sum of shapes that each keep their form."""
     for vector in equation.velocity.values():
         yield (
             f"{vector[0].key} is not 0, so its operator is not symmetric, and its eigenfunctions would be "
@@ -72,14 +73,22 @@ def _obstacles(equation: Equation) -> Iterator[str]:
 
 
 def _number(regions: Regional[Datum]) -> float | None:
+    """The value, if it is one number everywhere."""
     nodes = {datum.node for datum in regions.values()}
     return None if len(nodes) > 1 or (node := nodes.pop()).names else float(node.value)
 
 
 def _time_scales(equation: Equation, rates: Array) -> Array:
-    """By bisection on log z."""
-    given = [[_number(part) for part in (t.capacity, t.order, t.tempering)] for t in equation.storage]
-    terms = [((c or 1) / (given[0][0] or 1), alpha or 1, tempering or 0) for c, alpha, tempering in given]
+    """1/z for the z at which the storage terms' symbol equals each rate, by bisection on log z.
+
+    The symbol is Σₖ (cₖ/c₁) ((z + μₖ)^αₖ − μₖ^αₖ), with the capacities c and the temperings μ.
+    A capacity that varies is that of the only term, and is part of M.
+    """
+    first = _number(equation.storage[0].capacity) or 1
+    terms = [
+        ((_number(term.capacity) or 1) / first, _number(term.order) or 1, _number(term.tempering) or 0)
+        for term in equation.storage
+    ]
 
     def symbol(log: Array, capacity: float, alpha: float, tempering: float) -> Array:
         if not tempering:
@@ -88,6 +97,7 @@ def _time_scales(equation: Equation, rates: Array) -> Array:
 
     logs = np.zeros(rates.size)
     with np.errstate(over="ignore"):
+        # The steps reach beyond the logarithm of any double, and end below its last digit.
         for step in 1024 * 0.5 ** np.arange(64):
             logs += np.where(np.sum([symbol(logs, *term) for term in terms], axis=0) < rates, step, -step)
         return np.where(rates > 0, np.exp(-logs), np.inf)

@@ -14,6 +14,8 @@ from subdiffx.problem.equation import Equation, Tensor, key_of
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import agreed
 
+_ROUNDING = 1e-9  # a facet whose weight 1 − share is below this has no shared node
+
 
 def corner_row(space: Space, equation: Equation, facets: Indices, share: Array) -> Array:
     """The row of ∫ (1 on `facets` − share) D ∂u/∂n ds, over the outer facets with values. Collective."""
@@ -22,12 +24,15 @@ def corner_row(space: Space, equation: Equation, facets: Indices, share: Array) 
     regions = list(space.regions(key_of(equation.diffusivity), equation.diffusivity))
     with agreed(space.comm):
         for own, some in enumerate([np.setdiff1d(held, facets), np.intersect1d(held, facets)]):
+            # `own` is 0 on the other parts' facets, and 1 on this part's.
             for patch in space.on_facets(some).patches():
                 weights = (own - shares[patch.dofs] @ patch.basis.T) * patch.weights
-                if not (near := (abs(weights) > 1e-9 * patch.weights).any(axis=1)).any():
+                near = (abs(weights) > _ROUNDING * patch.weights).any(axis=1)
+                if not near.any():
                     continue
                 close = patch.rows(near)
                 D = _mean_diffusivity(space, regions, close.cells)
+                # c: cell, q: point, d: reference axis, x and y: coordinates, i: basis function
                 slopes = space.V.element.basix_element.tabulate(1, close.reference)[1:, ..., 0]
                 gradients = np.einsum("cqdx,dqi->cqxi", close.inverse_jacobians(), slopes)
                 entries = np.einsum("cq,xcq,cxy,cqyi->ci", weights[near], close.normals(), D, gradients)
@@ -41,15 +46,17 @@ def _mean_diffusivity(space: Space, regions: list[tuple[Tensor, Indices]], cells
     """A 3 × 3 matrix for each cell. On the boundary itself D need not be finite."""
     means = np.zeros((cells.size, 3, 3))
     for D, region in regions:
-        found = []
-        for patch in space.on_cells(cells[inside := np.isin(cells, region)]).patches():
+        inside = np.isin(cells, region)
+        found = []  # for each patch, as (n, n, cells)
+        for patch in space.on_cells(cells[inside]).patches():
             shares = patch.weights / patch.weights.sum(axis=1, keepdims=True)
-            found.append(
-                [[(evaluate(d.node, patch.variables()) * shares).sum(axis=1) for d in row] for row in D]
-            )
-        if found:
-            local = np.concatenate(found, axis=2).transpose(2, 0, 1)
-            means[inside] = (
-                local * np.eye(3) if len(D) == 1 else np.pad(local, [(0, 0), *[(0, 3 - len(D))] * 2])
-            )
+            variables = patch.variables()
+            found.append([[(evaluate(d.node, variables) * shares).sum(axis=1) for d in row] for row in D])
+        if not found:
+            continue
+        local = np.concatenate(found, axis=2).transpose(2, 0, 1)
+        if len(D) == 1:
+            means[inside] = local * np.eye(3)
+        else:
+            means[inside, : len(D), : len(D)] = local
     return means

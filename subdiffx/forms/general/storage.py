@@ -20,12 +20,20 @@ from subdiffx.problem.equation import Equation, StorageTerm
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
 
-_MOST_LEVELS = 8  # an order with more values than this counts as varying from point to point
+# Each value of the order has a history on all nodes. With more values than this, one history at the
+# quadrature points takes about as much memory.
+_MOST_LEVELS = 8
 
 
 @dataclass(frozen=True)
 class NodalStore:
-    """W = ∫ capacity · u φ over a part of the mesh on which the order is one function of time."""
+    """W = ∫ capacity · u φ over a part of the mesh on which the order is one function of time.
+
+    Attributes:
+        row: The index of its species.
+        amount: The integrals that add up to W.
+        initial: W at t = 0, on the owned nodes.
+    """
 
     row: int
     order: Datum
@@ -58,7 +66,7 @@ class Start:
 def stores(
     space: Space, assembler: Assembler, builder: TermBuilder, row: int, equation: Equation, start: Start
 ) -> Iterator[Store]:
-    """Collective."""
+    """Those of the species `row`: for each storage term, one for each tempering and order. Collective."""
     for term in equation.storage:
         capacity, order, tempering = coefficients(space, term)
         temperings = None if tempering.node.in_time else _levels(assembler, tempering)
@@ -103,6 +111,7 @@ def _levels(assembler: Assembler, datum: Datum) -> list[float] | None:
 
 
 def _masked(node: Node, coefficient: Node, level: float, levels: list[float]) -> Node:
+    """`node` where the coefficient has this one of its levels, and 0 elsewhere."""
     return apply("where", apply("==", coefficient, number(level)), node, ZERO) if len(levels) > 1 else node
 
 

@@ -1,6 +1,30 @@
-"""The weak form of each species' equation, put together."""
+"""The weak form of each species' equation, put together.
 
-from collections.abc import Sequence
+A species u obeys
+
+    Σₖ ∂^αₖ (capacityₖ u) + ∇·(v u − D∇u) + c u = f + Σₚ rateₚ δ(x − xₚ).
+
+Any coefficient may depend on x, t and all the species. Multiply by a basis function φ and integrate
+the divergence by parts (Galerkin's method, with no stabilisation):
+
+    Σₖ ∂^αₖ Wₖ(t, u) + F(t, u) = load(t),
+
+    Wₖ = ∫ capacityₖ u φ dx,
+    F − load = ∫ (D∇u − v u)·∇φ dx + ∫ (c u − f) φ dx − ∫ g φ ds − Σₚ rateₚ φ(xₚ).
+
+g = (D∇u − v u)·n is the whole inward flux. On each part of the boundary it is
+
+    as given            for a flux,
+    k (ambient − u)     for a transfer,
+    −(v·n) u            for an outflow, where nothing diffuses.
+
+Nodes with a value keep their rows. What the equation leaves over in them is the flux there: see `fluxes`.
+
+Whatever has no unknown in it is the load (`applied`), and the rest is F, a list of integrals
+(`builder`, `integrals`). The Wₖ are the stores (`storage`). Where the order varies from point to
+point, the derivative stays inside the integral. `forms.matrices` is the case of a symmetric, steady F.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,7 +60,14 @@ class Changing:
 
 
 class SpeciesForm:
-    """One species' F, its `forces`, and the `drive` on the other side of the equation. Collective."""
+    """F and the load of one species. `fluxes` has the facets of each reported flux. Collective.
+
+    Attributes:
+        forces: The integrals that add up to F.
+        loads: The load, with the boundary values and the initial data.
+        diffusivity: A scalar, or a matrix row by row, with all regions in one expression.
+        velocity: An entry for each coordinate, or none.
+    """
 
     def __init__(
         self, space: Space, equation: Equation, builder: TermBuilder, fluxes: list[Indices], form: "WeakForm"
@@ -83,15 +114,18 @@ class SpeciesForm:
     def _add(
         self, datum: Datum, node: Node, rule: Rule | None = None, crosses: tuple[bool, ...] = ()
     ) -> None:
+        """Add to F what depends on the solution in ∫ node φ, by a rule or else over all cells."""
         if node.unknowns:
             self._conditions.on_roots(datum, rule)
             self.forces += self._builder.pointwise(datum, node, rule, crosses)[1]
 
     def _boundary(self, part: BoundaryCondition) -> BoundaryCondition:
-        """Add what depends on the solution, and return the rest."""
+        """Add to F what depends on the solution in −∫ g φ ds, and return a condition with the rest of g."""
         if part.fixed:
             return part
-        facets, datum, inward = self.space.facets[part.name], part.data, part.data.node
+        facets = self.space.facets[part.name]
+        datum = part.data  # the one that messages name
+        inward = part.data.node  # g
         if part.transfer:
             self._conditions.on_transfer(part.transfer, self.space.on_facets(facets))
             gained = apply("mul", part.transfer.node, inward) if inward != ZERO else ZERO
@@ -102,30 +136,38 @@ class SpeciesForm:
             self._conditions.on_outflow(
                 replace(datum, node=leaving), self.velocity, self.space.on_facets(facets)
             )
-            inward, datum = apply("neg", apply("mul", leaving, self._builder.u)), self.velocity[0]
-        for crosses, some in by_fluxes(self.space, facets, self._fluxes) if inward.unknowns else ():
-            self._add(datum, apply("neg", inward), self.space.on_facets(some), crosses)
+            inward = apply("neg", apply("mul", leaving, self._builder.u))
+            datum = self.velocity[0]
+        if inward.unknowns:
+            for crosses, some in by_fluxes(self.space, facets, self._fluxes):
+                self._add(datum, apply("neg", inward), self.space.on_facets(some), crosses)
         return replace(part, data=_known(part.data, inward), transfer=None)
 
     def _point(self, point: PointTerm) -> PointTerm:
         if point.rate.node.unknowns:
-            self._add(
-                point.rate, apply("neg", point.rate.node), self.space.on_point(f"{point.key}.at", point.at)
-            )
+            rule = self.space.on_point(f"{point.key}.at", point.at)
+            self._add(point.rate, apply("neg", point.rate.node), rule)
         return replace(point, rate=_known(point.rate, point.rate.node))
 
 
 class WeakForm:
-    """All species' balances and stores, up to the time `end`. Building it checks all input. Collective.
+    """The weak forms of all species, up to the time `end`. Building it checks all input. Collective.
 
-    `equations`, one for each species, are used in place of the model's own.
+    Attributes:
+        fixed: The nodes with a value, as (species, owned nodes).
+        stores: The Wₖ of all species. Each knows its `row`, the index of its species.
+        flows: The cell Péclet number of each species that has a velocity.
+        contrast: The greatest ratio between two cells of any species' diffusivity.
+        linear: Whether all integrals are matrices that are known beforehand, times functions of time.
+        steep: Whether a root of an unknown may have an infinite slope.
     """
 
-    def __init__(self, discrete: Discrete, end: float, equations: Sequence[Equation] | None = None) -> None:
-        equations = discrete.equations if equations is None else equations
+    def __init__(self, discrete: Discrete, end: float) -> None:
+        equations = discrete.equations
         self.end, self.comm, self.names = end, discrete.comm, discrete.statement.names
         self.assembler = assembler = discrete.cache.get("assembler", None, lambda: Assembler(discrete.space))
-        self.layout, self.fixed = assembler.layout, np.array([space.fixed for space in discrete.spaces])
+        self.layout = assembler.layout
+        self.fixed = np.array([space.fixed for space in discrete.spaces])
         self.conditions = WellPosedness(assembler, end)
         self.species: list[SpeciesForm] = []
         self.stores: list[Store] = []
@@ -147,11 +189,12 @@ class WeakForm:
         integrals += [i for store in self.stores if isinstance(store, NodalStore) for i in store.amount]
         others = [integral for integral in integrals if not isinstance(integral, LinearIntegral)]
         contents = [store.content for store in self.stores if not isinstance(store, NodalStore)]
-        self.linear = not others and not contents  # with matrices that are known beforehand
+        self.linear = not others and not contents
         self.steep = any(item.steep for item in (*others, *contents))
 
 
 def _known(datum: Datum, node: Node) -> Datum:
+    """The datum with the part of `node` that has no unknowns."""
     return replace(datum, node=split(node)[0])
 
 
@@ -170,9 +213,15 @@ def _diffusivity(space: Space, equation: Equation) -> list[Datum]:
 
 
 def _velocity(space: Space, equation: Equation) -> list[Datum]:
+    """An entry for each coordinate. A single 0 stands for no flow in its region."""
     given, gdim = equation.velocity, space.gdim
+    if not given:
+        return []
     for v in given.values():
-        if any(entry.node != ZERO for entry in v[gdim:]) or (len(v) < gdim and [e.node for e in v] != [ZERO]):
+        too_many = any(entry.node != ZERO for entry in v[gdim:])
+        too_few = len(v) < gdim and [entry.node for entry in v] != [ZERO]
+        if too_many or too_few:
             raise v[0].fault(f"give {gdim} entries for this mesh, one for each coordinate.")
-    axes = range(gdim if given else 0)
-    return [merged(space, {name: v[min(axis, len(v) - 1)] for name, v in given.items()}) for axis in axes]
+    return [
+        merged(space, {name: v[min(axis, len(v) - 1)] for name, v in given.items()}) for axis in range(gdim)
+    ]

@@ -17,6 +17,7 @@ from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import refusal
 
 _SAME_PLACE = 1e-10  # of the domain's extent along each axis
+_MPI_TAG = 1202  # for the messages that build an index map. Any that is not under way would do.
 
 
 def joined(V: fem.FunctionSpace, domain: Domain) -> fem.FunctionSpace:
@@ -29,6 +30,7 @@ def joined(V: fem.FunctionSpace, domain: Domain) -> fem.FunctionSpace:
         moved = np.isin(numbers, high)
         numbers[moved] = low[np.searchsorted(high, numbers[moved])]
 
+    # Close the gaps that the high sides leave in the numbering. Each rank keeps the rest of its range.
     dropped = np.unique(np.concatenate([high for high, _ in pairs]))
     numbers -= np.searchsorted(dropped, numbers)
     starts = np.array([*comm.allgather(old.local_range[0]), old.size_global])
@@ -39,7 +41,7 @@ def joined(V: fem.FunctionSpace, domain: Domain) -> fem.FunctionSpace:
     owners = (np.searchsorted(starts, ghosts, side="right") - 1).astype(np.int32)
     local = np.where(owned, numbers - first, stop - first + np.searchsorted(ghosts, numbers)).astype(np.int32)
 
-    index_map = cpp.common.IndexMap(comm, stop - first, ghosts, owners, 1202)
+    index_map = cpp.common.IndexMap(comm, stop - first, ghosts, owners, _MPI_TAG)
     cells = cpp.graph.AdjacencyList_int32(local[V.dofmap.list])
     dofmap = cpp.fem.DofMap(V.dofmap._cpp_object.dof_layout, index_map, 1, cells, 1)
     space = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)

@@ -10,10 +10,12 @@ from scipy import sparse
 
 from subdiffx.forms.geometry.cell_map import CellMap
 from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.parallel import greatest
 
 INSIDE = 1e-6  # distances are in diameters of the nearest cell
 # A point on a curved boundary lies a little outside the cells that approximate it.
 NEARLY_INSIDE = 0.05
+_FEW = 16  # up to so many points get a box each, which costs a pass over the mesh
 
 
 def point_matrix(V: fem.FunctionSpace, points: Array, reach: float = NEARLY_INSIDE) -> tuple[Any, Array]:
@@ -54,19 +56,18 @@ def claimed(mesh: Any, points: Array, reach: float = NEARLY_INSIDE) -> tuple[Ind
 def bounding_box(mesh: Any) -> tuple[Array, Array]:
     """The least and the greatest of each coordinate. Collective."""
     x = mesh.geometry.x
-    return _least(mesh.comm, x.min(axis=0, initial=np.inf)), -_least(
-        mesh.comm, -x.max(axis=0, initial=-np.inf)
-    )
+    low = _least(mesh.comm, x.min(axis=0, initial=np.inf))
+    high = greatest(mesh.comm, x.max(axis=0, initial=-np.inf))
+    return low, high
 
 
 def place(x: Array, gdim: int, digits: int = 6) -> str:
+    """A point in words, such as "x = 0.5, y = 1"."""
     return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip("xyz"[:gdim], x, strict=False))
 
 
 def _least(comm: MPI.Comm, values: Array) -> Array:
-    least = np.array(values, dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-    return least
+    return -greatest(comm, -values)
 
 
 def _locate(mesh: Any, points: Array, padding: float) -> tuple[Indices, Array, Array]:
@@ -92,11 +93,9 @@ def _locate(mesh: Any, points: Array, padding: float) -> tuple[Indices, Array, A
     gaps /= cell_map.diameters(hits.array)
     order = np.lexsort((gaps, which))
     best = order[np.diff(which[order], prepend=-1) > 0]
-    cells[which[best]], reference[which[best]], distance[which[best]] = (
-        hits.array[best],
-        found[best],
-        gaps[best],
-    )
+    cells[which[best]] = hits.array[best]
+    reference[which[best]] = found[best]
+    distance[which[best]] = gaps[best]
     return cells, reference, distance
 
 
@@ -104,7 +103,8 @@ def _cells_near(mesh: Any, cells: Indices, points: Array, margin: float) -> Indi
     """Leave out the cells that lie wholly to one side of the points: a tree of all is costly."""
     x, nodes = mesh.geometry.x, mesh.geometry.dofmaps[0][: cells.size]
     near = np.zeros(cells.size, dtype=bool)
-    for group in np.split(points, len(points)) if len(points) <= 16 else [points]:
+    for group in np.split(points, len(points)) if len(points) <= _FEW else [points]:
+        # A bit for each face of the box round the group, set for the nodes beyond that face.
         outside = np.hstack([x < group.min(axis=0) - margin, x > group.max(axis=0) + margin])
         sides = outside.view(np.uint8) @ (1 << np.arange(6, dtype=np.uint8))
         shared = sides[nodes[:, 0]]

@@ -9,7 +9,13 @@ from subdiffx.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class Basis:
-    """Mode q is Σ_i rotation[i, q] · vectors[i]. That sum is never stored: it would double the memory."""
+    """Mode q is Σ_i rotation[i, q] · vectors[i]. That sum is never stored: it would double the memory.
+
+    Attributes:
+        eigenvalues: As (modes,).
+        vectors: As (vectors, owned nodes).
+        rotation: As (vectors, modes).
+    """
 
     eigenvalues: Array
     vectors: Array

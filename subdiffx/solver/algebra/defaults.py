@@ -12,7 +12,7 @@ from subdiffx.runtime.errors import InputError
 from subdiffx.solver.algebra.failures import cause_of
 from subdiffx.solver.algebra.petsc_options import OptionValue, applied
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-11  # of iterative solves, so that their error does not show beside that in time
 # `python -m benchmarks solvers` measures what these sizes rest on: see docs/performance.md.
 # The most unknowns for which a factorisation beats multigrid, by dimension: on one rank, and on several.
 # In 2D it is not its time that sets the limit, but the memory of its factor.
@@ -67,7 +67,7 @@ class Defaults:
             pc.setType(("cholesky" if self.symmetric else "lu") if package else "gamg")
             if package:
                 pc.setFactorSolverType(package)
-                pc.setFactorPivot(zeropivot=1e-100)
+                pc.setFactorPivot(zeropivot=1e-100)  # a high contrast makes small pivots that are true
             elif not self.symmetric and "ksp_type" not in self.options:
                 ksp.setPCSide(PETSc.PC.Side.RIGHT)  # the true residual: a cycle may amplify, and hide errors
             if package == "petsc":

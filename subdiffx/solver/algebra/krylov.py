@@ -2,6 +2,11 @@
 
 Its Ritz pairs are a Π_L adapted to the data. Neither the space nor its Ritz vectors depend on α or
 on a scalar factor of K, so one space serves all the trials of a fit.
+
+Each round applies (K + σ M)⁻¹ M to the newest vectors, beginning with (K + σ M)⁻¹ times the loads, and
+orthonormalises the result against all others. For this approximation of a function of a matrix see van den
+Eshof and Hochbruck, "Preconditioning Lanczos approximations to the matrix exponential", SIAM J. Sci.
+Comput. 27 (2006). Vectors are stored as (vectors, owned nodes).
 """
 
 import numpy as np
@@ -15,18 +20,27 @@ from subdiffx.solver.algebra.basis import Basis
 from subdiffx.solver.algebra.pencil import Pencil
 from subdiffx.solver.algebra.responses import Inputs, shift_for
 
-TOLERANCE = 1e-10
-MOST_ROUNDS, MOST_VECTORS = 400, 4000
-_ROUNDS_PER_SHIFT = 40
+TOLERANCE = 1e-10  # of the responses: ten times that of the linear solves
+MOST_ROUNDS, MOST_VECTORS = 400, 4000  # guards: a basis usually takes a few dozen rounds
+_ROUNDS_PER_SHIFT = 40  # a shift that has not converged by then is replaced. Empirical.
 _DEPENDENT = 1e-13  # a vector that shrinks to this when orthogonalised adds nothing
+_SECOND_PASS = 0.1  # nor does one that shrinks to this in the second pass: it was only rounding
+_SMALL, _GROWTH = 100, 1.05  # a basis beyond this size is judged only when it has grown by this factor
+_ROUGHEST = 1e-3  # the loosest tolerance of a linear solve. Empirical.
+_FIRST_ROOM = 128  # vectors, which is enough for most bases
+_KEPT_SPECTRA = 8  # the latest rounds whose Ritz pairs are kept, for a fit's next trial
 
 
 class KrylovSpace:
-    """M-orthonormal vectors, beginning with some `locked` eigenvectors. All collective."""
+    """M-orthonormal vectors, beginning with some `locked` eigenvectors. All collective.
 
-    _ritz: dict[int, tuple[Array, Array]]
-    _shift_floor: float
-    _relaxed: bool
+    Attributes:
+        sizes: The number of vectors before the first round, and after each.
+    """
+
+    _ritz: dict[int, tuple[Array, Array]]  # eigenvalues and rotation, by the number of vectors
+    _shift_floor: float  # the least shift so far
+    _relaxed: bool  # whether some vectors came from rough solves
 
     def __init__(self, pencil: Pencil, locked: Basis) -> None:
         self._pencil, self._locked = pencil, locked
@@ -48,8 +62,9 @@ class KrylovSpace:
             rounds, size = len(self.sizes) - 1, self.sizes[-1]
             last = rounds >= MOST_ROUNDS or size > MOST_VECTORS
             # A verdict takes an eigen-decomposition, which on a large basis costs more than a round.
-            if size < 100 or size >= 1.05 * judged or last or self.exhausted:
-                (change, worst_time), judged = convergence.change(), size
+            if size < _SMALL or size >= _GROWTH * judged or last or self.exhausted:
+                change, worst_time = convergence.change()
+                judged = size
             if change <= tolerance:
                 return self.ritz_pairs(size), change
             if last:
@@ -63,7 +78,7 @@ class KrylovSpace:
                 time = worst_time if rounds else inputs.window.middle
                 self._shift = shift_for(inputs.system, inputs.alpha, time)
             # Later vectors weigh less in the answer, so an iterative solve may be rougher.
-            rtol = float(np.clip(0.01 * tolerance / change, defaults.TOLERANCE, 1e-3))
+            rtol = float(np.clip(0.01 * tolerance / change, defaults.TOLERANCE, _ROUGHEST))
             self._relaxed = not pencil.solver.direct
             activity.report(f"Building the basis: {size} vectors")
             self._grow(rtol if self._relaxed else defaults.TOLERANCE)
@@ -81,7 +96,9 @@ class KrylovSpace:
         if size not in self._ritz:
             locked = self.sizes[0]
             eigenvalues, rotation = _spectrum(self._stiffness[locked:size, locked:size], self._shift_floor)
-            self._ritz = {key: value for key, value in self._ritz.items() if key in self.sizes[-8:]}
+            self._ritz = {
+                key: value for key, value in self._ritz.items() if key in self.sizes[-_KEPT_SPECTRA:]
+            }
             self._ritz[size] = (
                 np.append(self._locked.eigenvalues, eigenvalues),
                 linalg.block_diag(np.eye(locked), rotation),
@@ -93,15 +110,16 @@ class KrylovSpace:
         locked = self._locked.vectors
         self.sizes = [len(locked)]
         # Memory that is never written to costs nothing.
-        self._vectors = np.empty((len(locked) + 128, self._pencil.size))
+        self._vectors = np.empty((len(locked) + _FIRST_ROOM, self._pencil.size))
         self._vectors[: len(locked)] = locked
         self._stiffness = np.zeros((len(locked), len(locked)))
         self._ritz = {}
-        self._front = self._seeds
+        self._front = self._seeds  # the right-hand sides of the next round
         self._shift = self._shift_floor = np.inf
         self._relaxed = False
 
     def _grow(self, rtol: float) -> None:
+        """One round. It extends Vᵀ K V too, the stiffness matrix on the vectors."""
         pencil, size = self._pencil, self.sizes[-1]
         self._shift_floor = min(self._shift_floor, self._shift)
         if self.sizes[0] and len(self.sizes) == 1:
@@ -111,9 +129,10 @@ class KrylovSpace:
             )
         block = pencil.solve_each(self._shift, self._front, rtol)
         images = np.array([pencil.mass(v) for v in block])
-        for least in (_DEPENDENT, 0.1):  # twice is enough
+        for least in (_DEPENDENT, _SECOND_PASS):  # two passes of Gram–Schmidt are enough
             block, images = self._orthonormal(block, images, least)
-        block, self._front = block[: pencil.free_size - size], images
+        block = block[: pencil.free_size - size]
+        self._front = images
         grown = size + len(block)
         if grown > len(self._vectors):
             roomier = np.empty((2 * grown, pencil.size))
@@ -123,7 +142,8 @@ class KrylovSpace:
         self._stiffness = np.pad(self._stiffness, (0, len(block)))
         if len(block):
             rows = pencil.inner(np.array([pencil.stiffness(v) for v in block]), self._vectors[:grown])
-            self._stiffness[size:], self._stiffness[:, size:] = rows, rows.T
+            self._stiffness[size:] = rows
+            self._stiffness[:, size:] = rows.T
         self.sizes.append(grown)
 
     def _orthonormal(self, block: Array, images: Array, least: float) -> tuple[Array, Array]:
@@ -154,15 +174,18 @@ class _Convergence:
     def change(self) -> tuple[float, float]:
         """The largest relative change over the last few rounds, and the time scale of it."""
         sizes, scales = self._space.sizes, self._inputs.scales
-        lag = max(2, len(sizes) // 10)
-        if self._space.exhausted or len(sizes) <= lag + 1:
-            return (0.0 if self._space.exhausted else 1.0), scales[0]
+        lag = max(2, len(sizes) // 10)  # the slower the convergence, the less one round shows
+        if self._space.exhausted:
+            return 0.0, scales[0]
+        if len(sizes) <= lag + 1:
+            return 1.0, scales[0]
         self._responses = {size: kept for size, kept in self._responses.items() if size >= sizes[-1 - lag]}
         new, old = self._with(sizes[-1]), self._with(sizes[-1 - lag])
         relative = self._inputs.relative_change(new, old, self._coordinates)
         return float(relative.max()), float(scales[relative.argmax()])
 
     def _with(self, size: int) -> Array:
+        """The responses on the first `size` vectors."""
         if size not in self._responses:
             inputs, fresh = self._inputs, self._space.vectors(self._coordinates.shape[1], size)
             self._coordinates = np.hstack(

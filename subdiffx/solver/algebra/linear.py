@@ -15,7 +15,8 @@ from subdiffx.solver.algebra import failures
 from subdiffx.solver.algebra.defaults import TOLERANCE, Defaults, has_mumps, unread
 from subdiffx.solver.algebra.petsc_options import PREFIX, OptionValue, applied
 
-_MANY_SOLVES = 100
+_MANY_SOLVES = 100  # about what a factorisation costs, in back-substitutions
+_BACKWARD_ERROR = 1e-9  # of ‖A‖‖x‖ + ‖b‖: a sound factorisation leaves about 1e-16
 _WORKSPACES = (100, 400, 1600)  # MUMPS's percentages over its own estimate, at each new try
 _NO_MEMORY = 55  # PETSc's error code
 
@@ -50,8 +51,10 @@ class LinearSolver:
         self._options, self._fixed = options, fixed
         self._x, self._b = pattern.createVecs()
         self._matrix: PETSc.Mat | None = None
-        self._retries = 0
-        self._lags = self._unchecked = self._pivots = False
+        self._retries = 0  # with more workspace for MUMPS
+        self._outdated = False  # whether the matrix has changed since it was factorised
+        self._unchecked = False  # whether no residual has confirmed the factorisation yet
+        self._pivots = False  # whether the matrix has proved to need pivoting
         self._start(self.defaults.package(many=False))
         self.kind: str = self._ksp.getPC().getType()
         self.direct = self.kind in ("cholesky", "lu")
@@ -80,12 +83,12 @@ class LinearSolver:
         self._scale = self.defaults.size / (self._x.norm(PETSc.NormType.N1) or 1.0)
         self._matrix.scale(self._scale)
         self._matrix.zeroRowsColumns((self._fixed + A.getOwnershipRange()[0]).astype(PETSc.IntType))
-        self._lags = True
+        self._outdated = True
         self._due |= renew or not self.iterates
 
     def renew(self) -> None:
         """Factorise the present matrix before the next solve, unless that has been done."""
-        self._due |= self._lags
+        self._due |= self._outdated
 
     def expect(self, solves: int) -> None:
         """Change to the package that back-substitutes faster, if so many solves repay its factorisation."""
@@ -96,12 +99,12 @@ class LinearSolver:
     @property
     def back_substitutes(self) -> bool:
         """Whether a solve is one back-substitution, with no options to honour."""
-        return self.direct and not self._options and (self._due or not self._lags)
+        return self.direct and not self._options and (self._due or not self._outdated)
 
     @property
     def profits_from_guess(self) -> bool:
         """Whether a solve would iterate, and could stop once its error is small."""
-        return self._measures_error and not (self.direct and (self._due or not self._lags))
+        return self._measures_error and not (self.direct and (self._due or not self._outdated))
 
     def solve(self, b: Array, rtol: float = TOLERANCE, guess: Array | None = None) -> Array:
         """x, or an error. With a `guess`, what that lacks is found to the accuracy asked of the whole."""
@@ -152,7 +155,8 @@ class LinearSolver:
     def _start(self, package: str | None) -> None:
         """Begin anew with a solver that has factorised nothing."""
         self._ksp = PETSc.KSP().create(self._comm)
-        self._package, self._due = package, True
+        self._package = package
+        self._due = True  # whether to factorise before the next solve
         free_dropped(self._comm)
         self._ksp.setOptionsPrefix(PREFIX)
         self._unread = self.defaults.configure(self._ksp, package)
@@ -194,7 +198,9 @@ class LinearSolver:
             raise self.defaults.rejected(error) from None
         pc.setReusePreconditioner(True)
         code = failures.mumps_code(pc)
-        self._due, self._lags, self._unchecked = bool(code), False, self.direct or not self.iterates
+        self._due = bool(code)
+        self._outdated = False
+        self._unchecked = self.direct or not self.iterates
         return code
 
     def _load(self, b: Array) -> None:
@@ -226,6 +232,7 @@ class LinearSolver:
             x.array[:] += guess
 
     def _together(self, rows: Array) -> Array:
+        """One back-substitution for all rows."""
         sizes = self._b.getSizes(), (PETSc.DECIDE, len(rows))
         loads, solutions = (PETSc.Mat().createDense(sizes, comm=self._comm).setUp() for _ in range(2))
         np.multiply(rows.T, self._scale, out=loads.getDenseArray())
@@ -245,9 +252,10 @@ class LinearSolver:
         size = self._matrix.norm(largest) * self._x.norm(largest) + self._b.norm(largest)
         left = residual.norm(largest)
         residual.destroy()
-        return None if np.isfinite(size) and left <= 1e-9 * size + 1e-300 else left / size
+        return None if np.isfinite(size) and left <= _BACKWARD_ERROR * size + 1e-300 else left / size
 
     def _review(self) -> None:
+        """Note the user's options that were never read, or that loosen the solves."""
         if not self._options or self.notes:
             return
         self._unread = unread(self._unread, PREFIX)

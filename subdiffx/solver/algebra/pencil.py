@@ -1,4 +1,8 @@
-"""The matrices M and K of a problem, as the steppers and the bases use them."""
+"""The matrices M and K of a problem, as the steppers and the bases use them.
+
+A pencil is the pair (K, M) of `forms.matrices`, with its solves. A vector has an entry for each node that
+this rank owns, and several vectors are stored as (vectors, owned nodes).
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,6 +30,10 @@ from subdiffx.solver.algebra.shifted import ShiftedSolver
 
 _NEGLIGIBLE = 1e-9  # the relative error up to which the rounding of K is left alone
 _BREAKDOWN = 1e-3  # and that from which it might cost K + σ M its definiteness
+_PROJECTION_TOLERANCE = 1e-13  # of the first residual: close to what rounding allows
+_MOST_ITERATIONS = 5000  # a guard, far above what a projection needs on a valid mesh
+_NUDGE = 20 * EPSILON  # more than the rounding in a row of K, relative to its diagonal
+_ROUGH = 1e-6  # the tolerance of a solve that only preconditions. Empirical.
 
 
 class Mass:
@@ -63,7 +71,11 @@ class Mass:
         return float(np.sqrt(max(self.comm.allreduce(v @ self(v)), 0)))
 
     def project(self, load: Array, free_only: bool = False) -> Array:
-        """M⁻¹ load, on all nodes or on the free ones. CG needs a few dozen iterations on any mesh."""
+        """M⁻¹ load, on all nodes or on the free ones.
+
+        Conjugate gradients with the diagonal as preconditioner need a few dozen iterations on any mesh
+        (Wathen, "Realistic eigenvalue bounds for the Galerkin mass matrix", IMA J. Numer. Anal. 7, 1987).
+        """
         weights = self.diagonal(self.matrix)
         np.divide(1, weights, out=weights, where=weights != 0)
         if free_only:  # a preconditioner that is zero on the fixed nodes keeps CG off them
@@ -71,8 +83,8 @@ class Mass:
         x, residual = np.zeros(self.size), load.copy()
         direction = weights * residual
         size = first = self.comm.allreduce(residual @ direction)
-        for _ in range(5000):
-            if size <= 1e-26 * first:
+        for _ in range(_MOST_ITERATIONS):
+            if size <= _PROJECTION_TOLERANCE**2 * first:
                 return x
             image = self(direction)
             length = size / self.comm.allreduce(direction @ image)
@@ -96,6 +108,7 @@ class Pencil:
     Attributes:
         stiffest: Within a small factor, the largest eigenvalue.
         softest: The same for the part of the mesh where that is least.
+        constant: If it is sealed, the constant function with the norm 1.
         refines: Whether products and solves take K in its `DifferenceForm`. See `guard`.
     """
 
@@ -108,8 +121,10 @@ class Pencil:
         sealed: bool,
         options: Mapping[str, OptionValue],
     ) -> None:
-        self._row_sums, self._guarded = row_sums, np.inf
-        self.refines = self._at_risk = False
+        self._row_sums = row_sums
+        self._guarded = np.inf  # the slowest rate that `guard` has judged
+        self._at_risk = False  # whether it has had to
+        self.refines = False
         self.full_mass, self.K, self.tdim, self.options = mass, K, tdim, options
         self.comm, self.size, self.fixed = mass.comm, mass.size, mass.fixed
         self.free_size: int = self.comm.allreduce(self.size - self.fixed.size)
@@ -122,7 +137,8 @@ class Pencil:
         if sealed:
             volumes = mass(np.ones(self.size))
             volume = self.comm.allreduce(volumes.sum())
-            self._mean, self._volume = volumes / volume, volume
+            self._volume = volume
+            self._mean = volumes / volume  # its product with a vector is that function's mean
             self.constant = np.full(self.size, volume**-0.5)
 
     def guard(self, shift: float, rate: float) -> None:
@@ -130,12 +146,15 @@ class Pencil:
 
         The response to a reaction of ε K_ii tells. It takes one solve, at a `shift` that is needed anyway.
         """
-        if self.refines or rate > self._guarded / 10 or EPSILON * self.stiffest < _NEGLIGIBLE * rate:
+        judged = rate > self._guarded / 10  # a verdict holds for a decade
+        harmless = EPSILON * self.stiffest < _NEGLIGIBLE * rate
+        if self.refines or judged or harmless:
             return
-        self._guarded, self._at_risk = rate, True
+        self._guarded = rate
+        self._at_risk = True
         if EPSILON * self.stiffest > _BREAKDOWN * rate:
             diagonal = self.K.getDiagonal()
-            diagonal.scale(1 + 20 * EPSILON)  # K only preconditions from here on
+            diagonal.scale(1 + _NUDGE)  # K only preconditions from here on
             self.K.setDiagonal(diagonal)
             self.refines = True
             return
@@ -146,6 +165,7 @@ class Pencil:
         (error,) = self.solve_each(shift, load[None], 1e-2)
         if largest := self.comm.allreduce(abs(error).max(initial=0), MPI.MAX):
             error /= largest
+            # The response's Rayleigh quotient, shift + λ, rescales it from the shift to the rate.
             quotient = self.comm.allreduce(error @ load) / largest / self.full_mass.norm(error) ** 2
             self.refines = bool(largest * quotient > _NEGLIGIBLE * (max(quotient - shift, 0) + rate))
 
@@ -170,12 +190,13 @@ class Pencil:
         self, a: float, b: float, rhs: Array, rtol: float = TOLERANCE, earlier: Sequence[Array] = ()
     ) -> Array:
         """The solution of (a M + b K) v = rhs. It may continue a sequence of `earlier` ones, newest first."""
-        solver, (load, total) = self.solver.at(a / b), self._balanced(rhs / b)
+        solver = self.solver.at(a / b)
+        load, total = self._balanced(rhs / b)
         if self.refines:
             v = refined(
                 self.comm,
                 lambda v: self.stiffness(v) + a / b * self.mass(v),
-                lambda residual: self._with_integral(solver.solve(residual, max(rtol, 1e-6)), 0),
+                lambda residual: self._with_integral(solver.solve(residual, max(rtol, _ROUGH)), 0),
                 load,
                 rtol,
             )
@@ -217,6 +238,7 @@ class Pencil:
     def _extrapolated(self, earlier: Sequence[Array]) -> Array:
         """Newton's backward series for the next vector, cut before its smallest term."""
         k = np.arange(len(earlier))
+        # Row j is the backward difference ∇ʲv = Σₖ (−1)ᵏ C(j, k) v₋ₖ, and the next vector is Σⱼ ∇ʲv.
         terms = (-1) ** k * binom(k[:, None], k) @ np.array(earlier)
         sizes = summed(self.comm, np.einsum("ij,ij->i", terms, terms))
         guess: Array = terms[: sizes.argmin()].sum(axis=0)

@@ -16,8 +16,14 @@ from subdiffx.solver.algebra.pencil import Pencil
 from subdiffx.solver.algebra.petsc_options import PREFIX, applied
 
 CLUSTER = 1e-3  # a mesh splits a multiple eigenvalue by about this much, or less
-_EXTRA = 6
-_MOST_ROUNDS = 50
+_EXTRA = 6  # pairs beyond those that are asked for, so that one solve usually sees past the last cluster
+_MOST_ROUNDS = 50  # of subspace iteration: a guard
+_SETTLED, _ACCEPTED = 1e-10, 1e-6  # its relative change: at which it stops, and which will do in the end
+_EQUAL = 1e-9  # eigenvalues this close are equal but for the solver's error
+_TARGET = -0.1  # below 0, so that K − target · M is definite, and near the lowest eigenvalue of about 1
+_TOLERANCE, _MOST_RESTARTS = 1e-11, 500  # SLEPc's, which reaches that in a few restarts
+_SOLVE_TOLERANCE = _TOLERANCE / 100  # its linear solves must be more exact than its answer
+_BACKWARD_ERROR = 1e-8  # a pair with a larger one is wrong, whatever SLEPc says
 _DENSE = 60  # with hardly more unknowns than its subspace, a Krylov method runs out of directions
 _LONGEST_CLUSTER = 24  # a longer run of close eigenvalues is a dense spectrum, as on a thin strip
 
@@ -47,7 +53,8 @@ def lowest_modes(pencil: Pencil, count: int) -> Basis:
         gap = CLUSTER if cut < count + _LONGEST_CLUSTER else 0
         if enough and new.min() > (1 + gap) * eigenvalues[cut - 1]:
             break
-        order = np.argsort(eigenvalues := np.append(eigenvalues, new), kind="stable")
+        eigenvalues = np.append(eigenvalues, new)
+        order = np.argsort(eigenvalues, kind="stable")
         eigenvalues, vectors = eigenvalues[order], np.vstack([vectors, more])[order]
     known = found.eigenvalues.size
     if eigenvalues.size > known:
@@ -73,21 +80,23 @@ def _polished(
         M, K = (
             pencil.inner(np.array([A(v) for v in vectors]), vectors) for A in (pencil.mass, pencil.stiffness)
         )
-        before, (eigenvalues, rotation) = eigenvalues, linalg.eigh(K, M)
+        before = eigenvalues
+        eigenvalues, rotation = linalg.eigh(K, M)
         vectors = rotation.T @ vectors
         change = abs(eigenvalues - before) - 1e-14 * eigenvalues.max()  # beyond the rounding in eigh
-        if (change <= 1e-10 * abs(eigenvalues))[:count].all():
+        if (change <= _SETTLED * abs(eigenvalues))[:count].all():
             break
     else:
-        if pencil.refines and not (change <= 1e-6 * abs(eigenvalues))[:count].all():
+        if pencil.refines and not (change <= _ACCEPTED * abs(eigenvalues))[:count].all():
             raise swamped()
     return np.maximum(eigenvalues, 0), vectors
 
 
 def _cut(eigenvalues: Array, count: int) -> int:
+    """How many of the rising eigenvalues to keep: `count`, and the rest of its cluster."""
     cut = min(count, eigenvalues.size)
     while 0 < cut < eigenvalues.size:
-        gap = CLUSTER if cut < count + _LONGEST_CLUSTER else 1e-9
+        gap = CLUSTER if cut < count + _LONGEST_CLUSTER else _EQUAL
         if eigenvalues[cut] > (1 + gap) * eigenvalues[cut - 1]:
             break
         cut += 1
@@ -149,7 +158,7 @@ class _Search:
                 said = cause_of(error.__cause__ or error)
                 raise SolveError(f"the eigen-solve failed ({said}). Check method.petsc.") from None
         # SLEPc judges convergence by the linear solves, so it cannot see if they are wrong.
-        most = max(1e-8, 100 * eps.getTolerances()[0])
+        most = max(_BACKWARD_ERROR, 100 * eps.getTolerances()[0])
         errors = [
             eps.computeError(i, SLEPc.EPS.ErrorType.BACKWARD) for i in range(min(eps.getConverged(), count))
         ]
@@ -158,7 +167,8 @@ class _Search:
                 f"the eigen-solve did not converge: {converged} of {count} eigenpairs. "
                 'Ask for fewer modes, check method.petsc, or use decomposition = "resummed".'
             )
-        eigenvalues, vectors, x = np.empty(count), np.zeros((count, pencil.size)), self._M.createVecRight()
+        eigenvalues, vectors = np.empty(count), np.zeros((count, pencil.size))
+        x = self._M.createVecRight()
         for i, vector in enumerate(vectors):
             eigenvalues[i] = max(eps.getEigenpair(i, x).real, 0) * self._unit
             vector[self._free] = x.array_r
@@ -176,8 +186,8 @@ class _Search:
         eps.setOperators(self._K, self._M)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        eps.setTarget(-0.1)
-        eps.setTolerances(1e-11, 500)
+        eps.setTarget(_TARGET)
+        eps.setTolerances(_TOLERANCE, _MOST_RESTARTS)
         eps.getST().setType(SLEPc.ST.Type.SINVERT)
         with applied(self._pencil.options):
             eps.setFromOptions()
@@ -186,5 +196,5 @@ class _Search:
         defaults.configure(ksp, defaults.package(many=True))
         if ksp.getPC().getType() in ("cholesky", "lu"):
             ksp.setType("preonly")
-        ksp.setTolerances(rtol=1e-13)
+        ksp.setTolerances(rtol=_SOLVE_TOLERANCE)
         return eps

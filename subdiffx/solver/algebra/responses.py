@@ -9,6 +9,8 @@ from subdiffx.solver.algebra.basis import Basis
 from subdiffx.solver.algebra.pencil import ScaledPencil
 from subdiffx.solver.temporal import mittag_leffler
 
+_LOW_FREQUENCY = 0.1  # of 1/first: slower oscillations look constant over the shortest wait
+_WIDEST = 1e-4  # the first shift aims at no time below this share of the last. Empirical.
 _FLOOR = 1e-2  # errors are relative to each time's norm, down to this share of the largest
 _FADED = 1e-4  # initial data that have all but died out are measured against this share of what they were
 
@@ -32,13 +34,18 @@ class Window:
     @property
     def frequencies(self) -> Array:
         """Those that are too high for the times to stand in for them."""
-        high = self.frequency * self.first > 0.1
-        return _octaves(min(0.1 / self.first, self.frequency), self.frequency) if high else np.zeros(0)
+        high = self.frequency * self.first > _LOW_FREQUENCY
+        return (
+            _octaves(min(_LOW_FREQUENCY / self.first, self.frequency), self.frequency)
+            if high
+            else np.zeros(0)
+        )
 
     @property
     def middle(self) -> float:
+        """The geometric mean of the shortest and the longest scale."""
         shortest = min(self.first, 1 / self.frequency) if self.frequency else self.first
-        return float(np.sqrt(max(shortest, 1e-4 * self.last) * self.last))
+        return float(np.sqrt(max(shortest, _WIDEST * self.last) * self.last))
 
 
 @dataclass(frozen=True)
@@ -61,8 +68,17 @@ class Inputs:
         return np.concatenate([self.window.times, np.repeat(1 / self.window.frequencies, 2)])
 
     def responses(self, basis: Basis, coordinates: Array) -> Array:
-        """The Galerkin solutions as (loads, scales, vectors), from the loads' products with the vectors."""
-        alpha, times, eigenvalues = self.alpha, self.window.times, self.system.eigenvalues(basis.eigenvalues)
+        """The Galerkin solutions as (loads, scales, vectors), from the loads' products with the vectors.
+
+        At each time, a mode with the eigenvalue λ responds to its share of the load with
+
+            source · tᵅ E_{α,α+1}(−λ tᵅ) + initial · E_α(−λ tᵅ).
+
+        At each frequency it responds with the real and the imaginary part of
+        (source + initial · s)/(s + λ), where s = (iω)ᵅ. `coordinates` is (loads, vectors).
+        """
+        alpha, times = self.alpha, self.window.times
+        eigenvalues = self.system.eigenvalues(basis.eigenvalues)
         driven, released = (mittag_leffler.response(alpha, beta, eigenvalues, times) for beta in (0, -alpha))
         source, initial = self.source[:, None, None], self.initial[:, None, None]
         symbols = (1j * self.window.frequencies[:, None]) ** alpha
@@ -86,10 +102,15 @@ class Inputs:
 
 
 def shift_for(system: ScaledPencil, alpha: float, time: float) -> float:
-    """The pencil's shift that suits a time."""
+    """The pencil's shift that suits a time.
+
+    The modes that matter at t have λ near t^(−α). The factor 3α is empirical. The bounds keep the shift
+    above the rounding of K, and within its spectrum.
+    """
     shift = (3 * alpha * time**-alpha + system.offset) / system.factor
     return float(np.clip(shift, 1e-13 * system.pencil.softest, system.pencil.stiffest))
 
 
 def _octaves(low: float, high: float) -> Array:
+    """From one to the other, with a ratio of at most 2."""
     return np.geomspace(low, high, 2 + int(np.log2(high / low)))

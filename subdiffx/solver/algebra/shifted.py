@@ -13,7 +13,8 @@ from subdiffx.solver.algebra.linear import LinearSolver
 from subdiffx.solver.algebra.petsc_options import OptionValue
 
 _SAME = 1e-10  # shifts this close are one
-_FARTHEST = 3.0  # a factorisation preconditions shifts within this factor of its own
+# A factorisation preconditions shifts within this factor of its own, which bounds the condition number.
+_FARTHEST = 3.0
 _FACTOR_COST = 100  # in back-substitutions
 
 
@@ -21,7 +22,7 @@ _FACTOR_COST = 100  # in back-substitutions
 class _Slot:
     solver: LinearSolver
     held: float = math.nan  # the shift of its matrix
-    factored: float = math.nan
+    factored: float = math.nan  # and that of its factorisation
     wasted: int = 0  # the iterations that a new factorisation would have saved
 
 
@@ -40,7 +41,8 @@ class ShiftedSolver:
         self._slots = [_Slot(LinearSolver(K, fixed, tdim, options)) for _ in range(2)]
         first = self._slots[0].solver
         self.direct, self.kind, self.defaults = first.direct, first.kind, first.defaults
-        self._asked = self._displaced = math.nan
+        self._asked = math.nan  # the latest shift
+        self._displaced = math.nan  # that of the factorisation that was last overwritten
 
     @property
     def solves(self) -> int:
@@ -67,13 +69,16 @@ class ShiftedSolver:
         if self.direct and taking_turns and not _same(shift, slot.factored):
             self._slots.reverse()
             slot, self._displaced = spare, math.nan
-        settled, self._asked = _same(shift, self._asked), shift
+        settled = _same(shift, self._asked)
+        self._asked = shift
         if not _same(shift, slot.held):
             slot.solver.update((1.0, self._K), (shift, self._M), renew=False)
             slot.held = shift
         if not _same(shift, slot.factored) and self._is_stale(slot, settled):
             slot.solver.renew()
-            self._displaced, slot.factored, slot.wasted = slot.factored, shift, 0
+            self._displaced = slot.factored
+            slot.factored = shift
+            slot.wasted = 0
         return slot.solver
 
     def _is_stale(self, slot: _Slot, settled: bool) -> bool:
