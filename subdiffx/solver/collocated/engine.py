@@ -51,6 +51,7 @@ class Collocated:
     """
 
     saves, stepped, steps = True, True, None
+    adaptive, defers_initial = True, False
 
     def __init__(self, discrete: Discrete, grid: TimeGrid, method: Method, timings: Timings) -> None:
         self._discrete, self._grid, self._options, self._timed = discrete, grid, method.petsc, timings.timed
@@ -69,7 +70,9 @@ class Collocated:
         march, switches = self._march, tuple(self._events.switches.tolist())
         return Plan(np.array(march.times), self._time_error(), NAME, switches, march.aim.degree)
 
-    def start(self, times: Array, plan: Plan | None = None, *, only: bool = False) -> Array:
+    def start(
+        self, times: Array, plan: Plan | None = None, *, only: bool = False, throughout: bool = False
+    ) -> Array:
         form, events, space = self._form, self._events, self._discrete.space
         self._given = plan
         self._held = _moved(plan, events.switches) if plan and plan.times[-1] >= self._end else None
@@ -109,8 +112,17 @@ class Collocated:
                 step = self._next()
                 times = self._new(rows, step)
                 series = self._readings.at(times)
+            knots = np.array([self._reported, step.span.stop])
             self._reported, count = step.span.stop, len(self._march.times) - 1
-            yield Batch(count, self._reported, times, series, lambda t, s=step: s.at(np.array([t]))[0])  # type: ignore[misc]
+            yield Batch(
+                count,
+                self._reported,
+                times,
+                series,
+                lambda t, s=step: s.at(np.array([t]))[0],
+                self._readings.at,
+                knots,
+            )  # type: ignore[misc]
 
     def state(self) -> EngineState:
         numbers, arrays = self._march.state()
