@@ -92,6 +92,11 @@ def test_the_reference_reads_a_table():
     assert_vouched_for(model(1, tables={"rate": ([0, 1], [1, 2])}, u=Unknown(0, "rate(u)")), exact)
 
 
+def test_the_reference_extends_a_rate_by_its_tangent():
+    """The tangent of −3u/(1 + u) at 0 is −3u, so a slab that is negative throughout never meets the pole."""
+    assert_vouched_for(model(1, 1, u=Unknown(-2, "-3*u/(1 + u)")), np.repeat(-2 * np.exp(-3 * TIMES), 2))
+
+
 def test_the_judge_tells_a_silent_miss_from_an_admitted_one():
     warm = model(1, u=Unknown(293, 1, hull=(293, 294)))
     case = sweep.Case(0, warm, 1e-5, False, [reference.solved(warm, 1e-7)])

@@ -29,17 +29,13 @@ typedef struct { double W[UNKNOWNS], F[UNKNOWNS], dW[UNKNOWNS * UNKNOWNS], dF[UN
 
 static int size(const Model *m) { return (m->cells + 1) * m->species; }
 
-/* Values, and slopes by each species, at u clipped to its range. */
-static void evaluate(const Model *m, const Formulas *f, double t, double x, const double *u, Dual *r) {
+/* The value of each operation, and its slope by each species. */
+static void evaluate(const Formulas *f, double t, double x, const double *u, Dual *r) {
     EACH(k, f->length) {
         const Operation *o = f->operations + k;
         if (o->code <= UNKNOWN) {
             r[k] = (Dual){o->code == TIME ? t : o->code == PLACE ? x : o->constant, {0}};
-            if (o->code == UNKNOWN) {
-                double low = m->low[o->a], high = m->high[o->a];
-                r[k].value = u[o->a] < low ? low : u[o->a] > high ? high : u[o->a];
-                r[k].slope[o->a] = 1;
-            }
+            if (o->code == UNKNOWN) r[k].value = u[o->a], r[k].slope[o->a] = 1;
             continue;
         }
         double a = r[o->a].value, b = r[o->b].value, v = 0, by_a = 0, by_b = 0;
@@ -64,31 +60,56 @@ static void evaluate(const Model *m, const Formulas *f, double t, double x, cons
     }
 }
 
-static int within(const Model *m, int s, double u) { return m->low[s] <= u && u <= m->high[s]; }
+/* The formulas at any u. This is the whole convention beyond a range, with c = u clipped to it.
 
-/* Beyond the range, the store goes on with its slope at the edge. */
-static double store(const Model *m, const Dual *r, int s, double u) {
-    const Dual *w = r + m->inside.results[0][s];
-    return within(m, s, u) ? w->value : w->value + w->slope[s] * (u - (u < m->low[s] ? m->low : m->high)[s]);
+   A store is W(c) + W'(c)(u − c), and a diffusivity is D(c). On an interval, a rate is f(c) + f'(c)(u − c):
+   no kind there has a rate that grows away from an edge. A vessel never leaves its range but in Newton's
+   iterates, where rates are kept level, since roots have no tangent. */
+static void extended(const Model *m, const Formulas *f, double t, double x, const double *u,
+                     Dual found[3][SPECIES]) {
+    const double nudge = 1e-6;
+    int S = m->species, outside = 0;
+    double c[SPECIES], inward[SPECIES];
+    Dual r[REGISTERS], near[REGISTERS];
+    EACH(z, S) {
+        c[z] = u[z] < m->low[z] ? m->low[z] : u[z] > m->high[z] ? m->high[z] : u[z];
+        inward[z] = c[z] - nudge * (u[z] - c[z]);
+        outside |= c[z] != u[z];
+    }
+    evaluate(f, t, x, c, r);
+    int coupled = outside && m->cells && S > 1; /* The tangent then depends on the other species too. */
+    if (coupled) evaluate(f, t, x, inward, near);
+    EACH(row, 3) EACH(s, S) {
+        int k = f->results[row][s];
+        int tangent = row == 0 || (row == 1 && m->cells); /* the rows of both walls are rates */
+        Dual *g = &found[row][s];
+        *g = r[k];
+        if (outside) EACH(z, S) {
+            if (c[z] == u[z]) {
+                if (coupled && tangent) g->slope[z] += (r[k].slope[z] - near[k].slope[z]) / nudge;
+            } else if (tangent) g->value += g->slope[z] * (u[z] - c[z]);
+            else g->slope[z] = 0;
+        }
+    }
 }
 
 /* In the row of a prescribed value, W is u less that value, and F is 0. */
 static void add_walls(const Model *m, double t, const double *u, Terms *T) {
     int S = m->species, n = size(m);
     double h = m->length / m->cells;
-    Dual r[REGISTERS];
+    Dual r[3][SPECIES];
     EACH(side, 2) {
         int node = side * m->cells * S;
-        evaluate(m, &m->walls, t, side * m->length, u + node, r);
+        extended(m, &m->walls, t, side * m->length, u + node, r);
         EACH(s, S) {
-            const Dual *g = r + m->walls.results[side][s];
+            const Dual *g = &r[side][s];
             int i = node + s;
             if (m->fixed[side][s]) {
                 EACH(j, n) T->dW[i * n + j] = i == j, T->dF[i * n + j] = 0;
                 T->W[i] = u[i] - g->value, T->F[i] = 0;
             } else {
                 T->F[i] -= g->value / h;
-                EACH(z, S) if (within(m, z, u[node + z])) T->dF[i * n + node + z] -= g->slope[z] / h;
+                EACH(z, S) T->dF[i * n + node + z] -= g->slope[z] / h;
             }
         }
     }
@@ -97,7 +118,7 @@ static void add_walls(const Model *m, double t, const double *u, Terms *T) {
 static void assemble(const Model *m, double t, const double *u, Terms *T) {
     int S = m->species, n = size(m), ends = m->cells ? 2 : 1;
     double h = m->cells ? m->length / m->cells : 1, weight = 1.0 / ends, gradient[2] = {-1 / h, 1 / h};
-    Dual r[REGISTERS];
+    Dual r[3][SPECIES];
     EACH(i, n) T->W[i] = T->F[i] = 0;
     EACH(i, n * n) T->dW[i] = T->dF[i] = 0;
     EACH(cell, m->cells ? m->cells : 1) EACH(point, ends) {
@@ -107,20 +128,18 @@ static void assemble(const Model *m, double t, const double *u, Terms *T) {
             rise[s] = m->cells ? u[(cell + 1) * S + s] - u[cell * S + s] : 0;
             here[s] = u[cell * S + s] + place * rise[s];
         }
-        evaluate(m, &m->inside, t, (cell + place) * h, here, r);
+        extended(m, &m->inside, t, (cell + place) * h, here, r);
         EACH(s, S) EACH(a, ends) {
-            const Dual *w = r + m->inside.results[0][s], *f = r + m->inside.results[1][s];
-            const Dual *D = r + m->inside.results[2][s];
+            const Dual *w = &r[0][s], *f = &r[1][s], *D = &r[2][s];
             int i = (cell + a) * S + s;
             double test = weight * basis[a], flow = weight * gradient[a] * rise[s] / h;
-            T->W[i] += test * store(m, r, s, here[s]);
+            T->W[i] += test * w->value;
             T->F[i] += D->value * flow - test * f->value;
             EACH(b, ends) {
                 int row = i * n + (cell + b) * S;
                 T->dW[row + s] += test * w->slope[s] * basis[b];
                 if (m->cells) T->dF[row + s] += weight * D->value * gradient[a] * gradient[b];
-                EACH(z, S) if (within(m, z, here[z]))
-                    T->dF[row + z] += (D->slope[z] * flow - test * f->slope[z]) * basis[b];
+                EACH(z, S) T->dF[row + z] += (D->slope[z] * flow - test * f->slope[z]) * basis[b];
             }
         }
     }
@@ -212,9 +231,9 @@ static int newton(const Model *m, double t, double c, const double *target, doub
 
 /* The stores for the values u, at one place. */
 void stores(const Model *m, const double *u, double *w) {
-    Dual r[REGISTERS];
-    evaluate(m, &m->inside, 0, 0, u, r);
-    EACH(s, m->species) w[s] = store(m, r, s, u[s]);
+    Dual r[3][SPECIES];
+    extended(m, &m->inside, 0, 0, u, r);
+    EACH(s, m->species) w[s] = r[0][s].value;
 }
 
 /* At α = 1, w' = −F(t, u(w)). `u` comes as a guess and leaves as u(w). Returns 0 if there is none. */

@@ -1,8 +1,8 @@
 """A grammar of the nonlinear models that users write. Each kind takes a `Draw` and returns a `Model`.
 
 All are well posed. Below α = 1 a jump in a species' own rate must hasten its crossing, or the solution would
-slide along it. On intervals, where the elements undershoot, no rate has a term that is linear in u, since a
-solver may or may not clip such a term.
+slide along it. On intervals, where the elements undershoot, every rate must lead back to the range, since
+the reference extends it by its tangent.
 """
 
 import numpy as np
@@ -343,9 +343,13 @@ def langmuir_rod(d):
 @interval
 def freundlich_rod(d):
     guard = d.decades(-10, -4, d.c)
-    capacity, total = _freundlich(d, d.choice(f"max(u, {guard})", f"(u + {guard})"))
-    diffusivity = d.diffusivity(-1.3, 0.3, total)
-    return d.model(d.cells, u=Unknown(capacity=capacity, diffusivity=diffusivity, **d.wetted(0, d.c)))
+    u = d.choice(f"max(u, {guard})", "u")
+    capacity, total = _freundlich(d, u)
+    data = {"diffusivity": d.diffusivity(-1.3, 0.3, total), **d.wetted(0, d.c)}
+    if u == "u":
+        odd = capacity.replace("u", f"max(abs(u), {1e-40 * d.c})")
+        data |= {"odd_capacity": odd, "floor": -np.inf, "hull": (-np.inf, d.c)}
+    return d.model(d.cells, u=Unknown(capacity=capacity, **data))
 
 
 @interval
@@ -361,7 +365,7 @@ def degenerate(d):
     """The porous-medium equation, whose diffusivity vanishes with u."""
     power, u = d.choice(2, 3, d.between(1.1, 4)), d.choice("u", "max(u, 0)")
     diffusivity = f"{d.diffusivity(-0.7, 1)}*({u}/{d.c})^{power}"
-    return d.model(d.cells, u=Unknown(diffusivity=diffusivity, **d.wetted(0, d.c)))
+    return d.model(d.cells, u=Unknown(diffusivity=diffusivity, harmless=power == 2, **d.wetted(0, d.c)))
 
 
 @interval
@@ -375,7 +379,7 @@ def swelling(d):
         "measured(u)",
     )
     tables = {"measured": table} if diffusivity == "measured(u)" else {}
-    return d.model(d.cells, tables, u=Unknown(diffusivity=diffusivity, **d.wetted(0, d.c)))
+    return d.model(d.cells, tables, u=Unknown(diffusivity=diffusivity, harmless=True, **d.wetted(0, d.c)))
 
 
 @interval

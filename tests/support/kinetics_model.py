@@ -15,6 +15,8 @@ class Unknown:
         size: Roughly how much it varies, for the reference's first run.
         floor: Formulas are evaluated at no less than this.
         hull: The narrowest range that the physics keeps it in, which a solver may prove and clip to.
+        harmless: Whether a solver may also leave the formulas as they are below the floor.
+        odd_capacity: For a store with a root, the capacity that continues it as an odd function.
     """
 
     initial: float | str = 0
@@ -27,6 +29,8 @@ class Unknown:
     size: float = 1
     floor: float = 0
     hull: tuple = (0, np.inf)
+    harmless: bool = False
+    odd_capacity: str = ""
 
 
 @dataclass(frozen=True)

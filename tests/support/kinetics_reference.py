@@ -1,8 +1,8 @@
 """Answers for the models of kinetics_kinds.py, each with its measured error. No code is the solver's.
 
 In space they are linear elements with a consistent mass and two Gauss points a cell, as the solver's are, so
-that only the error in time is judged. Formulas are evaluated at u clipped to its range, and a store goes on
-beyond it with its slope at the edge.
+that only the error in time is judged. Where the elements leave a species' range, the formulas are extended as
+`extended` in kinetics_kernel.c says.
 
 At α = 1, SciPy's LSODA integrates the stores with short steps and a tolerance near rounding, which also
 locates the switches in u. Below 1, the implicit L1 scheme runs on four nested grids and is extrapolated.
@@ -20,7 +20,7 @@ import subprocess
 import tempfile
 import warnings
 from ctypes import c_double, c_int
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ from scipy.integrate import ODEintWarning, odeint
 
 FOLDER = "SUBDIFFX_REFERENCES"  # the variable that names a folder in which to keep answers
 _KERNEL = Path(__file__).with_name("kinetics_kernel.c")
-_SOURCES = [Path(__file__), _KERNEL, _KERNEL.with_name("kinetics_model.py")]
+_SOURCE = b"".join(p.read_bytes() for p in [Path(__file__), _KERNEL, _KERNEL.with_name("kinetics_model.py")])
 
 # As in the kernel.
 _SPECIES, _UNKNOWNS, _REGISTERS, _LEVELS, _MODES = 4, 40, 400, 4, 160
@@ -153,7 +153,7 @@ class _System:
         assert self.size <= _UNKNOWNS
         self.data = data = _Model(species=len(unknowns), cells=model.cells, length=model.length)
         self.address = ctypes.byref(data)
-        stores = [f"({one.capacity})*{name}" for name, one in model.species.items()]
+        stores = [f"({one.odd_capacity or one.capacity})*{name}" for name, one in model.species.items()]
         sources = [f"{one.source} - ({one.reaction})*{name}" for name, one in model.species.items()]
         data.inside = _translated(model, [stores, sources, [one.diffusivity for one in unknowns]])
         data.walls = _translated(
@@ -312,22 +312,30 @@ def solved(model, wanted, ranges=None):
 
 
 def _answers(model, wanted):
-    found = [solved(model, wanted)]
-    hulls = [(max(one.hull[0], one.floor), one.hull[1]) for one in model.species.values()]
-    floors, (low, high) = [one.floor for one in model.species.values()], np.transpose(hulls)
-    if model.cells and ((found[0].highest > high) | ((found[0].lowest < low) & (low > floors))).any():
-        found.append(solved(model, wanted, hulls))
-    return found
+    first, unknowns = solved(model, wanted), model.species.values()
+    if not model.cells:
+        return [first]
+    floors = np.array([one.floor for one in unknowns])
+    low, high = np.transpose([one.hull for one in unknowns])
+    lows, highs = [floors], [np.full(floors.size, np.inf)]
+    if ((first.lowest < low) & (low > floors)).any():
+        lows.append(low)
+    if (first.lowest < floors).any() and all(one.harmless for one in unknowns):
+        lows.append(-highs[0])
+    if (first.highest > high).any():
+        highs.append(high)
+    _, *others = product(lows, highs)
+    return [first, *(solved(model, wanted, list(zip(*edges, strict=True))) for edges in others)]
 
 
 def answers(model, wanted):
     """The answers that a solver may rightly give, or none if the reference fails.
 
-    Where the elements leave a species' hull, there is one for a solver that proves the hull and clips to it,
-    and one for a solver that proves only the floor.
+    Where the elements leave a species' hull, there is one for each choice of the edges beyond which a solver
+    extends the formulas: the floor or the hull's, or none where that does no harm.
     """
     folder = os.environ.get(FOLDER)
-    key = b"".join([repr((model, wanted)).encode(), *(path.read_bytes() for path in _SOURCES)])
+    key = repr((model, wanted)).encode() + _SOURCE
     path = Path(folder or "", hashlib.sha256(key).hexdigest()[:24])
     if folder and path.exists():
         return pickle.loads(path.read_bytes())
