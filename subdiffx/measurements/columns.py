@@ -3,16 +3,28 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 
+from subdiffx.expressions import parser
 from subdiffx.expressions.parser import Symbols, parse
 from subdiffx.expressions.tree import Node, evaluate, variable
-from subdiffx.measurements.numerals import Exact, is_gap, is_number, number
+from subdiffx.measurements.numerals import (
+    Duration,
+    Exact,
+    Percentage,
+    Scaled,
+    Uncalculated,
+    is_gap,
+    is_number,
+    number,
+)
 from subdiffx.measurements.sheets import Sheet, folded, listing, matches
 from subdiffx.measurements.timestamps import DAY, ORDERS, Timestamp, order_of, over_midnight, timestamp
+from subdiffx.measurements.units import clock_doubt, duration_unit, is_in_percent, names_elapsed_time
 from subdiffx.runtime import limits
-from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal, shown
 
 _COLUMN = re.compile(r"""\{([^{}]*)\}(?:\s*([=!]=)\s*(?:"([^"]*)"|'([^']*)'))?""")
@@ -20,8 +32,20 @@ _COLUMN = re.compile(r"""\{([^{}]*)\}(?:\s*([=!]=)\s*(?:"([^"]*)"|'([^']*)'))?""
 
 @dataclass(frozen=True)
 class Formula:
+    """`is_implied` if no user wrote it."""
+
     key: str
     text: str
+    is_implied: bool = False
+
+    @classmethod
+    def of_column(cls, key: str, index: int) -> "Formula":
+        return cls(key, f"{{{index + 1}}}", is_implied=True)
+
+    @property
+    def arithmetic(self) -> str:
+        """The text without its columns, whose headings may look like arithmetic."""
+        return _COLUMN.sub("{}", self.text)
 
     @property
     def references(self) -> list[str | int]:
@@ -33,8 +57,8 @@ class Formula:
         """Whether it is one column, as it stands."""
         return re.fullmatch(r"\s*\{[^{}]*\}\s*", self.text) is not None
 
-    def node(self, parameters: Mapping[str, float] | None) -> Node:
-        """The n-th reference becomes the variable str(n)."""
+    def _with_variables(self) -> tuple[str, dict[str, Node]]:
+        """The text with a word that no user writes for each reference, and the variable of each word."""
         columns: dict[str, Node] = {}
 
         def name(found: re.Match[str]) -> str:
@@ -42,7 +66,18 @@ class Formula:
             columns[word] = variable(str(len(columns)))
             return f" {word} "
 
-        text = _COLUMN.sub(name, self.text)
+        return _COLUMN.sub(name, self.text), columns
+
+    def uses(self, parameters: Iterable[str]) -> frozenset[str]:
+        """Those of the parameters that stand in it."""
+        names = list(parameters)
+        self.node(dict.fromkeys(names, 1.0))  # for its messages
+        text, columns = self._with_variables()
+        return frozenset(parser.formula(self.key, text, [*names, *columns]).parameters - columns.keys())
+
+    def node(self, parameters: Mapping[str, float] | None) -> Node:
+        """The n-th reference becomes the variable str(n)."""
+        text, columns = self._with_variables()
         try:
             node = parse(self.key, text, Symbols({**(parameters or {}), **columns}))
         except InputError as error:
@@ -100,7 +135,7 @@ class Columns:
         self._start, self._order = start, order
         self.rows: Indices = np.arange(len(sheet.rows))
         self.remarks: list[str] = []
-        self.warnings: list[str] = []
+        self.warnings: list[str] = [*sheet.appearance.warnings]
         self.clock_falls = False
 
     def keep(self, condition: Formula) -> None:
@@ -118,15 +153,19 @@ class Columns:
         node, cells = formula.node(self._parameters), []
         found = list(_COLUMN.finditer(formula.text))
         indices = [self.index(formula, reference) for reference in formula.references]
+        for index, cited in zip(indices, formula.references, strict=True):
+            self._check_column(formula, cited, index)
         timed = {i: m for i, f in zip(indices, found, strict=True) if not f[2] and (m := self._timestamps(i))}
         seconds = self._seconds(timed)
+        for index, stamps in timed.items():
+            self._check_clock(formula, index, stamps)
         for index, reference in zip(indices, found, strict=True):
             if reference[2]:
                 column, word = self.sheet.column(index), folded(reference[3] or reference[4] or "")
                 same = np.array([folded(column[row]) == word for row in self.rows])
                 cells.append((same == (reference[2] == "==")).astype(float))
             else:
-                cells.append(seconds[index][self.rows] if index in timed else self._numbers(index))
+                cells.append(seconds[index][self.rows] if index in timed else self._numbers(formula, index))
         values = np.array(
             np.broadcast_to(evaluate(node, {str(n): c for n, c in enumerate(cells)}), self.rows.shape)
         )
@@ -142,19 +181,75 @@ class Columns:
             raise refusal(formula.key, formula.text, reason)
         return values.astype(float)
 
+    def repeats(self, formula: Formula) -> Mask:
+        """The rows that only repeat the one above, because all the formula's cells are merged with its."""
+        indices = [self.index(formula, reference) for reference in formula.references]
+        repeats = np.zeros(self.rows.size, dtype=bool)
+        if indices and self.sheet.appearance.merged_down:
+            tops = np.array([[self.sheet.top_line(row, index) for index in indices] for row in self.rows])
+            repeats[1:] = (tops[1:] == tops[:-1]).all(axis=1)
+        return repeats
+
     def place(self, row: int) -> str:
         return self.sheet.place(self.rows[row])
 
     def index(self, formula: Formula, reference: str | int) -> int:
         headings = self.sheet.headings
         found = matches(reference, headings) if isinstance(reference, str) else [reference - 1]
+        found = [index for index in found if not self.sheet.is_hidden(index)] or found
         if len(found) == 1 and 0 <= found[0] < len(headings):
             return found[0]
         reason = f"{self.sheet.source} has no column {{{reference}}}. {listing(headings)}"
         if len(found) > 1:
             numbers = " or ".join(f"{{{index + 1}}}" for index in found[:10])
             reason = f"{self.sheet.source} has several columns {{{reference}}}. Write {numbers}."
-        raise refusal(formula.key, formula.text, reason)
+        raise refusal(formula.key, formula.text, " ".join([reason, *self.sheet.appearance.warnings]))
+
+    def _check_column(self, formula: Formula, reference: str | int, index: int) -> None:
+        """Refuse formulas without results, and warn if the user may see another column than this."""
+        sheet, column = self.sheet, self.sheet.column(index)
+        for row in self.rows.tolist():
+            if isinstance(column[row], Uncalculated):
+                raise InputError(
+                    f"{sheet.place(row)}, {self._name(index)}: this formula was never calculated. Open the "
+                    "workbook in a spreadsheet program, recalculate it, and save it.",
+                    key=formula.key,
+                )
+        taken = f"{sheet.source}: {{{reference}}} is the column {shown(self._name(index))}"
+        is_counted = isinstance(reference, int) and not formula.is_implied
+        if sheet.is_hidden(index):
+            self.warnings.append(f"{taken}, which is hidden. Show it if it is meant.")
+        elif is_counted and any(map(sheet.is_hidden, range(index))):
+            self.warnings.append(f"{taken}, since hidden columns count too. Name it by its heading.")
+        last = sheet.appearance.merged_across.get((sheet.heading_line, index), index)
+        beside = range(index + 1, min(last + 1, len(sheet.headings)))
+        if isinstance(reference, str) and any(is_number(cell) for i in beside for cell in sheet.column(i)):
+            self.warnings.append(
+                f"{sheet.source}: the heading {shown(self._name(index))} spans the columns {{{index + 1}}} "
+                f"to {{{last + 1}}}, and only the first was read. Name each that counts by its number."
+            )
+
+    def _check_clock(self, formula: Formula, index: int, stamps: list[Timestamp | None]) -> None:
+        """Warn if what looks like clock times may be elapsed times, or be wanted in another unit."""
+        known = [(row, stamp) for row in self.rows.tolist() if (stamp := stamps[row])]
+        row, first = known[0]
+        cell = "" if first.days else self.sheet.column(index)[row]
+        caption = self.sheet.caption(index)
+        if reason := clock_doubt(caption, formula.arithmetic, cell):
+            self.warnings.append(str(self._fault(index, row, reason)))
+        is_elapsed = names_elapsed_time(caption) or any((stamp.clock or 0) > DAY for _, stamp in known)
+        if (
+            is_elapsed
+            and first.clock
+            and not first.days
+            and self._start is None
+            and len(formula.references) == 1
+        ):
+            reason = (
+                "clock times count from the first. If these are elapsed times, give "
+                f'{self._key}.start = "0:00", or else the time of the start.'
+            )
+            self.warnings.append(str(self._fault(index, row, reason)))
 
     def _name(self, index: int) -> str:
         return self.sheet.headings[index] or f"column {index + 1}"
@@ -163,23 +258,57 @@ class Columns:
         key = f"{self.sheet.place(row)}, {self._name(index)}"
         return refusal(key, self.sheet.column(index)[row], reason)
 
-    def _numbers(self, index: int) -> Array:
-        column, values = self.sheet.column(index), np.empty(self.rows.size)
-        known = None
+    def _numbers(self, formula: Formula, index: int) -> Array:
+        column = self.sheet.column(index)
+        kinds = {type(column[row]) for row in self.rows.tolist()}
+        if Duration in kinds:
+            return self._durations(formula, index)
+        values, known = np.empty(self.rows.size), None
+        has_percentages = Percentage in kinds
+        in_percent = has_percentages and is_in_percent(self.sheet.caption(index), formula.arithmetic)
         for place, row in enumerate(self.rows.tolist()):
-            cell, factor = column[row], 1
+            cell, divisor = column[row], 1
             if cell.endswith("%") and not self.plain and is_number(bare := cell.rstrip("% ")):
-                cell, factor = bare, 100
-                self.remarks.append(
-                    f"The percentages of {self._name(index)} were read as fractions: 45% is 0.45."
-                )
+                cell, divisor, has_percentages = bare, 1 if in_percent else 100, True
+            elif isinstance(cell, Percentage) and in_percent:
+                cell = Exact(Decimal(cell).scaleb(2))  # 100 * 0.07 is not 7
             if known is None and not isinstance(cell, Exact) and re.search(r"[.,]\d{3}(?!\d)", cell):
                 known = self._conventions(index)
             try:
-                values[place] = number(cell, known or {}) / factor
+                values[place] = number(cell, known or {}) / divisor
             except ValueError as reason:
                 raise self._fault(index, row, str(reason)) from None
+        where = f"{self.sheet.source}, {self._name(index)}"
+        if has_percentages:
+            how = "as its heading says: 45% is 45" if in_percent else "as fractions: 45% is 0.45"
+            self.warnings.append(f"{where}: percentages were read {how}. Plain numbers leave no doubt.")
+        if Scaled in kinds:
+            self.warnings.append(f"{where}: its format shows thousands or millions, but it was read in full.")
         return values
+
+    def _durations(self, formula: Formula, index: int) -> Array:
+        """Elapsed times, which count from 0. A spreadsheet formats those under 24 h as clock times."""
+        column, seconds = self.sheet.column(index), np.empty(self.rows.size)
+        for place, row in enumerate(self.rows.tolist()):
+            cell = column[row]
+            if isinstance(cell, Duration) or is_gap(cell) or (isinstance(cell, Exact) and float(cell) == 0):
+                seconds[place] = number(cell, {})
+            elif (stamp := timestamp(cell)) and not stamp.days:
+                seconds[place] = stamp.clock or 0
+            else:
+                raise self._fault(index, row, "the column holds durations. Write this one like 25:30:00 too.")
+        if self._start and not self._start.days and len(formula.references) == 1:
+            seconds -= self._start.clock or 0
+        unit, length, in_doubt = duration_unit(self.sheet.caption(index), formula.arithmetic, formula.is_bare)
+        note = f"{self._name(index)}: durations were read in {unit}, so that 1:30:00 is {5400 / length:g}."
+        if not in_doubt:
+            self.remarks.append(note)
+        elif formula.is_bare:
+            self.warnings.append(f"{self.sheet.source}, {note} Name the unit in the heading, as in t (h).")
+        else:
+            remedy = f"Check that {formula.key} = {shown(formula.text)} expects that."
+            self.warnings.append(f"{self.sheet.source}, {note} {remedy}")
+        return seconds / length
 
     def _conventions(self, index: int) -> dict[str, str]:
         """How to read 1.234 and 1,234 in this column, as far as it or its neighbours show."""
@@ -190,9 +319,10 @@ class Columns:
     def _timestamps(self, index: int) -> list[Timestamp | None]:
         """Those of all rows, or none if this is no column of dates or clock times."""
         column = self.sheet.column(index)
-        if self.plain or not timestamp(
-            next((column[row] for row in self.rows if not is_gap(column[row])), "")
-        ):
+        cells = [column[row] for row in self.rows.tolist()]
+        if self.plain or any(isinstance(cell, Duration) for cell in cells):
+            return []
+        if not timestamp(next((cell for cell in cells if not is_gap(cell)), "")):
             return []
         stamps = [timestamp(cell) for cell in column]
         dated = any(found.days for found in stamps if found)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from subdiffx.measurements.numerals import is_number
-from subdiffx.measurements.workbooks import TextRow, is_workbook, workbook_rows
+from subdiffx.measurements.workbooks import Appearance, HeadingFinder, TextRow, is_workbook, read_workbook
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.text import read_text
 
@@ -19,14 +19,15 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
 class File:
-    """`source` names it in messages. The `sheet` counts only if it is a workbook."""
+    """`source` names it in messages. Of a workbook it has the `sheet`, or else the one with the headings."""
 
-    def __init__(self, key: str, path: Path, sheet: str | int | None = None) -> None:
-        self.source, self._text = str(path), ""
+    def __init__(self, key: str, path: Path, sheet: str | int | None, find_headings: HeadingFinder) -> None:
+        self.source, self._text, self.appearance = str(path), "", Appearance()
         self._rows: dict[str, list[TextRow]] = {}
         if is_workbook(path):
-            name, self._rows[WORKBOOK] = workbook_rows(key, path, sheet)
-            self.source += f", sheet {name!r}"
+            self.source, self._rows[WORKBOOK], self.appearance = read_workbook(
+                key, path, sheet, find_headings
+            )
         else:
             self._text = read_text(path, key, MOST_BYTES).translate(_INVISIBLE)
 

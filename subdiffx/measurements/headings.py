@@ -36,18 +36,23 @@ class UnmatchedHeadings(InputError):
 def plain_columns(experiment: Experiment, source: DataSource, skipped: Sequence[str]) -> Columns:
     """The table, whose `plain` columns are the time and then all with numbers but the `skipped` ones."""
     if isinstance(source, str | os.PathLike):
-        sheet = _timed_table(File(experiment.key, Path(source), experiment.sheet))
+        sheet = _timed_table(File(experiment.key, Path(source), experiment.sheet, _time_row))
         kept = _kept(sheet.source, sheet.headings, skipped)
     else:
         sheet = sheet_of_arrays("data", _checked_arrays(source, skipped))
         kept = list(range(len(sheet.headings)))
-    time = _time_column(sheet.source, sheet.headings, kept)
+    shown_times = [i for i in kept if is_time(sheet.headings[i]) and not sheet.is_hidden(i)]
+    time = _time_column(sheet.source, sheet.headings, shown_times or kept)
     used, remarks, warnings = [time], list[str](), list[str]()
     for index in kept:
         heading, cells = sheet.headings[index], sheet.column(index)
         if index == time:
             continue
-        if not heading:
+        if sheet.is_hidden(index):
+            if any(cells):
+                name = shown(heading or index + 1)
+                warnings.append(f"{sheet.source}: the column {name} is hidden, and was left out.")
+        elif not heading:
             _require_unused(sheet, index)
             remarks += [f"Column {index + 1} has no heading, and was skipped."] * any(cells)
         elif _has_numbers(cells):
@@ -55,9 +60,8 @@ def plain_columns(experiment: Experiment, source: DataSource, skipped: Sequence[
         else:
             warnings.append(f"{sheet.source}: the column {shown(heading)} has no numbers, and was left out.")
     if used == [time]:
-        raise InputError(
-            f"{sheet.source}: there are no measurements. Add a column such as mass, with numbers."
-        )
+        reason = f"{sheet.source}: there are no measurements. Add a column such as mass, with numbers."
+        raise InputError(" ".join([reason, *warnings, *sheet.appearance.warnings]))
     columns = Columns(experiment.key, sheet, {}, plain=used)
     columns.remarks += remarks
     columns.warnings += warnings
@@ -67,7 +71,8 @@ def plain_columns(experiment: Experiment, source: DataSource, skipped: Sequence[
 def _timed_table(file: File) -> Sheet:
     found = [(mark, rows, top) for mark, rows in file.readings() if (top := _time_row(rows)) is not None]
     if not found:
-        raise UnmatchedHeadings(f'{file.source}: no column is headed "t" or "time".', table_in(file).headings)
+        reason = " ".join([f'{file.source}: no column is headed "t" or "time".', *file.appearance.warnings])
+        raise UnmatchedHeadings(reason, table_in(file).headings)
     # A title may look like headings with the wrong delimiter, but then no row below has two cells.
     filled = [
         (mark, rows, top)

@@ -23,13 +23,14 @@ def table_in(file: File, names: Sequence[str] = (), lines: tuple[int, int] | Non
         delimiter: [row for row in rows if not lines or lines[0] <= row[0] <= lines[1]]
         for delimiter, rows in file.readings()
     }
-    named = {d: rows for d, rows in readings.items() if names and _naming(rows, d, names) is not None}
+    named = {d: rows for d, rows in readings.items() if names and row_naming(rows, d, names) is not None}
     delimiter = _delimiter(named or readings)
     rows = readings[delimiter]
-    top = _naming(rows, delimiter, names) if named else None
+    top = row_naming(rows, delimiter, names) if named else None
     begin = 0 if top is None else top + 1
     if not (shape := _shape(rows[begin:])):
-        raise InputError(f"{file.source}: there are no numbers. Check the file, its sheet and its lines.")
+        reason = f"{file.source}: there are no numbers. Check the file, its sheet and its lines."
+        raise InputError(" ".join([reason, *file.appearance.warnings]))
     if top is None:
         begin = next(index for index, (_, cells) in enumerate(rows) if _begins(cells, shape))
         top = _heading_row(rows[:begin], delimiter, shape)
@@ -38,7 +39,7 @@ def table_in(file: File, names: Sequence[str] = (), lines: tuple[int, int] | Non
         widths = [width_of(cells) for _, cells in rows[begin:] if _begins(cells, shape)]
         headings += [""] * (max(widths, default=0) - len(headings))
     end = begin + _before_footer(rows[begin:], shape)
-    sheet = Sheet(file.source, delimiter, headings)
+    sheet = _empty_sheet(file, delimiter, rows, top, headings)
     sheet.prose.extend(line for index, (line, _) in enumerate(rows[:begin]) if index != top)
 
     def is_row(cells: list[str]) -> bool:
@@ -55,7 +56,7 @@ def table_in(file: File, names: Sequence[str] = (), lines: tuple[int, int] | Non
 
 def table_under(file: File, delimiter: str, rows: list[TextRow], top: int, headings: list[str]) -> Sheet:
     """The table under `rows[top]`, which names a time. All its columns count, so no number is a footer."""
-    sheet = Sheet(file.source, delimiter, headings)
+    sheet = _empty_sheet(file, delimiter, rows, top, headings)
     sheet.prose.extend(line for line, _ in rows[:top])
 
     def is_row(cells: list[str]) -> bool:
@@ -63,6 +64,16 @@ def table_under(file: File, delimiter: str, rows: list[TextRow], top: int, headi
 
     _fill(sheet, rows, top + 1, is_row, is_heading=lambda cells: any(map(is_time, cells)))
     return sheet
+
+
+def _empty_sheet(
+    file: File, delimiter: str, rows: list[TextRow], top: int | None, headings: list[str]
+) -> Sheet:
+    line, units = 0, list[str]()
+    if top is not None:
+        line = rows[top][0]
+        units = next((cells for _, cells in rows[top + 1 : top + 2] if not any(map(is_numeral, cells))), [])
+    return Sheet(file.source, delimiter, headings, heading_line=line, units=units, appearance=file.appearance)
 
 
 def _is_value(cell: str) -> bool:
@@ -80,7 +91,7 @@ def _headings(cells: list[str], delimiter: str) -> list[str]:
     return [re.sub(r"^(?:' ?(?=[-=+@])|# (?=.))", "", cell) for cell in cells]
 
 
-def _naming(rows: list[TextRow], delimiter: str, names: Sequence[str]) -> int | None:
+def row_naming(rows: list[TextRow], delimiter: str, names: Sequence[str]) -> int | None:
     """The last row with all the names before the numbers begin. A comment only if there is no other."""
     found = None
     for index, (_, cells) in enumerate(rows[:_SAMPLE]):

@@ -21,6 +21,22 @@ class Exact(str):
     """A number that was stored as one, so that its point is a decimal point."""
 
 
+class Duration(Exact):
+    """An elapsed time, in seconds."""
+
+
+class Percentage(Exact):
+    """A fraction that its workbook shows as a percentage."""
+
+
+class Scaled(Exact):
+    """A number that its workbook shows in thousands or in millions."""
+
+
+class Uncalculated(Exact):
+    """A formula without a saved result. It counts as a number while the table is sought, but has no value."""
+
+
 def is_gap(cell: str) -> bool:
     return _plain(cell) in _GAPS
 

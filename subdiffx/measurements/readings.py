@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from subdiffx.measurements.columns import Columns, Formula, headings_in
-from subdiffx.measurements.files import File
-from subdiffx.measurements.layout import table_in
+from subdiffx.measurements.files import WORKBOOK, File
+from subdiffx.measurements.layout import row_naming, table_in
 from subdiffx.measurements.numerals import Exact
 from subdiffx.measurements.section import DataSource, Experiment
 from subdiffx.measurements.sheets import ARRAYS, Sheet, folded
-from subdiffx.measurements.workbooks import cell_text
+from subdiffx.measurements.workbooks import TextRow, cell_text
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal
 
@@ -67,7 +67,12 @@ def columns_of(experiment: Experiment, source: DataSource, parameters: Mapping[s
     if isinstance(source, str | os.PathLike):
         formulas = [formula for group in experiment.formulas.values() for formula in group]
         names = headings_in([*conditions, *formulas])
-        sheet = table_in(File(experiment.key, Path(source), experiment.sheet), names, experiment.lines)
+
+        def find_headings(rows: list[TextRow]) -> int | None:
+            return row_naming(rows, WORKBOOK, names) if names else None
+
+        file = File(experiment.key, Path(source), experiment.sheet, find_headings)
+        sheet = table_in(file, names, experiment.lines)
     else:
         sheet = sheet_of_arrays(f"{experiment.key}.file", source.items())
     columns = Columns(experiment.key, sheet, parameters, experiment.start, experiment.dates)
@@ -95,12 +100,13 @@ def measured(columns: Columns, formulas: ColumnFormulas) -> FileContents:
             chosen = {word: group[index % len(group)] for word, group in groups.items()}
             labels = {word: label for word, formula in chosen.items() if (label := _label(columns, formula))}
             arrays = {word: evaluated(formula) for word, formula in chosen.items()}
+            arrays["value"] = np.where(columns.repeats(chosen["value"]), np.nan, arrays["value"])
             items.append(MeasuredColumn(name, chosen["value"].key, arrays, labels, origins))
     gaps = sum(int(np.isnan(item.columns["value"]).sum()) for item in items)
     remarks = [*columns.sheet.remarks(), *columns.remarks]
     if gaps:
         remarks.append(f"{gaps} empty cell(s) were skipped.")
-    return FileContents(items, remarks, columns.warnings)
+    return FileContents(items, remarks, list(dict.fromkeys(columns.warnings)))
 
 
 def _series(experiment: Experiment) -> dict[str, dict[str, list[Formula]]]:
@@ -108,7 +114,10 @@ def _series(experiment: Experiment) -> dict[str, dict[str, list[Formula]]]:
     rest = {word: group for word, group in experiment.formulas.items() if word not in ("t", *AXES)}
     series = {name: {"value": group} for name, group in rest.items() if not SIGMA.fullmatch(name)}
     if not series:
-        raise InputError(f'{experiment.key} names nothing to fit. Add a series, such as mass = "{{2}}".')
+        raise InputError(
+            f'{experiment.key} names nothing to fit. Add a series, such as mass = "{{2}}".',
+            key=experiment.key,
+        )
     for word, group in rest.items():
         if sigma := SIGMA.fullmatch(word):
             owners = [name for name in series if sigma[1] is None or folded(name) == folded(sigma[1])]

@@ -12,7 +12,7 @@ import numpy as np
 from subdiffx.measurements.columns import Formula
 from subdiffx.measurements.timestamps import ORDERS, Timestamp, timestamp
 from subdiffx.runtime import checks, limits
-from subdiffx.runtime.errors import InputError, refusal, suggestion
+from subdiffx.runtime.errors import InputError, missing, refusal, suggestion
 
 OPTIONS = ("file", "sheet", "lines", "rows", "start", "dates", "cumulative", "set", "experiments")
 TABLE_KEYS = ("file", "sheet", "lines", "rows", "start", "dates", "at", "value")
@@ -53,7 +53,10 @@ def checked_data(section: Any, key: str = "data") -> list[Experiment]:
     for name, given in named.items():
         own = _entries(own_key := f"{key}.experiments.{name}", given)
         if "experiments" in own:
-            raise InputError(f"{own_key}.experiments: experiments do not nest. List them side by side.")
+            raise InputError(
+                f"{own_key}.experiments: experiments do not nest. List them side by side.",
+                key=f"{own_key}.experiments",
+            )
         experiments.append(_experiment(str(name), own_key, shared | own))
     return experiments
 
@@ -68,7 +71,7 @@ def checked_table(key: str, section: Mapping[str, Any]) -> Experiment:
     for word in needed:
         if word not in entries:
             example = 'file = "logger.csv", at = "{Time}" and value = "{Level}"'
-            raise InputError(f"{key}.{word} is missing: a table takes {example}.", key=f"{key}.{word}")
+            raise missing(f"{key}.{word}", f"a table takes {example}.")
     options = {word: _CHECKS[word](*entries[word]) for word in _CHECKS if word in entries}
     if len(files := options.pop("file")) > 1:
         raise refusal(*entries["file"], "a table has one file. Join them, or make a table of each.")
@@ -104,7 +107,7 @@ def _entries(key: str, section: Any) -> dict[str, tuple[str, Any]]:
         name = str(given).strip()
         name = name.casefold() if name.casefold() in (*OPTIONS, "t", "x", "y", "z") else name
         if name in entries:
-            raise InputError(f"{key}.{name} is given twice. Remove one of the two.")
+            raise InputError(f"{key}.{name} is given twice. Remove one of the two.", key=f"{key}.{name}")
         entries[name] = f"{key}.{name}", value
     return entries
 
@@ -116,19 +119,22 @@ def _experiment(name: str, key: str, entries: dict[str, tuple[str, Any]]) -> Exp
     texts = [item for _, value in rest.values() for item in _listed(value) if isinstance(item, str)]
     if not any("{" in text for text in texts) and any(_is_array(value) for _, value in rest.values()):
         if files:
-            raise InputError(f"{key} has a file and numbers of its own. Name the file's columns in braces.")
+            raise InputError(
+                f"{key} has a file and numbers of its own. Name the file's columns in braces.", key=key
+            )
         files, rest = [_arrays(rest)], {}
     formulas = {word: _formulas(*entry) for word, entry in rest.items()}
     if len(counts := {len(group) for group in formulas.values()} - {1}) > 1:
         raise InputError(
-            f"{key} has lists of {' and '.join(map(str, sorted(counts)))} entries. Give one length."
+            f"{key} has lists of {' and '.join(map(str, sorted(counts)))} entries. Give one length.", key=key
         )
     if formulas and "t" not in formulas:
-        raise InputError(f'{key}.t is missing: give the time, such as t = "{{Time}}/3600" or t = 24.')
+        raise missing(f"{key}.t", 'give the time, such as t = "{Time}/3600" or t = 24.')
     if formulas and not any(formula.references for group in formulas.values() for formula in group):
-        raise InputError(f'{key} names no column. Write each in braces, such as mass = "{{2}}".')
+        raise InputError(f'{key} names no column. Write each in braces, such as mass = "{{2}}".', key=key)
     if not formulas and (lost := [word for word in ("lines", "rows", "start", "dates") if word in options]):
-        raise InputError(f'{entries[lost[0]][0]} needs the columns too: add t = "{{Time}}" and a series.')
+        own_key = entries[lost[0]][0]
+        raise InputError(f'{own_key} needs the columns too: add t = "{{Time}}" and a series.', key=own_key)
     return Experiment(name, key, files, settings=settings, formulas=formulas, **options)
 
 

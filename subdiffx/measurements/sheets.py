@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from subdiffx.measurements.files import SPACES
 from subdiffx.measurements.numerals import conventions
+from subdiffx.measurements.workbooks import Appearance, put
 from subdiffx.runtime.errors import InputError, shown
 
 ARRAYS = "arrays"  # in place of a delimiter
@@ -19,7 +20,14 @@ _BRACKETS = str.maketrans("（）［］", "()[]")
 
 @dataclass(frozen=True)
 class Sheet:
-    """`lines` has the line of each row, and `prose` the lines of text around them."""
+    """A table's cells.
+
+    Attributes:
+        lines: The line of each row.
+        prose: The lines of text around the rows.
+        heading_line: The line of the headings, or 0 if there are none.
+        units: The cells just below the headings, if they hold no numbers.
+    """
 
     source: str
     delimiter: str
@@ -27,9 +35,26 @@ class Sheet:
     rows: list[list[str]] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
     prose: list[int] = field(default_factory=list)
+    heading_line: int = 0
+    units: list[str] = field(default_factory=list)
+    appearance: Appearance = field(default_factory=Appearance)
 
     def column(self, index: int) -> list[str]:
         return [row[index] if index < len(row) else "" for row in self.rows]
+
+    def caption(self, index: int) -> str:
+        """The heading of a column, with the unit that stands below it."""
+        unit = self.units[index].strip("()[]") if index < len(self.units) else ""
+        heading = self.headings[index]
+        return f"{heading} ({unit})" if unit and not split_unit(heading)[1] else heading
+
+    def is_hidden(self, index: int) -> bool:
+        return index in self.appearance.hidden_columns
+
+    def top_line(self, row: int, index: int) -> int:
+        """The line on which a cell begins. It is above the row's own if the cell is merged."""
+        line = self.lines[row]
+        return self.appearance.merged_down.get((line, index), (line, ""))[0]
 
     def line(self, row: int) -> str:
         return f"{'index' if self.delimiter == ARRAYS else 'line'} {self.lines[row]}"
@@ -49,6 +74,10 @@ class Sheet:
             raise InputError(
                 f"{self.source}, line {line}: {width} cells stand under {count} headings. {remedy}"
             )
+        for index in range(count if self.appearance.merged_down else 0):
+            top, text = self.appearance.merged_down.get((line, index), (0, ""))
+            if top > self.heading_line:  # a merged cell holds for all its rows
+                put(cells, index, text)
         self.rows.append(cells)
         self.lines.append(line)
 

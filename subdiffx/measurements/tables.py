@@ -37,7 +37,7 @@ def read_table(key: str, given: Any) -> TableColumns:
     if entry.formulas:
         (at,), (value,) = entry.formulas["at"], entry.formulas["value"]
     else:
-        at, value = (Formula(key, f"{{{index + 1}}}") for index in _two_columns(key, columns.sheet))
+        at, value = (Formula.of_column(key, index) for index in _two_columns(key, columns.sheet))
     x, y = _rising(key, columns, columns(at), columns(value))
     table = TableColumns((x, y))
     table.notes = [f"{key}: {note}" for note in dict.fromkeys(columns.warnings)]
@@ -48,6 +48,8 @@ def _two_columns(key: str, sheet: Sheet) -> list[int]:
     """The columns that mostly hold numbers or dates, if there are just two."""
     headings = sheet.headings
     used = [i for i in range(len(headings)) if 2 * sum(map(is_numeral, sheet.column(i))) > len(sheet.rows)]
+    if len(visible := [index for index in used if not sheet.is_hidden(index)]) > 1:
+        used = visible
     if len(used) == 3 and not headings[0] and any(headings) and used[0] == 0:  # the first numbers the rows
         used = used[1:]
     if len(used) != 2:

@@ -28,25 +28,26 @@ def observations(
         raise refusal("weights", weights, 'give a dictionary, such as {"mass": 2}.')
     weights = {str(name): checks.real(f"weights.{name}", weight) for name, weight in (weights or {}).items()}
     skipped = [name for name, weight in weights.items() if weight == 0]
-    groups, blocks, watched = list[MeasuredGroup](), list[_Block](), list[Observed]()
+    groups, blocks, watched = list[MeasuredGroup](), list[_GroupPoints](), list[Observed]()
     remarks, warnings = list[str](), list[str]()
     for index, (experiment, problem) in enumerate(zip(experiments, problems, strict=True)):
         names, items = Measurables(problem, observed[index]), dict[str, list[MeasuredColumn]]()
         for source in experiment.files:
             found = readings(experiment, source, names, problem.parameters or {}, skipped)
             several = len(experiments) > 1 or len(experiment.files) > 1
-            prefix = (
-                f"{experiment.name or found.items[0].origins[0].rpartition(',')[0]}: "
-                if several and found.items
-                else ""
-            )
+            prefix = ""
+            if several and found.items:
+                file = found.items[0].origins[0].rpartition(",")[0]  # without the line
+                prefix = f"{experiment.name or file}: "
             remarks += [prefix + remark for remark in found.remarks]
             warnings += found.warnings
             for item in found.items:
                 items.setdefault(item.name, []).append(item)
         totals = _cumulative(experiment, list(items))
         for name, columns in items.items():
-            blocks.append(block := _Block(columns, names, problem.domain.mesh.geometry.dim, name in totals))
+            blocks.append(
+                block := _GroupPoints(columns, names, problem.domain.mesh.geometry.dim, name in totals)
+            )
             title = f"{experiment.name}.{name}" if len(experiments) > 1 else name
             groups.append(
                 MeasuredGroup(
@@ -60,7 +61,8 @@ def observations(
         lacking = groups[stated.index(False)]
         raise InputError(
             f"{experiments[lacking.experiment].key}: sigma_{lacking.name} is missing. "
-            "Give sigmas for all series or none."
+            "Give sigmas for all series or none.",
+            key=experiments[lacking.experiment].key,
         )
     series = np.repeat(np.arange(len(blocks)), [len(block.rows) for block in blocks])
     rows = np.vstack([block.rows for block in blocks])
@@ -81,7 +83,7 @@ def observations(
     )
 
 
-class _Block:
+class _GroupPoints:
     """The points of one group. `rows` has the `_COLUMNS`, with the scale in place of a missing sigma."""
 
     def __init__(
@@ -90,6 +92,7 @@ class _Block:
         self.name, self.source = items[0].name, items[0].key
         tables = [_table(item, names, dimension) for item in items]
         rows, origins = np.vstack(tables), [origin for item in items for origin in item.origins]
+        # A track is one specimen's curve or one profile: its points differ only along the axis.
         specimens = np.concatenate([len(items) * _repeats(t[:, :4]) + i for i, t in enumerate(tables)])
         present = np.flatnonzero(~np.isnan(rows[:, 4]))
         if not present.size:
@@ -159,9 +162,12 @@ def _axis(rows: Array) -> str:
     return varying[0] if len(varying) == 1 else ""
 
 
-def _require_content(experiment: Experiment, blocks: list[_Block]) -> None:
+def _require_content(experiment: Experiment, blocks: list[_GroupPoints]) -> None:
     if not blocks:
-        raise InputError(f"{experiment.key}: there are no measurements. Give a series a weight above 0.")
+        raise InputError(
+            f"{experiment.key}: there are no measurements. Give a series a weight above 0.",
+            key=experiment.key,
+        )
     if not any(block.rows[:, 0].any() for block in blocks):
         raise InputError(f"{blocks[0].source}: every measurement is at t = 0. Add later ones.")
     if not any(block.rows[:, 4].any() for block in blocks):

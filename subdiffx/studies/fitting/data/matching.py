@@ -91,7 +91,8 @@ def _named(item: MeasuredColumn, names: Measurables) -> MeasuredColumn:
     if (name := meaning(item.name, names.known)) is None:
         raise InputError(
             f"{item.key}: no series has this name. Add it under [output.series] or [output.probes], or "
-            f"rename the key. {suggestion(item.name, names.known)}"
+            f"rename the key. {suggestion(item.name, names.known)}",
+            key=item.key,
         )
     return replace(item, name=name)
 
@@ -138,7 +139,7 @@ def _implied_section(columns: Columns, names: Measurables) -> ColumnFormulas:
     sigmas = _sigmas(columns.sheet, values, spreads)
 
     def cited(*indices: int) -> list[Formula]:
-        return [Formula(source, f"{{{index + 1}}}") for index in indices]
+        return [Formula.of_column(source, index) for index in indices]
 
     series = {}
     for name, indices in values.items():

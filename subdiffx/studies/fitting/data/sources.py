@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from subdiffx.measurements.section import DataSource, Experiment, checked_data, is_section
-from subdiffx.runtime.errors import InputError, refusal
+from subdiffx.runtime.errors import InputError, missing, refusal
 
 
 def experiments_of(data: Any, section: Any, folder: Path) -> list[Experiment]:
@@ -20,13 +20,13 @@ def experiments_of(data: Any, section: Any, folder: Path) -> list[Experiment]:
     if data is not None:
         files, lacking = _files(data), not all(each.files for each in found)
         if not lacking and any(each.files != found[0].files for each in found[1:]):
-            raise InputError("data: each experiment names its own file. Give no data besides the case.")
+            raise InputError(
+                "data: each experiment names its own file. Give no data besides the case.", key="data"
+            )
         found = [each if lacking and each.files else replace(each, files=files) for each in found]
     for each in found:
         if not each.files:
-            raise InputError(
-                f'{each.key}.file is missing: give the measurements, or file = "cores.csv" there.'
-            )
+            raise missing(f"{each.key}.file", 'give the measurements, or file = "cores.csv" there.')
     return found
 
 
@@ -41,5 +41,7 @@ def _files(data: Any) -> list[DataSource]:
         raise refusal("data", data, reason)
     paths = [os.path.realpath(file) for file in files if _is_path(file)]
     if len(set(paths)) < len(paths):
-        raise InputError("data: a file is named twice, which would count its points twice. Name it once.")
+        raise InputError(
+            "data: a file is named twice, which would count its points twice. Name it once.", key="data"
+        )
     return files
