@@ -76,7 +76,7 @@ def test_refusals(logger, keys, message):
 
 
 def test_a_case_and_python_say_the_same(logger):
-    problem = sd.load_case(logger.with_name("case.toml")).problem
+    problem = sd.read_case(logger.with_name("case.toml")).problem
     same = dataclasses.replace(problem, tables={"inlet": {"file": logger} | KEYS})
     np.testing.assert_array_equal(same.tables["inlet"], problem.tables["inlet"])
     assert sd.solve(same, sd.TimeGrid(2), probes={"p": 0}).series["p"][-1] == pytest.approx(5)
@@ -92,7 +92,7 @@ def test_a_doubt_about_the_file_is_a_warning_of_the_run(tmp_path):
 
 def test_a_checkpoint_notices_other_numbers_and_nothing_else(logger):
     def identified(*settings):
-        return identity(sd.load_case(logger.with_name("case.toml"), list(settings)))
+        return identity(sd.read_case(logger.with_name("case.toml"), settings=list(settings)))
 
     earlier = identified()
     require_same(earlier, identified("tables.inlet.value={3} - 10"), "it")

@@ -1,1 +1,0 @@
-from subdiffx.measurements import read_table as read_table  # ALIAS

@@ -1,1 +1,0 @@
-from subdiffx.runtime.text import read_text as read_text  # ALIAS
