@@ -20,7 +20,7 @@ from subdiffx.io.cases import schema
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.geometry import domain_of, is_small, mesh_settings
 from subdiffx.io.cases.mistakes import Mistakes
-from subdiffx.io.cases.model import Model
+from subdiffx.io.cases.model import ProblemSections
 from subdiffx.io.cases.output import check_labels, observed_of, output_of
 from subdiffx.io.cases.syntax import Section, parsed_leniently
 from subdiffx.meshes import Domain
@@ -107,7 +107,7 @@ class Case:
         self.data = document.get("data")
         parameters, species, tables = (document.get(key, {}) for key in ("parameters", "species", "tables"))
         self.constants = number = Constants(parameters, model.get("alpha"), species, tables)
-        self._model = Model(document, number, path.parent, comm)
+        self._model = ProblemSections(document, number, path.parent, comm)
         statement = Statement(**self._model.arguments)
 
         self.mesh = mesh_settings(document.get("mesh", {}), number, path.parent)

@@ -38,8 +38,8 @@ _UNRECORDED: dict[str, list[object]] = {
 _KINDS = {"value": Value, "flux": Flux, "transfer": Transfer, "outflow": Outflow}
 
 
-class Model:
-    """Creating a model reads its tables, and is collective.
+class ProblemSections:
+    """Creating them reads the tables, and is collective.
 
     Attributes:
         arguments: Those of `Problem`, but for the domain.

@@ -8,13 +8,13 @@ from subdiffx.meshes.blueprint import Blueprint
 from subdiffx.meshes.cells import CORNERS, distinct_rows, facet_corners, facets_within
 from subdiffx.meshes.groups import Group
 from subdiffx.meshes.readers import soundness
-from subdiffx.meshes.readers.contents import SERENDIPITY, Block, Contents, Unreadable
+from subdiffx.meshes.readers.contents import SERENDIPITY, Block, MeshContents, Unreadable
 from subdiffx.meshes.readers.conversions import completed, halved
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Indices
 
 
-def assemble(contents: Contents) -> Blueprint:
+def assemble(contents: MeshContents) -> Blueprint:
     """The elements of the highest dimension become the cells, and those just below mark facets."""
     tdim = max((block.dim for block in contents.blocks), default=0)
     if tdim == 0:

@@ -54,7 +54,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Contents:
+class MeshContents:
     """Points with up to three coordinates, and elements of any dimension whose nodes are rows of them."""
 
     points: Array

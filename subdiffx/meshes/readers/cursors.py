@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from subdiffx.meshes.readers.contents import damaged
 from subdiffx.runtime.errors import shown
 
-type Kind = Literal["int", "size", "real"]
+type NumberKind = Literal["int", "size", "real"]
 
 
 def parse(text: bytes, dtype: type[np.generic], where: str) -> NDArray[Any]:
@@ -45,11 +45,11 @@ class Numbers:
     def __init__(self, values: NDArray[Any], where: str) -> None:
         self.values, self.where, self.position = values, where, 0
 
-    def take(self, kind: Kind, count: int) -> NDArray[Any]:
+    def take(self, kind: NumberKind, count: int) -> NDArray[Any]:
         values = self.advance(count)
         return values if kind == "real" else integers(values, self.where)
 
-    def one(self, kind: Kind) -> int:
+    def one(self, kind: NumberKind) -> int:
         return int(self.take(kind, 1)[0])
 
     def counted(self) -> list[int]:
@@ -73,7 +73,7 @@ class PackedNumbers(Numbers):
         codes = {"int": "i4", "size": f"i{size_bytes}", "real": "f8"}
         self.types = {kind: np.dtype(byte_order + code) for kind, code in codes.items()}
 
-    def take(self, kind: Kind, count: int) -> NDArray[Any]:
+    def take(self, kind: NumberKind, count: int) -> NDArray[Any]:
         values = self.advance(count * self.types[kind].itemsize).view(self.types[kind])
         return values.astype(np.float64 if kind == "real" else np.int64)
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from subdiffx.meshes.blueprint import Blueprint, distribute
 from subdiffx.meshes.domain import Domain
 from subdiffx.meshes.readers.assembly import assemble
-from subdiffx.meshes.readers.contents import SAVE_AGAIN, Contents, Unreadable, damaged
+from subdiffx.meshes.readers.contents import SAVE_AGAIN, MeshContents, Unreadable, damaged
 from subdiffx.meshes.readers.msh import read_msh
 from subdiffx.meshes.readers.xdmf import read_xdmf
 from subdiffx.meshes.settings import Axes, checked
@@ -57,7 +57,7 @@ def read_blueprint(path: str | os.PathLike[str]) -> Blueprint:
     raise InputError(f"mesh.file = {shown(os.fspath(path), 1000)}: {reason}", key="mesh.file")
 
 
-def _contents(path: Path) -> Contents:
+def _contents(path: Path) -> MeshContents:
     """Choose the reader by how the file starts, before reading the rest of it."""
     if "\0" in str(path) or not stat.S_ISREG(path.stat().st_mode):
         raise Unreadable("it is not a regular file. Give the path of a .msh or .xdmf file.")

@@ -9,7 +9,7 @@ import numpy as np
 from subdiffx.meshes.cells import DIMENSION
 from subdiffx.meshes.groups import Group
 from subdiffx.meshes.readers import msh_sections as sections
-from subdiffx.meshes.readers.contents import Block, Contents, Unreadable, damaged, from_gmsh_order
+from subdiffx.meshes.readers.contents import Block, MeshContents, Unreadable, damaged, from_gmsh_order
 from subdiffx.meshes.readers.cursors import Numbers, PackedNumbers, parse
 from subdiffx.meshes.readers.msh_gaps import gaps
 from subdiffx.runtime.arrays import Array, Indices
@@ -22,11 +22,11 @@ _FORMAT = re.compile(rb"\s*(\d[\d.]{0,9})\s+([01])\s+(\d{1,2})[ \t]*(?:\r?\n|\r)
 _NAME = re.compile(rb'\s*([0-3])\s+-?(\d{1,18})\s+(?:"(.*)"|([^"]*))')
 
 
-def read_msh(data: bytes) -> Contents:
-    return _Reader(data).read()
+def read_msh(data: bytes) -> MeshContents:
+    return _MshReader(data).read()
 
 
-class _Reader:
+class _MshReader:
     def __init__(self, data: bytes) -> None:
         self.data, self.position = data, 0
         self.version = 0
@@ -38,7 +38,7 @@ class _Reader:
         self.elements: list[sections.Elements] = []
         self.notes: list[str] = []
 
-    def read(self) -> Contents:
+    def read(self) -> MeshContents:
         while opening := _OPENING.match(self.data, self.position):
             self.position = opening.end()
             self.section(opening[1].decode())
@@ -49,7 +49,7 @@ class _Reader:
         tags, points = (np.concatenate(parts) for parts in zip(*self.nodes, strict=True))
         rows = _row_finder(tags)
         blocks = [self.block(elements, rows) for elements in self.elements if len(elements.nodes)]
-        return Contents(
+        return MeshContents(
             points, blocks, self.notes + gaps(self.elements, self.entities, self.partitions, self.names)
         )
 

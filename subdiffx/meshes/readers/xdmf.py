@@ -15,7 +15,7 @@ from subdiffx.meshes.readers.contents import (
     SERENDIPITY,
     SUPPORTED,
     Block,
-    Contents,
+    MeshContents,
     Unreadable,
     damaged,
     from_vtk_order,
@@ -37,7 +37,7 @@ _MIXED |= {37: "Quadrilateral_8", 38: "Tetrahedron_10", 48: "Hexahedron_20", 50:
 _MOST_GROUPS = 10_000  # An array with more distinct values is a field, such as the numbers of the cells.
 
 
-def read_xdmf(data: bytes | str, folder: Path) -> Contents:
+def read_xdmf(data: bytes | str, folder: Path) -> MeshContents:
     root = parse_xml(data)
     grids = list(_grids(root))
     meshes = [grid for grid in grids if grid.find("Geometry/DataItem") is not None]
@@ -56,7 +56,7 @@ def read_xdmf(data: bytes | str, folder: Path) -> Contents:
         for name, tags in _tag_arrays(grid, folder, sum(len(rows) for _, rows in pieces)):
             notes += _add_groups(pieces, name, tags, taken)
         blocks += [block for block, _ in pieces]
-    return Contents(points, blocks, notes)
+    return MeshContents(points, blocks, notes)
 
 
 def _grids(root: Element) -> Iterator[Element]:

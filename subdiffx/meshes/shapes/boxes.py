@@ -15,7 +15,7 @@ from subdiffx.meshes.shapes import arguments
 from subdiffx.meshes.shapes.lattice import lattice
 from subdiffx.runtime.errors import refusal
 
-type Bounds = Sequence[Sequence[float]]
+type Extents = Sequence[Sequence[float]]
 type Counts = int | Sequence[int]
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
@@ -23,7 +23,7 @@ _UNIT = ((0, 1), (0, 1), (0, 1))
 
 
 def interval(
-    bounds: Sequence[float] | Bounds = (0, 1),
+    bounds: Sequence[float] | Extents = (0, 1),
     cells: Counts | None = None,
     *,
     coordinates: str = "cartesian",
@@ -39,7 +39,7 @@ def interval(
 
 
 def rectangle(
-    bounds: Bounds = _UNIT[:2],
+    bounds: Extents = _UNIT[:2],
     cells: Counts | None = None,
     *,
     coordinates: str = "cartesian",
@@ -56,7 +56,7 @@ def rectangle(
 
 
 def box(
-    bounds: Bounds = _UNIT,
+    bounds: Extents = _UNIT,
     cells: Counts | None = None,
     *,
     coordinates: str = "cartesian",

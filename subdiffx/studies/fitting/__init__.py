@@ -1,6 +1,6 @@
 """Least-squares fits of a problem's numbers to measurements.
 
-`Study` joins the `data` to the `model`, finds the `minimum`, and draws its `statistics` for the `report`.
+`FitStudy` joins the `data` to the `model`, finds the `minimum`, and draws its `statistics` for the `report`.
 """
 
 from subdiffx.studies.fitting.api import fit

@@ -16,7 +16,7 @@ from subdiffx.solver.temporal.grid import TimeGrid
 from subdiffx.studies.fitting.model.parameters import Bounds
 from subdiffx.studies.fitting.model.variants import Variant
 from subdiffx.studies.fitting.result import Fit
-from subdiffx.studies.fitting.study import Study
+from subdiffx.studies.fitting.study import FitStudy
 
 
 def fit(
@@ -69,7 +69,7 @@ def fit(
     request = Request(problem, time, method, labels=labels, events=events, **observed)
     common = Variant(request.problem, request.time, request.method, request.observed, request.output)
     with shown(progress, request.problem.domain.mesh.comm):
-        study = Study(common, case, data, free, bounds, weights)
+        study = FitStudy(common, case, data, free, bounds, weights)
         result = study.fitted(compare)
     warn(study.comm, result.summary["warnings"])
     return result

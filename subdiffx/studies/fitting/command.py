@@ -19,7 +19,7 @@ from subdiffx.studies.fitting.model.variants import of_case
 from subdiffx.studies.fitting.report.overlay import as_csv
 from subdiffx.studies.fitting.report.text import estimates, findings
 from subdiffx.studies.fitting.result import Fit
-from subdiffx.studies.fitting.study import Study
+from subdiffx.studies.fitting.study import FitStudy
 
 FILES = ("fit.json", "fit.png", "fitted.toml", "fit-residuals.csv", "fit-curves.csv")
 
@@ -43,14 +43,14 @@ def _holds_a_run(folder: Path) -> bool:
 
 def study_of(
     case: Case, data: Sequence[Path], free: str, bounds: Sequence[str], weights: Sequence[str]
-) -> Study:
+) -> FitStudy:
     """From the command's arguments. Collective."""
     ranges = {name: _range(name, given) for name, given in _assignments("--bounds", bounds, "alpha=0.2:0.9")}
     factors = {n: constant(f"--weight {n}", w, {}) for n, w in _assignments("--weight", weights, "mass=2")}
-    return Study(of_case(case), case, list(data) or None, free, ranges, factors)
+    return FitStudy(of_case(case), case, list(data) or None, free, ranges, factors)
 
 
-def fit_case(case: Case, study: Study, folder: Folder, console: Console, compare: bool = True) -> None:
+def fit_case(case: Case, study: FitStudy, folder: Folder, console: Console, compare: bool = True) -> None:
     """Fit, report the result and write `FILES`. Collective."""
     data, names = study.data, ", ".join(parameter.name for parameter in study.free)
     console.say(f"Fitting {names} to {data.values.size} points of {', '.join(g.title for g in data.groups)}")
@@ -87,7 +87,7 @@ def _picture(result: Fit) -> bytes:
     return png(overview(result._overlay, result.summary))
 
 
-def _changes(case: Case, study: Study, result: Fit, directory: Path) -> dict[tuple[str, ...], Any]:
+def _changes(case: Case, study: FitStudy, result: Fit, directory: Path) -> dict[tuple[str, ...], Any]:
     """What makes the case repeat the fit's last solve. An experiment's own values go into its `set`."""
     changes: dict[tuple[str, ...], Any] = {}
     shared = [parameter for parameter in study.free if parameter.experiment is None]

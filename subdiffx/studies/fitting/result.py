@@ -51,14 +51,14 @@ class Fit:
         Without arguments, a new figure shows every series above its residuals, as fit.png does.
         """
         from subdiffx.io.plots.figures import own_axes, own_figure  # Matplotlib is slow to load
-        from subdiffx.studies.fitting.report.plot import Panel, overview
+        from subdiffx.studies.fitting.report.plot import FitPanel, overview
 
         if series is None and ax is None:
             return list(overview(self._overlay, self.summary, own_figure()).axes)
         titles = [group.title for group in self._overlay.data.groups]
         if series not in titles and (series is not None or len(titles) > 1):
             raise refusal("series", series, f"name one that was fitted. {suggestion(str(series), titles)}")
-        Panel(self._overlay, titles.index(series) if series else 0).draw(ax := own_axes(ax))
+        FitPanel(self._overlay, titles.index(series) if series else 0).draw(ax := own_axes(ax))
         return ax
 
     def __getstate__(self) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from subdiffx.studies.fitting.statistics.diagnosis import diagnosis, require_exp
 from subdiffx.studies.fitting.statistics.uncertainty import uncertainty
 
 
-class Study:
+class FitStudy:
     """Creating it reads the data on rank 0 and checks the input. Collective.
 
     Attributes:

@@ -8,9 +8,9 @@ from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
 from subdiffx.solutions.solution import Solution
-from subdiffx.studies.fitting.minimum.descent import Descent, Point
+from subdiffx.studies.fitting.minimum.descent import Descent, Iterate
 from subdiffx.studies.fitting.minimum.search import search
-from subdiffx.studies.fitting.model.campaign import Campaign, Model
+from subdiffx.studies.fitting.model.campaign import Campaign, FittedFunction
 
 _GRIDS = 3  # how many grids may be tried before the ordinary solve has to agree
 
@@ -19,7 +19,7 @@ _GRIDS = 3  # how many grids may be tried before the ordinary solve has to agree
 class Minimum:
     """`point` has the residuals of the ordinary `solutions`, of which each experiment has one."""
 
-    point: Point
+    point: Iterate
     solutions: list[Solution]
     computed: Array  # at the measured points
     curves: Array
@@ -27,11 +27,11 @@ class Minimum:
     refined: Array | None  # see `Trials.refined`
 
 
-def searched(campaign: Campaign, start: Array, thorough: bool = True) -> Point:
+def searched(campaign: Campaign, start: Array, thorough: bool = True) -> Iterate:
     """Collective."""
     data = campaign.data
 
-    def task(model: Model) -> Point:
+    def task(model: FittedFunction) -> Iterate:
         point = search(
             Descent(model, data.weighted(data.values), campaign.free, thorough), start, data.spread()
         )

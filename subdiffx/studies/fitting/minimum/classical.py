@@ -6,7 +6,7 @@ import numpy as np
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.minimum.check import searched
-from subdiffx.studies.fitting.minimum.descent import Point
+from subdiffx.studies.fitting.minimum.descent import Iterate
 from subdiffx.studies.fitting.model.campaign import Campaign
 from subdiffx.studies.fitting.model.parameters import Free
 
@@ -14,7 +14,7 @@ from subdiffx.studies.fitting.model.parameters import Free
 @dataclass(frozen=True)
 class Classical:
     free: list[Free]
-    point: Point
+    point: Iterate
     curves: Array
     trials: int
 

@@ -10,7 +10,7 @@ from scipy import linalg, optimize
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.minimum.coordinates import Coordinates
-from subdiffx.studies.fitting.model.campaign import Model
+from subdiffx.studies.fitting.model.campaign import FittedFunction
 from subdiffx.studies.fitting.model.parameters import Free
 
 NOISE = 1e-9  # the relative error of a trial
@@ -22,7 +22,7 @@ _AIM, _ENOUGH, _ENOUGH_ON_STAIRS = 0.002, 0.1, 1.0  # distances from the minimum
 
 
 @dataclass(frozen=True)
-class Point:
+class Iterate:
     """Values with their weighted residuals. `jacobian` holds the derivatives of the weighted series
     by the coordinates, and `slopes` those of the values. `size` is the norm of the weighted data.
     """
@@ -86,7 +86,7 @@ class Descent:
     A descent that is not `thorough` finds the least cost, and the values only roughly.
     """
 
-    def __init__(self, predict: Model, data: Array, free: Sequence[Free], thorough: bool) -> None:
+    def __init__(self, predict: FittedFunction, data: Array, free: Sequence[Free], thorough: bool) -> None:
         self._predict, self._data, self.free, self.thorough = predict, data, free, thorough
         self._size = float(np.linalg.norm(data))
 
@@ -94,7 +94,7 @@ class Descent:
         computed = self._predict(values)
         return np.inf if computed is None else float(np.sum((self._data - computed) ** 2))
 
-    def __call__(self, values: Array) -> Point | None:
+    def __call__(self, values: Array) -> Iterate | None:
         """The last point reached, or None if there is no solution at the start."""
         point, rounds, self._renewals = None, 0, 0
         self._predict.renewed(values)
@@ -110,17 +110,17 @@ class Descent:
             values, rounds = point.values, rounds + 1
         return point
 
-    def fixed(self) -> Point | None:
+    def fixed(self) -> Iterate | None:
         """The point of a model without free values."""
         if (computed := self._predict(none := np.zeros(0))) is None:
             return None
-        return Point(
+        return Iterate(
             none, self._data - computed, np.zeros((computed.size, 0)), none, self._size, (none, none), False
         )
 
-    def _round(self, coordinates: Coordinates, at_centre: Array) -> Point | None:
+    def _round(self, coordinates: Coordinates, at_centre: Array) -> Iterate | None:
         origin: Array = np.zeros(len(self.free))
-        latest, reached = (origin, at_centre), list[Point]()
+        latest, reached = (origin, at_centre), list[Iterate]()
 
         def computed(x: Array) -> Array:
             nonlocal latest
@@ -152,7 +152,7 @@ class Descent:
             )
         return reached[-1] if reached else None
 
-    def _point(self, coordinates: Coordinates, x: Array, computed: Array) -> Point:
+    def _point(self, coordinates: Coordinates, x: Array, computed: Array) -> Iterate:
         down, up = np.minimum(coordinates.low - x, 0), np.maximum(coordinates.high - x, 0)
         columns = []
         for index, axis in enumerate(np.eye(x.size)):
@@ -168,7 +168,7 @@ class Descent:
             columns.append(np.mean(quotients, axis=0))
         values, slopes = coordinates.values(x), coordinates.slopes(x)
         stairs = any(parameter.moves_jump for parameter in self.free)
-        return Point(
+        return Iterate(
             values, self._data - computed, np.array(columns).T, slopes, self._size, (down, up), stairs
         )
 

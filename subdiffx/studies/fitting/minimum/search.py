@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from subdiffx.runtime.arrays import Array
-from subdiffx.studies.fitting.minimum.descent import Descent, Point
+from subdiffx.studies.fitting.minimum.descent import Descent, Iterate
 from subdiffx.studies.fitting.model.parameters import Free
 
 _DECADES = np.array([0.5, 1, 2, 3, 4, 5.5, 7, 8.5, 10, 12, 14, 16])
@@ -14,7 +14,7 @@ _MIDDLE_ORDER = 0.6
 _SWEEPS = 2
 
 
-def search(descent: Descent, start: Array, spread: float) -> Point | None:
+def search(descent: Descent, start: Array, spread: float) -> Iterate | None:
     """Far from the answer the series hardly respond: nothing has moved yet, or all is over.
 
     `spread` is the cost of constants in place of the model.
@@ -33,7 +33,7 @@ def search(descent: Descent, start: Array, spread: float) -> Point | None:
     return best
 
 
-def _doubtful(point: Point, spread: float, thorough: bool) -> bool:
+def _doubtful(point: Iterate, spread: float, thorough: bool) -> bool:
     """Whether the misfit is large, or some combination of the values could move far unnoticed."""
     weakest = np.linalg.svd(point.jacobian, compute_uv=False)[-1]
     feeble = thorough and weakest < max(point.scatter, 1e-4 * point.size)
@@ -41,7 +41,7 @@ def _doubtful(point: Point, spread: float, thorough: bool) -> bool:
     return bool(not point.converged or feeble or point.cost > large)
 
 
-def _better(new: Point, old: Point) -> bool:
+def _better(new: Iterate, old: Iterate) -> bool:
     margin = old.scatter**2 + (1e-8 * old.size) ** 2
     if new.converged and not old.converged:
         return new.cost < old.cost + margin

@@ -22,7 +22,7 @@ from subdiffx.studies.fitting.model.variants import Variant
 _RATES = ("diffusivity", "reaction", "source", "velocity", "transfer", "flux", "rate")
 
 
-class Model(Protocol):
+class FittedFunction(Protocol):
     """What a search sees. It runs on one rank."""
 
     def __call__(self, values: Array) -> Array | None:
@@ -101,7 +101,7 @@ class Campaign:
         """At the points of `Observations.curves`."""
         return np.concatenate([trials.curves(own) for trials, own in self.each(values)])
 
-    def led[T](self, search: Callable[[Model], T]) -> T:
+    def led[T](self, search: Callable[[FittedFunction], T]) -> T:
         """Run `search` on rank 0, while the others help with each trial. Only one rank decides."""
         comm, result, failure = self.comm, None, None
         if comm.rank == 0:
@@ -187,7 +187,7 @@ def _is_rate(parameter: Free, numbers: list[Entry]) -> bool:
 
 
 class _Leader:
-    """The `Model` on rank 0, which calls the other ranks to each task."""
+    """The `FittedFunction` on rank 0, which calls the other ranks to each task."""
 
     def __init__(self, campaign: Campaign) -> None:
         self._campaign, self.busy = campaign, False

@@ -10,7 +10,7 @@ from subdiffx.io.tables import csv_rows
 from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.data.observations import Observations, Points
 
-type Table = dict[str, Any]
+type ColumnTable = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -23,17 +23,17 @@ class Overlay:
     classical: Array | None
     labels: dict[str, Label]
 
-    def residual_table(self) -> Table:
+    def residual_table(self) -> ColumnTable:
         data = self.data
         sigmas = {"sigma": data.scales} if data.has_sigmas else {}
         values = {"measured": data.values, "fitted": self.fitted, "residual": data.values - self.fitted}
         return self._where(data) | values | sigmas
 
-    def curve_table(self) -> Table:
+    def curve_table(self) -> ColumnTable:
         classical = {} if self.classical is None else {"classical": self.classical}
         return self._where(self.data.curves()) | {"fitted": self.curves} | classical
 
-    def _where(self, points: Points) -> Table:
+    def _where(self, points: Points) -> ColumnTable:
         """Coordinates are empty for a series, and left out if no field was measured along them."""
         groups, data = self.data.groups, self.data
         in_space = np.array([group.is_field for group in groups])
@@ -44,6 +44,6 @@ class Overlay:
         return table
 
 
-def as_csv(table: Table) -> str:
+def as_csv(table: ColumnTable) -> str:
     columns = [[cell if cell == cell else None for cell in column.tolist()] for column in table.values()]
     return csv_rows([list(table), *zip(*columns, strict=True)])

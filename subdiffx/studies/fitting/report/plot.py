@@ -26,7 +26,7 @@ def overview(overlay: Overlay, summary: text.Summary, on: Any = None) -> Any:
     for index in range(count):
         row, column = divmod(index, across)
         above = drawn.add_subplot(cells[2 * row, column])
-        Panel(overlay, index).draw(above, drawn.add_subplot(cells[2 * row + 1, column], sharex=above))
+        FitPanel(overlay, index).draw(above, drawn.add_subplot(cells[2 * row + 1, column], sharex=above))
     values = [f"{label(name)} = {text.estimate(entry)}" for name, entry in summary["parameters"].items()]
     lines = ["    ".join(values[i : i + across + 1]) for i in range(0, len(values), across + 1)]
     if len(overlay.data.groups) > count:
@@ -37,7 +37,7 @@ def overview(overlay: Overlay, summary: text.Summary, on: Any = None) -> Any:
     return drawn
 
 
-class Panel:
+class FitPanel:
     """One group. Each time of a profile, or each place of a series, is a trace with its own colour."""
 
     def __init__(self, overlay: Overlay, index: int) -> None:

@@ -8,14 +8,14 @@ import numpy as np
 
 from subdiffx.studies.fitting.data.observations import Observations
 from subdiffx.studies.fitting.minimum.classical import Classical
-from subdiffx.studies.fitting.minimum.descent import NOISE, Point
+from subdiffx.studies.fitting.minimum.descent import NOISE, Iterate
 from subdiffx.studies.fitting.model.parameters import Free
 from subdiffx.studies.fitting.statistics.uncertainty import Uncertainty
 
 _STRONG, _WEAK = 7.0, 2.0  # differences of AIC. For one order, they are 3 and 2 standard errors
 
 
-def aic(point: Point, data: Observations) -> float:
+def aic(point: Iterate, data: Observations) -> float:
     """For independent normal noise in proportion to the scales, whose size counts as a parameter."""
     count = point.residuals.size
     misfit = count * (math.log(2 * math.pi * _cost(point) / count) + 1)
@@ -23,7 +23,7 @@ def aic(point: Point, data: Observations) -> float:
 
 
 def comparison(
-    free: Sequence[Free], point: Point, errors: Uncertainty, classical: Classical, data: Observations
+    free: Sequence[Free], point: Iterate, errors: Uncertainty, classical: Classical, data: Observations
 ) -> dict[str, Any]:
     """The verdict discounts the gain by as much as uneven or correlated noise raises the orders' variance."""
     rival, kept = classical.point, {parameter.name for parameter in classical.free}
@@ -45,5 +45,5 @@ def comparison(
     }
 
 
-def _cost(point: Point) -> float:
+def _cost(point: Iterate) -> float:
     return max(point.cost, (NOISE * point.size) ** 2)

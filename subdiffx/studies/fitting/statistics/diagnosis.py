@@ -9,7 +9,7 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
 from subdiffx.studies.fitting.data.observations import Observations
 from subdiffx.studies.fitting.minimum.check import Minimum
-from subdiffx.studies.fitting.minimum.descent import Point
+from subdiffx.studies.fitting.minimum.descent import Iterate
 from subdiffx.studies.fitting.model.parameters import Free
 from subdiffx.studies.fitting.statistics.uncertainty import Uncertainty, reduced_chi_square
 
@@ -65,7 +65,7 @@ def require_explanation(
     )
 
 
-def _of_values(free: Sequence[Free], point: Point, errors: Uncertainty) -> Iterator[str]:
+def _of_values(free: Sequence[Free], point: Iterate, errors: Uncertainty) -> Iterator[str]:
     if errors.tangled.any():
         *others, last = (free[index].name for index in np.flatnonzero(errors.tangled).tolist())
         yield (
@@ -139,7 +139,7 @@ def _drifts(data: Observations, index: int, computed: Array) -> bool:
     return bool(means[1:] @ means[:-1] > max(0.5, 2.5 / means.size**0.5) * (means @ means))
 
 
-def _of_noise(point: Point, data: Observations) -> Iterator[str]:
+def _of_noise(point: Iterate, data: Observations) -> Iterator[str]:
     freedom = point.residuals.size - point.values.size
     if data.has_sigmas:
         ratio = reduced_chi_square(point, data)

@@ -12,7 +12,7 @@ from scipy import special
 
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.studies.fitting.data.observations import Observations
-from subdiffx.studies.fitting.minimum.descent import DEPENDENT, NOISE, STEP, Point
+from subdiffx.studies.fitting.minimum.descent import DEPENDENT, NOISE, STEP, Iterate
 from subdiffx.studies.fitting.statistics.serial import correlated
 
 _NO_EFFECT = 1e-6  # of the data's size, for a large change of the value
@@ -37,7 +37,7 @@ class Uncertainty:
     inflation: Array
 
 
-def uncertainty(point: Point, data: Observations) -> Uncertainty:
+def uncertainty(point: Iterate, data: Observations) -> Uncertainty:
     norms = np.linalg.norm(point.jacobian, axis=0)
     idle = norms < _NO_EFFECT * point.size
     norms[idle] = np.inf
@@ -69,11 +69,11 @@ def uncertainty(point: Point, data: Observations) -> Uncertainty:
     return Uncertainty(stderr, correlations, idle, tangled, serial, widening, inflation)
 
 
-def reduced_chi_square(point: Point, data: Observations) -> float:
+def reduced_chi_square(point: Iterate, data: Observations) -> float:
     return float(np.sum((point.residuals / data.weights) ** 2) / (point.residuals.size - point.values.size))
 
 
-def _serial(point: Point, data: Observations, mine: Mask, influence: Array) -> Array | None:
+def _serial(point: Iterate, data: Observations, mine: Mask, influence: Array) -> Array | None:
     if not mine.any():
         return None
     group, factors = data.groups[data.series[mine][0]], (data.scales / data.weights)[mine]
@@ -110,7 +110,7 @@ def _shapes(values: Array) -> Array:
     return shapes
 
 
-def _variances(point: Point, data: Observations, leverages: Array) -> Array:
+def _variances(point: Iterate, data: Observations, leverages: Array) -> Array:
     """Of the weighted data: from their sigmas, or else from the residuals."""
     if data.has_sigmas:
         return data.weights**2 * max(1.0, reduced_chi_square(point, data))
