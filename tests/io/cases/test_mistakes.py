@@ -90,6 +90,35 @@ def test_a_bad_mesh_hides_only_what_needs_it(tmp_path):
     assert_each_once(messages(tmp_path, mistakes), mistakes)
 
 
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        ("[mesh]", "[species.a]\nalpha = 7\n[mesh]", "species.a.alpha = "),
+        ("[mesh]", "[points.well]\nat = [0.5]\namont = 1\n[mesh]", "points.well.amont = "),
+        ("[mesh]", "[model.memory.slow]\ncapacity = 1\n[mesh]", "model.memory.slow.alpha is missing"),
+        ("[mesh]", "[tables]\nlevel = logger.csv\n[mesh]", ".*line 10"),
+        ("[mesh]", '[tables.level]\nflie = "logger.csv"\n[mesh]', "tables.level.flie = "),
+        ("value = 0", "", r"\[boundary.right\] is empty"),
+        ("value = 0", "value = 0\nflux = 1", "boundary.right.value and"),
+        ("cells = 8", "size = 8", "mesh.size = "),
+        ("steps = 10", "steps = 10\ntolerance = 1e-3", "time.steps and"),
+    ],
+)
+def test_what_follows_from_a_mistake_is_not_reported(tmp_path, mistake):
+    """The search also goes on past it, to the degree."""
+    mistakes = [mistake, ("degree = 2", "degree = 7", "method.degree = ")]
+    assert_each_once(
+        messages(tmp_path, mistakes, SOUND.replace("inflow_left + p", "t").replace('p = "Middle"', "")),
+        mistakes,
+    )
+
+
+def test_a_single_mistake_keeps_its_key(tmp_path):
+    with pytest.raises(InputError) as caught:
+        read_case(written(tmp_path, SOUND.replace("rate*t", "rate*")))
+    assert caught.value.key == "model.source"
+
+
 def test_an_empty_file_lists_what_is_required(tmp_path):
     required = [(None, None, f"{key} is missing") for key in ("model.alpha", "mesh.shape", "time.end")]
     assert_each_once(messages(tmp_path, [], ""), required)

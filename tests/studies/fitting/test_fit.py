@@ -188,6 +188,17 @@ def test_weights_multiply_squares_relative_to_each_series(fit, weight):
     assert result.values["initial"] == pytest.approx(shares @ [1, 1.02] / shares.sum(), abs=3e-5)
 
 
+def test_a_series_that_the_fit_misses_is_named(fit):
+    """The mass is right, and the probe is in another unit. With its low weight, it stays 2/3 off."""
+    unit = slab()
+    data = {"t": TIMES, "mass": unit["mass"], "far": 3 * unit["far"]}
+    with pytest.warns(sd.AccuracyWarning) as caught:
+        result = fit(data, "initial", weights={"far": 1e-3})
+    misses = [str(warning.message) for warning in caught if "the fit misses" in str(warning.message)]
+    assert [message.partition(",")[0] for message in misses] == ["the fit misses far by 67% of its size"]
+    assert misses[0] in result.summary["warnings"]
+
+
 def test_gaps_repeats_and_any_order_of_rows(fit):
     rows = np.random.default_rng(1).permutation(np.r_[0:24, 3, 3])
     data = {name: np.append(values[rows], 1) for name, values in precise(slab(), "mass", "far").items()}
