@@ -16,6 +16,7 @@ from subdiffx.expressions.tables import Table
 from subdiffx.expressions.tree import (
     FUNCTIONS,
     PARAMETER,
+    TABLE,
     UNKNOWN,
     ZERO,
     Node,
@@ -31,7 +32,6 @@ VARIABLES = ("x", "y", "z", "t")
 CONSTANTS = {"pi": np.pi, "e": np.e}
 RESERVED = (*VARIABLES, *CONSTANTS, "alpha", "and", "or", "not")
 
-_TABLE = "#"  # begins the symbol of a table. The operation "lookup" takes that symbol and the place
 _REMEMBERED = 1024  # formulas: several times as many as a model with dozens of species has
 
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
@@ -67,7 +67,8 @@ def _truth(a: Node) -> Node:
 
 
 def _lookup(table: str, at: Node) -> Node:
-    return apply("lookup", variable(_TABLE + table), at)
+    """What becomes the operation "table" once the table is bound."""
+    return apply("lookup", variable(TABLE + table), at)
 
 
 def _sign(a: Node) -> Node:
@@ -133,14 +134,14 @@ def parse(key: str, text: str, scope: Scope) -> Node:
     symbols = scope if isinstance(scope, Symbols) else Symbols(scope)
 
     def bound(node: Node) -> Node:
-        if not any(name.startswith((PARAMETER, _TABLE)) for name in node.names):
+        if node.is_bound:
             return node
         if node.op == "variable":
             value = symbols.values[node.value.removeprefix(PARAMETER)]
             result = value if isinstance(value, Node) else number(value)
         elif node.op == "lookup":
             table, at = node.args
-            result = apply("table", bound(at), value=symbols.tables[table.value.removeprefix(_TABLE)])
+            result = apply("table", bound(at), value=symbols.tables[table.value.removeprefix(TABLE)])
         else:
             result = apply(node.op, *map(bound, node.args))
         return _within_limits(key, text, result)

@@ -12,7 +12,7 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal
 
 
-class Piecewise:
+class Tabulated:
     """A function with one formula before the knots `x`, one between each two, and one after them.
 
     This one is constant on each piece. Two are equal if they hold the same numbers.
@@ -25,7 +25,7 @@ class Piecewise:
         self._digest = hashlib.sha256(name.encode() + b"\0" + x.tobytes() + y.tobytes()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Piecewise) and self._digest == other._digest
+        return isinstance(other, Tabulated) and self._digest == other._digest
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -46,15 +46,15 @@ class Piecewise:
         return knot, self(knot if self.continuous else at), self.slopes(at)
 
     @cached_property
-    def pieces(self) -> "Piecewise":
+    def pieces(self) -> "Tabulated":
         """`piece`, as a function for expressions."""
-        return Piecewise(self.name, self.x, np.arange(self.x.size + 1.0))
+        return Tabulated(self.name, self.x, np.arange(self.x.size + 1.0))
 
     @cached_property
-    def slopes(self) -> "Piecewise":
+    def slopes(self) -> "Tabulated":
         """The derivative within the pieces."""
         inner = np.diff(self.y) / np.diff(self.x) if self.continuous else np.zeros(self.x.size - 1)
-        return Piecewise(self.name, self.x, np.pad(inner, 1))
+        return Tabulated(self.name, self.x, np.pad(inner, 1))
 
     def bounds(self, low: Values, high: Values) -> tuple[Values, Values]:
         """The least and the largest value between two places."""
@@ -73,7 +73,7 @@ class Piecewise:
         return least, largest
 
 
-class Table(Piecewise):
+class Table(Tabulated):
     """Straight lines between the rows (x, y). Before the first row and after the last, y stays level."""
 
     continuous = True

@@ -15,6 +15,7 @@ type Variables = Mapping[str, Any]
 SPACE = frozenset("xyz") | {"place"}  # "place" marks Python data that vary in space
 UNKNOWN = "@"  # begins the variable of a species, whose name may be any word
 PARAMETER = "$"  # begins the variable of a number that has not been given its value yet
+TABLE = "#"  # and that of a table, until the parser binds it
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,11 @@ class Node:
     def parameters(self) -> frozenset[str]:
         """The parameters that are still symbols in it."""
         return frozenset(name[1:] for name in self.names if name.startswith(PARAMETER))
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether it holds no symbol of a parameter or of a table."""
+        return not any(name.startswith((PARAMETER, TABLE)) for name in self.names)
 
     @property
     def varies(self) -> bool:
@@ -139,8 +145,8 @@ def apply(op: str, *args: Node, value: Any = None) -> Node:
         args = tuple(arg for arg in args if arg != neutral)
         if not args:
             return neutral
-        if len(args) == 1 and (args[0].op != "inv" or (args[0].names and not args[0].parameters)):
-            return args[0]  # but 1/p is to become a number, and a bare divisor never does
+        if len(args) == 1 and _stands_alone(args[0]):
+            return args[0]
     if op == "not" and args[0].op == "==" and args[0].args[1] == ZERO and args[0].args[0].op in CONDITIONS:
         return args[0].args[0]  # a condition is not 0 where it holds
     if op == "where" and args[0] in (ZERO, ONE):
@@ -152,6 +158,15 @@ def apply(op: str, *args: Node, value: Any = None) -> Node:
     node = Node(op, args, value, names=names, size=size + 1, depth=depth + 1)
     # A divisor stays one, since x/10 is not x*0.1 to the last digit.
     return node if names or op == "inv" else number(evaluate(node, {}))
+
+
+def _stands_alone(operand: Node) -> bool:
+    """Whether a sum or a product of this one operand is the operand itself.
+
+    It is not if that is, or may yet become, a constant that only the operation would settle: the divisor
+    in 1/p, or the −0 in 0 − p.
+    """
+    return operand.op in ("number", *CONDITIONS) or (bool(operand.names) and operand.is_bound)
 
 
 def substituted(node: Node, replacement: Callable[[Node], Node | None]) -> Node:

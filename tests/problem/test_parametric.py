@@ -44,6 +44,14 @@ def test_a_bound_parameter_gives_the_tree_of_its_value(opened, text, value):
     assert first == second
 
 
+@pytest.mark.parametrize(
+    ("text", "value"), [("1/level(1)", 1 / 3), ("1/level(p)", 1), ("atan2(0 - p, -1)", np.pi)]
+)
+def test_what_binding_makes_constant_is_a_number(opened, text, value):
+    problem = opened("", source=text, parameters={"p": 0}, tables={"level": ([0, 2], [1, 5])}).problem
+    assert statement_of(problem).equations[0].source["default"].node.constant == pytest.approx(value)
+
+
 def test_binding_parses_nothing_and_keeps_what_it_does_not_touch(opened, monkeypatch):
     parametric = opened("k", initial="sin(x)", source="exp(-y)*k", parameters={"k": 2})
     before = statement_of(parametric.problem).equations[0]
