@@ -48,6 +48,7 @@ class Decomposed:
         self._earlier = self._solver.solves, self._solver.factorizations  # of runs that shared the cache
 
         self._functionals, self._fluxes = discrete.functionals[0], discrete.observed.fluxes
+        self._columns = discrete.report.described
         self._facet_rows = self._functionals.facet_rows(equation)
         data = terms(space, equation, self._functionals.flux_facets)
         chooses = self._fixed is None and method.decomposition == "resummed"
@@ -89,7 +90,7 @@ class Decomposed:
                 grid, self._error = choice.times, float(choice.error or 0)
             self._grid: Array = grid
             (self._trajectory,) = self._trajectories(grid)
-            self._readout = self._readout_with(self._tests())
+            self._readout = self._readout_of(self._trajectory, grid)
             self._notes += self._rounding_notes()
             has_tail = self._alpha < 1 and not (only and plan) and self._forcing.fades
             self._tail = notes.TailCheck(grid, snapped(times, grid)) if has_tail else None
@@ -162,10 +163,10 @@ class Decomposed:
         if self._tail and np.shape(state.get(stored.TAIL, ())) == self._tail.norms.shape:
             self._tail.norms[:] = state[stored.TAIL]
         if stored.TESTS in state:
-            self._readout = self._readout_with(state[stored.TESTS])
+            self._readout = self._readout_of(self._trajectory, self._grid, state[stored.TESTS])
         elif self._fluxes:  # a checkpoint of format 1
             tests = [self._mass.lift(share) for share in self._functionals.fixed_shares]
-            self._readout = self._readout_with(np.array(tests))
+            self._readout = self._readout_of(self._trajectory, self._grid, np.array(tests))
         self._readout.restore(step, state)
 
     def summary(self) -> dict[str, Any]:
@@ -216,29 +217,46 @@ class Decomposed:
         schemes = [Scheme(self._method.scheme, alpha, times) for times in (grid, *coarser)]
         return [Trajectory(scheme, self._system, forcing, reduction, decomposition) for scheme in schemes]
 
-    def _chosen(self) -> tolerance.ChosenGrid:
+    def _places(self) -> dict[str, int]:
+        """Those of the probes, means, fluxes and inflows among the columns of `Readout.series`."""
+        layout = [
+            *self._functionals.names,
+            *((kind, part) for kind in ("flux", "inflow") for part in self._fluxes),
+        ]
+        return {
+            column.name: layout.index((column.kind, column.part))
+            for column in self._columns
+            if column.part is not None
+        }
+
+    def _chosen(self) -> Plan:
         stepped = bool(self._forcing.signals) or self._method.decomposition != "resummed"
-        search = tolerance.GridSearch(self._trajectories, self._forcing, self._alpha, self._end)
+        watched = tolerance.Watched(
+            self._places(), np.union1d(self._asked[self._asked > 0], self._end), self._readout_of
+        )
+        search = tolerance.GridSearch(self._trajectories, self._forcing, self._alpha, self._end, watched)
         choice = search.choice(self._tolerance or DEFAULT_TOLERANCE) if stepped else search.closed_form()
         self._notes += tolerance.shortfall(choice, self._tolerance, self._forcing)
-        return choice
+        # The field's error beside its variation is the larger one.
+        return Plan(choice.times, choice.of_variations.get(tolerance.FIELD, choice.error))
 
-    def _tests(self) -> Array:
+    def _tests(self, trajectory: Trajectory) -> Array:
         """For each flux a ψ. Modes that take the finite series have no ∂ᵅ of their own, and are taken out."""
         shares = np.reshape(self._functionals.fixed_shares, (len(self._fluxes), self._system.size))
         if not self._comm.allreduce(shares.any(), MPI.LOR):
             return shares
         tests = self._galerkin.extended("tests", shares, np.zeros_like(shares))
-        basis, finite = self._trajectory.reduction.basis, self._trajectory.decomposition.finite
+        basis, finite = trajectory.reduction.basis, trajectory.decomposition.finite
         if self._method.scheme == "l2" or not finite.any():
             return tests
         parts = self._system.pencil.inner(np.array([self._mass(test) for test in tests]), basis.vectors)
         return tests - basis.field((parts @ basis.rotation * finite).T)
 
-    def _readout_with(self, tests: Array) -> Readout:
+    def _readout_of(self, trajectory: Trajectory, grid: Array, tests: Array | None = None) -> Readout:
+        tests = self._tests(trajectory) if tests is None else tests
         readings = ReadoutFunctionals(self._system, self._functionals.rows, tests, self._facet_rows)
-        scheme = Scheme(self._method.scheme, self._alpha, self._grid)
-        return Readout(scheme, readings, self._forcing.profiles, self._trajectory)
+        scheme = Scheme(self._method.scheme, self._alpha, grid)
+        return Readout(scheme, readings, self._forcing.profiles, trajectory)
 
     def _tail_notes(self) -> list[str]:
         def on_grid(grid: Array) -> Trajectory:

@@ -72,7 +72,8 @@ class TailCheck:
 
     def follow(self, trajectory: Trajectory, passed: Array) -> None:
         """`passed` are the grid's times in the trajectory's latest batch, with the one before."""
-        self.norms[-1] = max(self.norms[-1], trajectory.initial_size, trajectory.largest_norm(passed[1:]))
+        (largest,) = trajectory.largest_norms(passed[1:], about=np.zeros(1))
+        self.norms[-1] = max(self.norms[-1], trajectory.initial_size, largest)
         for i in np.flatnonzero((self._looks > passed[0]) & (self._looks <= passed[-1])):
             self.norms[i] = trajectory.norm(float(self._looks[i]))
 
@@ -155,7 +156,7 @@ def drift_notes(
     gross = pencil.inner(loads, abs(modes)).max(axis=0)
     # A steady load f moves a mode by about f / (λ + T^(−α)), and is rounded a few times on its way.
     drift = np.max(4 * EPSILON * gross / (eigenvalues + end**-alpha), initial=0)
-    size = max(trajectory.known_size(), pencil.full_mass.norm(trajectory.field(end)))
+    size = max(trajectory.known_sizes()[0], pencil.full_mass.norm(trajectory.field(end)))
     if not drift > _NOTABLE * size > 0:
         return []
     return [

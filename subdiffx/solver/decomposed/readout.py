@@ -11,7 +11,7 @@ averages of u. One that falls to 0 within a cell would multiply the error of u b
 import numpy as np
 from scipy import sparse
 
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.pencil import ScaledPencil
 from subdiffx.solver.decomposed.forcing import Loads
@@ -48,6 +48,10 @@ class ReadoutFunctionals:
         if loads and self.fluxes:
             local[:, first : first + self.fluxes] += loads.crossing - loads.load @ self.tests.T
         return summed(self._comm, local)
+
+    def gross(self) -> Array:
+        """Each functional of a field of size 1 in which nothing cancels."""
+        return summed(self._comm, np.append(abs(self._rows).sum(axis=1), abs(self._flux_rows).sum(axis=1)))
 
 
 class Readout:
@@ -99,6 +103,23 @@ class Readout:
             fluxes += known(times, -alpha) @ content
             inflows += known(times, alpha) @ conduction
         return series + self._stepped.at(times)
+
+    def of_remainder(self, times: Array) -> Array:
+        """The stepped part of the `series`."""
+        return self._stepped.at(times)
+
+    @property
+    def is_flux(self) -> Mask:
+        """For each column of the `series`."""
+        columns = np.arange(self._readings.width) - self._own
+        return (columns >= 0) & (columns < self._readings.fluxes)
+
+    def sensitivities(self) -> Array:
+        """About the largest that each of the `series` can be, for a field of size 1 that changes slowly."""
+        gross, scale = self._readings.gross(), self._scheme.times[-1] ** self._scheme.alpha
+        conduction, content = np.split(gross[self._own :], 2)
+        inflows = content + scale * conduction
+        return np.concatenate([gross[: self._own], inflows / scale, inflows])
 
     def readings(self, series: Array) -> Readings:
         return Readings(series[:, : self._own], *np.hsplit(series[:, self._own :], 2))

@@ -1,8 +1,11 @@
 """The solution on one grid: the known part and the remainder, put together."""
 
+from functools import cached_property
+
 import numpy as np
 
 from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.pencil import ScaledPencil
 from subdiffx.solver.decomposed.decomposition import Decomposition
 from subdiffx.solver.decomposed.forcing import Forcing
@@ -76,31 +79,63 @@ class Trajectory:
     def norm(self, time: float) -> float:
         return self._norm(self.field(time))
 
-    def largest_norm(self, times: Array) -> float:
-        """The largest L² norm at these times, or a lower bound on it."""
+    def largest_norms(self, times: Array, about: Array) -> Array:
+        """The largest L² norm of u − c at these times, or a lower bound on it, for each constant c."""
         if self._forcing.separable:
-            return float(self.reduction.norms(self._coordinates(times)).max())
+            return self._norms_about(self._coordinates(times), about)
         stride = max(1, (self._times.size - 1) // _NORMS_ON_MESH)
         places = np.searchsorted(self._times, times)
-        some = times[(places % stride == 0) | (self._times[places] != times)]
-        return max(map(self.norm, some), default=0.0)
+        fields = map(self.field, times[(places % stride == 0) | (self._times[places] != times)])
+        norms = [[self._norm(field - c) for c in about] for field in fields]
+        return np.reshape(norms, (-1, about.size)).max(axis=0, initial=0)
+
+    @cached_property
+    def volume(self) -> float:
+        return float(self._pencil.comm.allreduce(self._volumes.sum()))
+
+    @cached_property
+    def level(self) -> float:
+        """The mean of the initial data. The solution's variation is its largest distance from that."""
+        return float(self._pencil.comm.allreduce(self._forcing.profiles.load[-1].sum())) / self.volume
 
     @property
     def initial_size(self) -> float:
         """The initial data's norm in the basis, which is a lower bound on the norm at t = 0."""
         return float(np.linalg.norm(self.reduction.loads[-1]))
 
-    def known_size(self) -> float:
-        """The largest norm of the known part at some of the grid's times, and where it may peak."""
+    def known_sizes(self) -> Array:
+        """The known part's largest norm and its variation, at some of the grid's times and at its peaks."""
         spread = self._times[: 0 : -max(1, self._times.size // _NORMS_IN_BASIS)]
         times = np.union1d(spread, self._forcing.peaks(self.decomposition.alpha))
-        return max(self.initial_size, float(self.reduction.norms(self.known(times)).max()))
+        norms = self._norms_about(self.known(times), np.array([0, self.level]))
+        return np.maximum(norms, [self.initial_size, 0])
 
     def least_error(self, size: float) -> float:
         """What no step count removes: the basis's error, and rounding in a solution of this size."""
         cancellation = self.decomposition.gross_size() / size if size else 0.0
         rounding = ROUNDING + _OF_OVERSHOOT * self._forcing.overshoot + _OF_CANCELLATION * cancellation
         return self.reduction.error + _OF_MISFIT * self._forcing.misfit + rounding
+
+    @cached_property
+    def _volumes(self) -> Array:
+        """∫ of each owned node's basis function."""
+        return self._pencil.full_mass(np.ones(self._pencil.size))
+
+    @cached_property
+    def _totals(self) -> Array:
+        """∫ of each mode and each lifting."""
+        reduction = self.reduction
+        of_modes = (reduction.basis.vectors @ self._volumes) @ reduction.basis.rotation
+        liftings = reduction.liftings
+        of_liftings = np.zeros(len(reduction.loads)) if liftings is None else liftings @ self._volumes
+        return summed(self._pencil.comm, np.append(of_modes, of_liftings))
+
+    def _norms_about(self, coordinates: Array, about: Array) -> Array:
+        """‖u − c‖² = ‖u‖² − 2 c ∫u + c² · volume."""
+        squares = self.reduction.norms(coordinates)[:, None] ** 2
+        if about.any():
+            squares = squares - 2 * np.outer(coordinates @ self._totals, about) + about**2 * self.volume
+        return np.broadcast_to(np.sqrt(abs(squares).max(axis=0)), about.shape)
 
     def _coordinates(self, times: Array) -> Array:
         known = self.known(times)
