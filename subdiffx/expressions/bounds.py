@@ -2,7 +2,8 @@
 
 Sampling cannot prove that nothing lies between the samples, and these bounds can. They hold up to
 rounding, wherever the expression is defined. They are exact where each variable occurs once, and
-otherwise too wide by about the size of the box.
+otherwise too wide by about the size of the box (the natural interval extension; Moore, Interval
+Analysis, 1966). An interval is a pair of its ends, which are arrays that broadcast, one entry a box.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,6 +19,7 @@ type Box = Mapping[str, Interval]
 
 UNBOUNDED: Interval = (np.float64(-np.inf), np.float64(np.inf))
 _GAMMA_LEAST = 1.4616321449683623  # where Γ turns round
+_MOST_COMPARED = 16  # factors of a product among which repeats are sought, at a quadratic cost
 
 
 def bounds(node: Node, box: Box) -> Interval:
@@ -71,6 +73,7 @@ def mul(a: Interval, b: Interval) -> Interval:
 
 
 def hull(a: Interval, b: Interval) -> Interval:
+    """The smallest interval that holds both."""
     return np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
 
 
@@ -79,6 +82,7 @@ def choose(condition: Values, a: Interval, b: Interval) -> Interval:
 
 
 def magnitude(a: Interval) -> Values:
+    """The largest absolute value."""
     return np.maximum(-a[0], a[1])
 
 
@@ -89,7 +93,7 @@ def _product(factors: tuple[Node, ...], of: Callable[[Node], Interval]) -> Inter
         if factor.op == "inv" and (divisor := factor.args[0].constant) and total is not None:
             total = _sorted(total[0] / divisor, total[1] / divisor)
             continue
-        near = factors if len(factors) <= 16 and factor.names else ()
+        near = factors if len(factors) <= _MOST_COMPARED and factor.names else ()
         if factor not in near[:i]:
             count = np.float64(near.count(factor))
             part = _pow(of(factor), (count, count)) if count > 1 else of(factor)
@@ -112,6 +116,7 @@ def _inv(a: Interval) -> Interval:
 
 
 def _pow(a: Interval, b: Interval) -> Interval:
+    """For a ≥ 0, a^b is monotone in each, so the corners bound it. A negative a needs a whole b."""
     if np.ndim(b[0]) == np.ndim(b[1]) == 0 and (p := b[0]) == b[1] and float(p).is_integer():
         low, high = a if p % 2 else _abs(a)
         return (low**p, high**p) if p >= 0 else _inv((low**-p, high**-p))
@@ -133,6 +138,8 @@ def _holds(a: Interval, point: float, period: float) -> Values:
 
 
 def _wave(name: str, crest: float) -> Callable[[Interval], Interval]:
+    """The rule for a sine or a cosine, which is 1 at `crest`."""
+
     def rule(a: Interval) -> Interval:
         low, high = _sorted(*map(FUNCTIONS[name], a))
         trough, peak = _holds(a, crest + np.pi, 2 * np.pi), _holds(a, crest, 2 * np.pi)
@@ -142,6 +149,8 @@ def _wave(name: str, crest: float) -> Callable[[Interval], Interval]:
 
 
 def _gamma(a: Interval) -> Interval:
+    """Γ is convex for a > 0. Below 0, Euler's reflection formula gives Γ(a) = π / (sin πa · Γ(1 − a))."""
+
     def positive(b: Interval) -> Interval:
         return special.gamma(np.clip(_GAMMA_LEAST, *b)), np.maximum(*map(special.gamma, b))
 

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from subdiffx.expressions.tree import CONDITIONS, Node, Values, branch, evaluate
 from subdiffx.runtime.arrays import Array, Indices
 
-type Complex = NDArray[np.complexfloating[Any, Any]]
-type _Sum = list[tuple[Complex, Complex]]  # pairs of rates (pieces,) and coefficients (powers, pieces)
+type ComplexArray = NDArray[np.complexfloating[Any, Any]]
+type _Sum = list[tuple[ComplexArray, ComplexArray]]  # rates (pieces,) and coefficients (powers, pieces)
 
 DEGREE, _DEGREE_WITH_RATE = 5, 3  # beyond these, the inverse Laplace transform loses digits
-_MOST_TERMS = 128
-_INSIDE = 0.4618  # where in a piece its conditions are decided
+_MOST_TERMS = 128  # a product of seven sinusoids has so many
+_INSIDE = 0.4618  # where in a piece its conditions are decided: not the middle, where a root may lie
 # f(a) = Σ weight · exp(factor · a)
 _EULER: dict[str, list[tuple[complex, complex]]] = {
     "exp": [(1, 1)],
@@ -72,7 +72,7 @@ def exponential_polynomial(node: Node, knots: Array) -> ExponentialPolynomial | 
     """An expression in t as one, if its formula is. It must not switch between the knots."""
     try:
         with np.errstate(all="ignore"):
-            terms = _Reader(knots).read(node)
+            terms = _ExponentialExpander(knots).terms(node)
     except _OtherKind:
         return None
     if any(len(c) > _DEGREE_WITH_RATE + 1 and rates.any() for rates, c in terms):
@@ -84,13 +84,15 @@ class _OtherKind(Exception):
     """The expression is no exponential polynomial, or too long a one."""
 
 
-class _Reader:
+class _ExponentialExpander:
+    """Takes each part of a formula to its terms on all pieces at once."""
+
     def __init__(self, knots: Array) -> None:
         self._starts, self._lengths = knots[:-1], np.diff(knots)
         self._inside = {"t": self._starts + _INSIDE * self._lengths}
-        self._zeros: Complex = np.zeros(self._starts.size, dtype=complex)
+        self._zeros: ComplexArray = np.zeros(self._starts.size, dtype=complex)
 
-    def read(self, node: Node) -> _Sum:
+    def terms(self, node: Node) -> _Sum:
         if not node.in_time or node.op in (*CONDITIONS, "floor"):
             return self._polynomial(evaluate(node, self._inside))
         args = node.args
@@ -100,8 +102,8 @@ class _Reader:
             case "python":
                 raise _OtherKind
             case "where":
-                return self._chosen(evaluate(args[0], self._inside), *map(self.read, args[1:]))
-        parts = [self.read(arg) for arg in args]
+                return self._chosen(evaluate(args[0], self._inside), *map(self.terms, args[1:]))
+        parts = [self.terms(arg) for arg in args]
         if all(len(c) == 1 and not rates.any() for part in parts for rates, c in part):
             return self._polynomial(evaluate(node, self._inside))
         first = parts[0]
@@ -144,6 +146,7 @@ class _Reader:
         return self._polynomial(np.log(abs(a[0][1][0])), a[0][0])
 
     def _euler(self, op: str, a: _Sum) -> _Sum:
+        """A function of something linear in σ, as exponentials by Euler's formula."""
         if any(rates.any() or len(c) > 2 for rates, c in a):
             raise _OtherKind
         start, change = np.vstack([*(c for _, c in a), self._zeros, self._zeros])[:2]
@@ -167,7 +170,7 @@ def _product(a: _Sum, b: _Sum) -> _Sum:
 
 def _collected(terms: _Sum) -> _Sum:
     """The same sum, with one term for each row of rates, and without leading zeros."""
-    found: dict[bytes, tuple[Complex, Complex]] = {}
+    found: dict[bytes, tuple[ComplexArray, ComplexArray]] = {}
     for rates, c in terms:
         key = (rates + 0).tobytes()  # −0 becomes 0
         if key in found:

@@ -1,7 +1,8 @@
 """Expansions of an expression in real powers of the time s since some moment.
 
-Every operation acts on truncated series, as in automatic differentiation. Coefficients are numbers
-or arrays over points, so one pass expands a source everywhere in space.
+Every operation acts on truncated series, as in the Taylor mode of automatic differentiation (Griewank
+and Walther, Evaluating Derivatives, ch. 13). Coefficients are numbers or arrays over points, so one
+pass expands a source everywhere in space.
 """
 
 import math
@@ -15,7 +16,8 @@ from subdiffx.expressions.tree import CONDITIONS, Node, Values, Variables, apply
 from subdiffx.runtime.errors import SolveError
 
 ORDER = 3.0  # powers below this would cost the stepper its order
-_MOST_TERMS = 40
+_MOST_TERMS = 40  # enough for the powers of s^0.1 below ORDER. A product costs its square
+_DIGITS = 13  # to which powers are rounded, so that 0.1 + 0.2 and 0.3 are one
 
 
 class NoExpansion(SolveError):
@@ -31,6 +33,7 @@ class Jet:
 
     @property
     def lead(self) -> float:
+        """The lowest power."""
         return min(self.terms, default=self.order)
 
 
@@ -61,13 +64,14 @@ def _logarithms(node: Node) -> float:
 
 
 def _cut(terms: dict[float, Values], order: float, top: float) -> Jet:
+    """The nonzero terms below `order` and `top`. The first that is dropped sets the new order."""
     powers = sorted(power for power, c in terms.items() if np.any(c != 0))
     kept = [power for power in powers if power < min(order, top)][:_MOST_TERMS]
     return Jet({power: terms[power] for power in kept}, min([order, *powers[len(kept) :]]))
 
 
 def _shifted(a: Jet, by: float) -> Jet:
-    return Jet({round(power + by, 13): c for power, c in a.terms.items()}, a.order + by)
+    return Jet({round(power + by, _DIGITS): c for power, c in a.terms.items()}, a.order + by)
 
 
 def _scaled(a: Jet, factor: Values) -> Jet:
@@ -85,6 +89,8 @@ _DERIVATIVES: dict[str, tuple[Callable[[Values], Values], ...]] = {  # these rep
 
 @dataclass(frozen=True)
 class _Expander:
+    """Series about `start`, up to the power `top`. A logarithm becomes the powers ±`epsilon`."""
+
     variables: Variables
     start: float
     top: float
@@ -141,7 +147,7 @@ class _Expander:
         order = min(a.order + b.lead, b.order + a.lead)
         for p, c in a.terms.items():
             for q, d in b.terms.items():
-                if (power := round(p + q, 13)) < self.top:
+                if (power := round(p + q, _DIGITS)) < self.top:
                     terms[power] = terms.get(power, 0.0) + c * d
                 else:
                     order = min(order, power)
@@ -183,6 +189,7 @@ class _Expander:
         return a.lead, _shifted(a, -a.lead)
 
     def _power(self, a: Jet, p: float) -> Jet:
+        """(s^β b)^p = s^(βp) b^p, with the binomial series for b^p."""
         if not a.terms and p > 0:
             return Jet({}, a.order * p)
         lead, b = self._factored(a)
@@ -195,6 +202,7 @@ class _Expander:
         return _cut(result.terms, result.order, self.top)
 
     def _log(self, a: Jet) -> Jet:
+        """log(s^β b) = β log s + log b."""
         lead, b = self._factored(a)
         regular = self._compose(b, lambda c, k: -((-1 / c) ** k) / k if k else np.log(c))
         if not lead:

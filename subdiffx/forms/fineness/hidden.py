@@ -5,8 +5,7 @@ a cell conducts as the mean of its diffusivity, whereas a barrier within it resi
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-
-from mpi4py import MPI
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,10 +16,22 @@ from subdiffx.forms.space import Space
 from subdiffx.problem.data import Datum, holds_ufl
 from subdiffx.problem.equation import Equation, Name, key_of
 from subdiffx.runtime.arrays import Array
-from subdiffx.runtime.parallel import agreed, summed
+from subdiffx.runtime.parallel import agreed, summed, worst
 
-_NOTABLE = 0.02  # of a coefficient's integral, or of the resistance ∫ 1/D
-_SOME_TIMES = np.array([0.06, 0.38, 0.97])
+# Of a coefficient's integral, or of the resistance ∫ 1/D. A steady flux is off by about the same share.
+_NOTABLE = 0.02
+_SOME_TIMES = np.array([0.06, 0.38, 0.97])  # shares of the final time: early, between and late
+
+
+@dataclass(frozen=True)
+class _CellIntegrals:
+    """Over each cell, the integrals of 1, c, |c| and 1/c as (cells,), and its mean point as (3, cells)."""
+
+    volumes: Array
+    integrals: Array
+    sizes: Array
+    resistances: Array
+    centres: Array
 
 
 def hidden_features(spaces: Sequence[Space], equations: Sequence[Equation], end: float) -> list[str]:
@@ -66,20 +77,21 @@ def _missed(space: Space, datum: Datum, rule: Rule, resists: bool, end: float) -
     times = end * (_SOME_TIMES if datum.node.in_time else _SOME_TIMES[:1])
     for t, better in zip(times.tolist(), resolved.at(times), strict=True):
         seen, true = (_by_cell(space, datum, some, t) for some in (rule, better))
-        volumes, integrals, sizes, resistances = true[:4]
-        gaps = [(abs(integrals - seen[1]), sizes)]
-        if resists:
-            gaps.append((abs(resistances - volumes**2 / np.where(seen[1] > 0, seen[1], np.inf)), resistances))
+        gaps = [(abs(true.integrals - seen.integrals), true.sizes)]
+        if resists:  # a cell of volume V resists as V² / ∫ D, where it should as ∫ 1/D
+            discrete = true.volumes**2 / np.where(seen.integrals > 0, seen.integrals, np.inf)
+            gaps.append((abs(true.resistances - discrete), true.resistances))
         for gap, size in gaps:
             missed, whole = summed(space.comm, np.array([gap.sum(), size.sum()]))
             if missed > _NOTABLE * whole:
-                worst = (gap.max(), *true[5:, gap.argmax()] / true[4, gap.argmax()]) if gap.any() else (0.0,)
-                return np.array(space.comm.allreduce(worst, MPI.MAX)[1:])
+                mine = [(gap.max(), *true.centres[:, gap.argmax()])] if gap.any() else []
+                found = worst(space.comm, mine)
+                return None if found is None else found[1:]
     return None
 
 
-def _by_cell(space: Space, datum: Datum, rule: Rule, t: float) -> Array:
-    """Rows of the integrals of 1, c, |c| and 1/c, then the number of points and the sums of their places."""
+def _by_cell(space: Space, datum: Datum, rule: Rule, t: float) -> _CellIntegrals:
+    """Those of the datum by this rule, with 1 for every species."""
     totals, ones = np.zeros((8, space.cells.size)), {UNKNOWN + name: 1.0 for name in datum.node.unknowns}
     with agreed(space.comm), np.errstate(all="ignore"):
         for patch in rule.patches():
@@ -88,4 +100,5 @@ def _by_cell(space: Space, datum: Datum, rule: Rule, t: float) -> Array:
             rows = w, w * c, w * abs(c), w / np.where(c > 1e-200, c, np.inf), np.ones(w.shape), *patch.x
             for total, row in zip(totals, rows, strict=True):
                 np.add.at(total, patch.cells, row.sum(axis=1))
-    return totals
+    volumes, integrals, sizes, resistances, counts = totals[:5]
+    return _CellIntegrals(volumes, integrals, sizes, resistances, totals[5:] / np.maximum(counts, 1))

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from subdiffx.expressions.bounds import bounds
+from subdiffx.expressions.branches import branch_changes
 from subdiffx.expressions.tree import JUMPS, Node, branch
 from subdiffx.meshes.refinement.cutting import Border
 from subdiffx.meshes.refinement.origin import Origin
@@ -13,10 +14,11 @@ from subdiffx.meshes.refinement.simplices import Simplices
 from subdiffx.problem.data import Datum
 from subdiffx.problem.equation import Equation
 from subdiffx.problem.statement import Statement
+from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Mask
 
-_PARTS = np.linspace(0, 1, 65)
-_MOST = 20_000  # pieces of an interval in which one expression may jump
+_RESOLUTION = 2.0**-60  # of an interval's length. It ends a search near x = 0, where floats are far denser
+_INSET = 1e-4  # of the way from a corner to the centre, so that a jump on a face is outside the cell
 
 
 def of_coefficients(statement: Statement) -> list[Node]:
@@ -31,6 +33,7 @@ def _in_cells(equation: Equation, datum: Datum) -> bool:
 
 
 def switches(nodes: Iterable[Node]) -> list[Node]:
+    """The comparisons and roundings in these expressions that depend on the coordinates alone."""
     found = (part for node in nodes if node.in_space for part in node.walk() if part.op in JUMPS)
     return list(dict.fromkeys(part for part in found if part.names and part.names <= set("xyz")))
 
@@ -47,6 +50,7 @@ def with_creases(jumps: list[Node]) -> list[Node]:
 
 
 def border(switch: Node) -> Border:
+    """A function from points (n, gdim) to numbers (n,) that differ across the switch."""
     return partial(_side, switch)
 
 
@@ -58,7 +62,7 @@ def _side(switch: Node, points: Array) -> Array:
 def hiding(origin: Origin, mesh: Simplices, jumps: Iterable[Node]) -> Mask:
     """The cells in which bounds allow a jump, though none shows in or beside them."""
     corners = mesh.points[mesh.cells]
-    inner = corners + 1e-4 * (corners.mean(axis=1, keepdims=True) - corners)
+    inner = corners + _INSET * (corners.mean(axis=1, keepdims=True) - corners)
     placed = origin.place(np.repeat(mesh.roots, mesh.tdim + 1), inner.reshape(mesh.cells.size, -1))
     columns = placed.T.reshape(-1, *mesh.cells.shape)
     box = {axis: (x.min(axis=1), x.max(axis=1)) for axis, x in zip("xyz", columns, strict=False)}
@@ -77,18 +81,6 @@ def places(switch: Node, low: float, high: float) -> Array:
     """Every x between two bounds at which it jumps, however close two are, unless there are too many."""
     if switch.names != {"x"}:
         return np.zeros(0)
-    starts, stops = np.array([low]), np.array([high])
-    for _ in range(10):
-        cuts = starts[:, None] + (stops - starts)[:, None] * _PARTS
-        cuts[:, -1] = stops
-        starts, stops = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
-        least, most = bounds(switch, {"x": (starts, stops)})
-        seen = branch(switch, {"x": starts}) != branch(switch, {"x": stops})
-        doubtful = (seen | (least != most)) & (stops > starts)
-        if doubtful.sum() > _MOST:  # bounds that never close, as where the expression is undefined
-            doubtful = seen
-        if not 0 < doubtful.sum() <= _MOST:
-            return np.zeros(0)
-        starts, stops, seen = starts[doubtful], stops[doubtful], seen[doubtful]
-    found: Array = stops[seen]
-    return found
+    samples, resolution = np.array([low, high]), _RESOLUTION * (high - low)
+    found = branch_changes(switch, "x", samples, limits.SWITCHES, bounded=True, resolution=resolution)
+    return found if found.size <= limits.SWITCHES else found[:0]

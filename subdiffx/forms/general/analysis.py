@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 
 from subdiffx.expressions.derivative import derivative
-from subdiffx.expressions.tree import CONDITIONS, ONE, UNKNOWN, ZERO, Node, apply, number, substituted
+from subdiffx.expressions.separation import factored  # noqa: F401  # ALIAS
+from subdiffx.expressions.tree import CONDITIONS, UNKNOWN, ZERO, Node, apply, number, substituted
 
-_TINY = number(1e-150)
+_TINY = number(1e-150)  # far below any solution, and its square and its inverse square are still floats
 
 
 def summands(node: Node) -> Iterator[Node]:
+    """The terms of a sum, through all brackets and minus signs."""
     if node.op == "add":
         for arg in node.args:
             yield from summands(arg)
@@ -19,7 +21,10 @@ def summands(node: Node) -> Iterator[Node]:
 
 
 def split(node: Node) -> tuple[Node, dict[str, Node], Node]:
-    """The part without unknowns, the factor of each unknown in the linear part, and the rest."""
+    """f, the aₖ by species, and r in node = f + Σₖ aₖ uₖ + r(u), where f and the aₖ have no unknowns.
+
+    A summand is affine if its derivatives hold no unknown and it does not jump in one. Others go to r.
+    """
     if not node.unknowns:
         return node, {}, ZERO
     known, rest = [], []
@@ -35,18 +40,6 @@ def split(node: Node) -> tuple[Node, dict[str, Node], Node]:
             factors.setdefault(name, []).append(slope)
     linear = {name: apply("add", *slopes) for name, slopes in factors.items()}
     return apply("add", *known), {name: f for name, f in linear.items() if f != ZERO}, apply("add", *rest)
-
-
-def factored(node: Node) -> tuple[Node, Node] | None:
-    """A factor in space and one in time, if the expression is plainly their product."""
-    if node.unknowns:
-        return None
-    if not (node.in_space and node.in_time):
-        return (node, ONE) if node.in_space else (ONE, node)
-    if node.op not in ("mul", "neg") or None in (parts := [factored(arg) for arg in node.args]):
-        return None
-    space, time = (apply("mul", *(pair[k] for pair in parts if pair)) for k in (0, 1))
-    return space, time if node.op == "mul" else apply("neg", time)
 
 
 def known_parts(node: Node) -> Iterator[Node]:
@@ -102,6 +95,7 @@ def _is_root(node: Node) -> bool:
 
 
 def _without_unknowns(node: Node) -> Node:
+    """An affine expression at u = 0, without the terms that vanish there."""
     if not node.unknowns:
         return node
     args = [_without_unknowns(arg) for arg in node.args]

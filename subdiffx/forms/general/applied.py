@@ -4,19 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subdiffx.expressions.tree import Node
 from subdiffx.forms.general.integrals import factors_at
-from subdiffx.forms.loads import LoadTerm
+from subdiffx.forms.loads import LoadTerm, separated, tabulated
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import summed
 
-_ROUNDING = 1e-14  # a load's total this small beside its parts is zero
+_ROUNDING = 1e-14  # a total this small beside its parts is zero: it is some fifty roundings
 
 
 @dataclass(frozen=True)
 class LoadValues:
-    """A row for each time. `totals` and `fluxes` are those of the loads, summed over all ranks."""
+    """The data at some times.
+
+    Attributes:
+        loads: ∫ f φ dx + ∫ g φ ds for the source f and the inward flux g, as (times, nodes).
+        values: The boundary values, with zeros on the free nodes, as (times, nodes).
+        totals: The sum of the loads over the nodes of all ranks, as (times,).
+        fluxes: The part of that sum that belongs to each reported flux, as (times, fluxes).
+    """
 
     loads: Array
     values: Array
@@ -25,33 +32,34 @@ class LoadValues:
 
 
 class AppliedLoads:
-    """Products of space and time are integrated once, and the rest at each time. All collective."""
+    """Products of space and time are integrated once, and the rest at each time. All collective.
 
-    def __init__(self, space: Space, terms: list[LoadTerm], fluxes: int, end: float) -> None:
+    `fluxes` is the number of those that are reported. A `cache` keeps the tables found in callables.
+
+    Attributes:
+        initial: ∫ u(0) φ, as (nodes,).
+        terms: The loads and the boundary values.
+    """
+
+    def __init__(
+        self, space: Space, terms: list[LoadTerm], fluxes: int, end: float, cache: Cache | None = None
+    ) -> None:
         self._space, self._fluxes = space, fluxes
-        self.initial: Array = np.zeros(space.size)  # ∫ u(0) φ
+        terms = tabulated(terms, end, cache or Cache())
         self.terms = [term for term in terms if term.role != "initial"]
-        self._products: list[tuple[LoadTerm, Node, Array, Array]] = []
-        self._others: list[LoadTerm] = []
-        for term in terms:
-            if term.role == "initial":
-                self.initial += term.profile(term.node)
-                continue
-            products, other = term.split(end)
-            for place, time in products:
-                profile = term.profile(place)[None]
-                self._products.append((term, time, profile, self._totals(profile)))
-            self._others += [other] if other else []
+        self._parts = separated(terms, space.size, end, Cache())
+        self.initial = self._parts.initial
+        self._product_totals = [self._totals(profile[None]) for _, profile, _ in self._parts.products]
 
     def at(self, times: Array) -> LoadValues:
         shape = times.size, self._space.size
         found = LoadValues(
             np.zeros(shape), np.zeros(shape), np.zeros(times.size), np.zeros((times.size, self._fluxes))
         )
-        for term, time, profile, total in self._products:
+        for (term, profile, time), total in zip(self._parts.products, self._product_totals, strict=True):
             factors = factors_at(term.datum, time, times)
             _add(found, term, factors[:, None] * profile, factors * total)
-        for term in self._others:
+        for term in self._parts.nonseparable:
             vectors = term.at_times(times)
             _add(found, term, vectors, self._totals(vectors))
         np.multiply(found.values, self._space.share, out=found.values)

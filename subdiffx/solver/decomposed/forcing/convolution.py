@@ -8,6 +8,7 @@ The response has the Laplace transform H(z) ĝ(z). At a time s after the knot τ
 Y has no singularity and passes from knot to knot by a recurrence, on one hyperbola for all times.
 Nothing cancels in it, so the tail of a pulse keeps its digits. The present is inverted on the
 parabolas of `mittag_leffler`, with the residues of those poles that they do not safely enclose.
+Both use the trapezoidal rule on their contour (Weideman and Trefethen, Math. Comp. 76, 2007).
 """
 
 from dataclasses import dataclass
@@ -16,35 +17,37 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import binom, factorial
 
-from subdiffx.expressions.exponentials import Complex, ExponentialPolynomial, horner
+from subdiffx.expressions.branches import SAME_TIME
+from subdiffx.expressions.exponentials import ComplexArray, ExponentialPolynomial, horner
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.solver.temporal import mittag_leffler
-from subdiffx.solver.temporal.grid import SAME_TIME
 
 _SPACING = 0.14  # of the nodes on the hyperbola, whose error is about exp(−4.7/spacing)
 _CUT = 40.0  # exp(−cut) is negligible
-_SERIES = 18  # terms of the series in d, for |d| < 1
+_SERIES = 18  # terms of the series in d, for |d| < 1: 1/18! is below rounding
+# Y is stored at every 256th knot and swept anew in between, and times come in chunks, to bound the memory.
 _BLOCK, _KEPT_BLOCKS, _CHUNK = 256, 48, 2048
 _ENCLOSED = 0.25  # a pole this near the negative axis, where the parabola lies at 1, does no harm
 _STRETCHES = np.array([1, 1.04, 0.96, 1.08])  # of the parabola, to keep its nodes away from the poles
 
 
 @dataclass(frozen=True)
-class Transfer:
+class TransferFunction:
     """H(z) = z^(−order) / (z^alpha + λ), for each of the `eigenvalues` λ."""
 
     order: float
     alpha: float
     eigenvalues: Array
 
-    def __call__(self, z: Complex) -> Complex:
-        values: Complex = z[:, None] ** -self.order / (z[:, None] ** self.alpha + self.eigenvalues)
+    def __call__(self, z: ComplexArray) -> ComplexArray:
+        """As (points, eigenvalues)."""
+        values: ComplexArray = z[:, None] ** -self.order / (z[:, None] ** self.alpha + self.eigenvalues)
         return values
 
-    def taylor(self, z: Complex, count: int) -> list[Complex]:
+    def taylor(self, z: ComplexArray, count: int) -> list[ComplexArray]:
         """The coefficients of H(z (1 + ε)) in powers of ε."""
         above, below = z[:, None] ** -self.order, z[:, None] ** self.alpha
-        found: list[Complex] = []
+        found: list[ComplexArray] = []
         for m in range(count):
             known = sum(binom(self.alpha, m - k) * below * h for k, h in enumerate(found))
             falling = np.prod([(-self.order - k) / (k + 1) for k in range(m)])
@@ -57,10 +60,11 @@ class Convolution:
 
     def __init__(self, g: ExponentialPolynomial) -> None:
         self.g, end = g, g.knots[-1]
+        # The upper half of z = (1 + sin(iu − π/4))/end, so far out that exp(z s) dies in the shortest s.
         reach = np.log(3 * _CUT * end / (SAME_TIME * g.knots[1]))
         u = np.arange(_SPACING / 2, reach + _SPACING, _SPACING)
-        self._z: Complex = (1 + np.sin(1j * u - np.pi / 4)) / end
-        self._weights: Complex = _SPACING / np.pi * np.cos(1j * u - np.pi / 4) / end
+        self._z: ComplexArray = (1 + np.sin(1j * u - np.pi / 4)) / end
+        self._weights: ComplexArray = _SPACING / np.pi * np.cos(1j * u - np.pi / 4) / end
         self._entries = [np.zeros_like(self._z)]  # Y at the first knot of each block
         self._block = lru_cache(_KEPT_BLOCKS)(self._swept)
 
@@ -69,7 +73,7 @@ class Convolution:
         pieces, elapsed = self._located(times)
         return np.where(times > 0, self.g.values(pieces, elapsed / self.g.lengths[pieces]), 0)
 
-    def response(self, transfer: Transfer, times: Array) -> Array:
+    def response(self, transfer: TransferFunction, times: Array) -> Array:
         """A row for each time, and a column for each eigenvalue."""
         values = np.zeros((times.size, transfer.eigenvalues.size))
         later = np.flatnonzero(times > 0)
@@ -87,11 +91,13 @@ class Convolution:
         return values
 
     def _located(self, times: Array) -> tuple[Indices, Array]:
+        """The piece that holds each time, and the time since it began."""
         starts = self.g.knots[:-1]
         pieces = (np.searchsorted(starts * (1 + SAME_TIME), times) - 1).clip(0)
         return pieces, times - starts[pieces]
 
-    def _past(self, transfer: Transfer, pieces: Indices, elapsed: Array) -> Array:
+    def _past(self, transfer: TransferFunction, pieces: Indices, elapsed: Array) -> Array:
+        """Re Σ weight · exp(z s) H(z) Y(z), over the nodes at which exp(z s) has not died away."""
         z = self._z[self._z.real * elapsed.min() > -_CUT]
         states = np.empty((pieces.size, z.size), dtype=complex)
         blocks, places = np.divmod(pieces, _BLOCK)
@@ -102,8 +108,8 @@ class Convolution:
         states *= _exp(np.outer(elapsed, z))
         return np.asarray((states @ (transfer(z) * self._weights[: z.size, None])).real)
 
-    def _swept(self, block: int) -> Complex:
-        """Y at each knot of a block."""
+    def _swept(self, block: int) -> ComplexArray:
+        """Y at each knot of a block, as (knots, nodes): Y(τ + h) = exp(z h) Y(τ) + the piece's own part."""
         pieces = slice(block * _BLOCK, (block + 1) * _BLOCK)
         lengths = self.g.lengths[pieces, None]
         w = lengths * self._z
@@ -117,7 +123,7 @@ class Convolution:
             self._entries.append(states[-1].copy())
         return states
 
-    def _present(self, transfer: Transfer, pieces: Indices, elapsed: Array, unit: float) -> Array:
+    def _present(self, transfer: TransferFunction, pieces: Indices, elapsed: Array, unit: float) -> Array:
         """For times from 1 to 2 units into their pieces."""
         used, which = np.unique(pieces, return_inverse=True)
         lengths = self.g.lengths[used]
@@ -143,17 +149,17 @@ class Convolution:
         return np.asarray(values + ((kernel * image[which]) @ transfer(z)).real)
 
 
-def _clearance(poles: Complex, unit: float) -> float:
+def _clearance(poles: ComplexArray, unit: float) -> float:
     """The least distance from a pole to a node, in the parabola's own units, up to what is enough."""
     return float(unit * abs(poles[:, None] - mittag_leffler.parabola(unit)[0]).min(initial=0.15 / unit))
 
 
-def _exp(w: Complex) -> Complex:
-    values: Complex = np.exp(w, where=w.real > -2 * _CUT, out=np.zeros_like(w))
+def _exp(w: ComplexArray) -> ComplexArray:
+    values: ComplexArray = np.exp(w, where=w.real > -2 * _CUT, out=np.zeros_like(w))
     return values
 
 
-def _integrals(w: Complex, decays: Complex, rates: Complex, c: Complex) -> Complex:
+def _integrals(w: ComplexArray, decays: ComplexArray, rates: ComplexArray, c: ComplexArray) -> ComplexArray:
     """∫₀¹ exp(w (1 − σ) + r σ) Σₙ cₙ σⁿ dσ, by parts, and by a series where w is close to r."""
     n, d, growth = np.arange(len(c)), w - rates[:, None], np.exp(rates)
     near = abs(d) < 1

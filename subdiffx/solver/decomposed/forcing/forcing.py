@@ -10,11 +10,13 @@ import numpy as np
 from subdiffx.forms.loads import LoadTerm
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
+from subdiffx.solver.decomposed.forcing.expansions import PowerSeries
 from subdiffx.solver.decomposed.forcing.loads import Loads, Roles
 from subdiffx.solver.decomposed.forcing.monitor import Monitor
-from subdiffx.solver.decomposed.forcing.piecewise import Piecewise
-from subdiffx.solver.decomposed.forcing.powers import PowerSeries
+from subdiffx.solver.decomposed.forcing.piecewise import ClosedFormFactor
 from subdiffx.solver.decomposed.forcing.signal import Signal
+
+_MOST_PEAKS = 20  # switches at which the solution's size is looked at. Later ones seldom change it much
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class KnownTerm:
 
 @dataclass(frozen=True)
 class Nonseparable:
-    """A term that is no sum of products, with the terms of its expansions."""
+    """A non-separable term, with the terms of its expansions."""
 
     term: LoadTerm
     signal: Signal
@@ -37,10 +39,11 @@ class Nonseparable:
 
 @dataclass(frozen=True)
 class Forcing:
-    """Profiles in space with their factors in time, and the terms that are no sums of products. Collective.
+    """Profiles in space with their factors in time, and the non-separable terms. Collective.
 
     Attributes:
-        profiles: The last one holds the initial data.
+        profiles: A row for each. The last one holds the initial data.
+        known_terms: The power series that begin at t = 0 and at the switches.
         piecewise: The factors that are wholly in closed form, by the number of their profile.
         stepped: The factors that leave a rest, by the number of their profile.
         overshoot: By how much the known terms outgrow the data, which costs digits.
@@ -50,7 +53,7 @@ class Forcing:
     roles: Roles
     profiles: Loads
     known_terms: list[KnownTerm]
-    piecewise: dict[int, Piecewise]
+    piecewise: dict[int, ClosedFormFactor]
     stepped: dict[int, Signal]
     nonseparable: list[Nonseparable]
     overshoot: float
@@ -69,7 +72,7 @@ class Forcing:
     def peaks(self, alpha: float) -> Array:
         """Some times at which the known part may be far larger than on a grid."""
         peaks = (factor.peaks(alpha) for factor in self.piecewise.values())
-        return np.unique(np.concatenate([self.starts[1:21], *peaks]))
+        return np.unique(np.concatenate([self.starts[1 : 1 + _MOST_PEAKS], *peaks]))
 
     @property
     def misfit(self) -> float:
@@ -102,15 +105,20 @@ class Forcing:
             (float(monitor.rates.max()) for monitor in self.monitors[: len(self.stepped)]), default=0.0
         )
 
+    def notes(self) -> list[str]:
+        """Warnings about what the surveys of the data may have missed."""
+        notes = [note for signal in self.signals for note in signal.survey.notes()]
+        return notes + [note for factor in self.piecewise.values() for note in factor.notes]
+
     def known(self, times: Array, order: float = 0.0) -> Array:
-        """The known part of each profile's factor, or its fractional integral of that order."""
+        """The known part of each factor, or its fractional integral of that order, as (times, profiles)."""
         values = self._summed(self.known_terms, times, order)
         for column, factor in self.piecewise.items():
             values[:, [column]] = factor.integral(order, times)
         return values
 
     def rest(self, times: Array) -> Array:
-        """The rest of each profile's factor."""
+        """The rest of each factor, as (times, profiles)."""
         values = np.zeros((times.size, len(self.profiles.load)))
         with agreed(self.comm):
             for column, signal in self.stepped.items():
@@ -118,7 +126,7 @@ class Forcing:
         return values
 
     def nonseparable_rest(self, times: Array) -> Loads:
-        """The terms that are no sums of products, less their known terms."""
+        """The non-separable terms less their known terms, with a row for each time."""
         parts = []
         for part in self.nonseparable:
             before = part.signal.survey.before_switches(times)

@@ -1,4 +1,4 @@
-"""The vectors of the data."""
+"""The vectors of the data, by the way in which they enter the equation."""
 
 from dataclasses import dataclass
 
@@ -13,9 +13,10 @@ class Loads:
     """This rank's entries, with a row for each profile or for each time.
 
     Attributes:
-        load: ∫ f φ, on all nodes.
-        values: The boundary values, with zeros on the free nodes. None if there are none.
-        crossing: For each reported flux, the part of the load that enters through its facets.
+        load: ∫ f φ, as (rows, nodes).
+        values: The boundary values, with zeros on the free nodes, as (rows, nodes). None if there are none.
+        crossing: For each reported flux, the part of the load that enters through its facets, as
+            (rows, fluxes).
     """
 
     load: Array
@@ -30,7 +31,7 @@ class Loads:
         return cls(np.vstack([p.load for p in parts]), values, np.vstack([p.crossing for p in parts]))
 
     def subtract(self, weights: Array, profiles: "Loads", some: slice) -> None:
-        """Take away combinations of `some` of the profiles, in place."""
+        """Take away `some` of the profiles in place, with `weights` (rows, profiles)."""
         for name in ("load", "values", "crossing"):
             if (rows := getattr(self, name)) is not None:
                 rows -= weights[:, some] @ getattr(profiles, name)[some]

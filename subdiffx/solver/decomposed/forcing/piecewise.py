@@ -1,40 +1,48 @@
 """Factors in time that need no steps: exponential polynomials, and interpolants between many knots."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.polynomial import legendre
 
+from subdiffx.expressions.branches import SAME_TIME
 from subdiffx.expressions.exponentials import DEGREE, ExponentialPolynomial, exponential_polynomial
 from subdiffx.expressions.tree import Node, evaluate
+from subdiffx.inspection import Survey, formula_switches
+from subdiffx.inspection.switches import MOST_SERIES, before_end
 from subdiffx.problem.data import Datum
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Indices
-from subdiffx.solver.decomposed.forcing.convolution import Convolution, Transfer
-from subdiffx.solver.decomposed.forcing.signal import MOST_SERIES
-from subdiffx.solver.survey import Survey, switches
-from subdiffx.solver.temporal.grid import SAME_TIME
+from subdiffx.solver.decomposed.forcing.convolution import Convolution, TransferFunction
 
 _MANY = 200  # switches, from which on an interpolant costs less than a series at each and steps
-_CANCELLATION = 1e3  # terms may be this much larger than their sum
+_CANCELLATION = 1e3  # terms may be this much larger than their sum, which costs three digits
+# Shares of a piece at which the closed form is checked. They crowd at its start, where a fast decay lives.
 _CHECKS = np.array([1e-12, 1e-9, 1e-6, 1e-3, 0.03, 0.2113, 0.5773, 0.8873, 0.999])
 _NODES = (legendre.leggauss(DEGREE + 1)[0] + 1) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
-_BETWEEN = np.array([0.001, 0.5, 0.999])
-_MOST_PIECES = 2_000_000
+_BETWEEN = np.array([0.001, 0.5, 0.999])  # an interpolant at the Gauss points errs most at ends and middle
+_MOST_PIECES = 2_000_000  # their coefficients take 200 MB
+_ROWS_PER_PERIOD = 8  # enough for a plot to show a sinusoid
+_SHOWS, _DIES = 1e-3, -30  # a term shows above this share of the data, unless it falls by exp(−30) in a piece
 
 
-class Piecewise:
+class ClosedFormFactor:
     """A factor g(t), with its responses in closed form.
 
     Attributes:
         error: How far it lies from the data, relative to their size, beyond rounding.
         jumps: The times at which it jumps, and 0.
+        notes: The warnings of the survey from which it was interpolated.
     """
 
-    def __init__(self, g: ExponentialPolynomial, error: float = 0.0) -> None:
+    def __init__(self, g: ExponentialPolynomial, error: float = 0.0, notes: Sequence[str] = ()) -> None:
+        self.notes = notes
         self.g, self.error, self._convolution = g, error, Convolution(g)
         self._scale = max(g.sizes[0].max(), 1e-300)
         pieces = np.arange(g.lengths.size)
         gaps = abs(g.values(pieces[1:], 0.0) - g.values(pieces[:-1], 1.0))
+        # A gap that rounding or the interpolation may have left is no jump.
         self.jumps: Array = np.append(0, g.knots[1:-1][gaps > max(1e-9, 100 * error) * self._scale])
         # How long each piece takes to change by its own size, or its length if that is less.
         self._spans = g.lengths / np.maximum(g.sizes[1] / np.maximum(g.sizes[0], 1e-300), 1)
@@ -43,14 +51,14 @@ class Piecewise:
         """The fractional integral of that order (a derivative, if negative), as a column."""
         if order == 0:
             return self._convolution.values(times)[:, None]
-        return self._convolution.response(Transfer(order, 0.0, np.zeros(1)), times)
+        return self._convolution.response(TransferFunction(order, 0.0, np.zeros(1)), times)
 
     def response(self, alpha: float, eigenvalues: Array, times: Array, order: float = 0.0) -> Array:
-        """That integral of the solution of ∂ᵅy + λ y = g, with a column for each λ."""
-        return self._convolution.response(Transfer(order, alpha, eigenvalues), times)
+        """That integral of the solution of ∂ᵅy + λ y = g, as (times, eigenvalues)."""
+        return self._convolution.response(TransferFunction(order, alpha, eigenvalues), times)
 
     def gross_response(self, alpha: float, eigenvalues: Array) -> Array:
-        """About the largest response of each mode if nothing cancelled."""
+        """About the largest response of each mode if nothing cancelled: |g| / (span^−α + λ)."""
         largest = self._largest(alpha)
         return np.asarray(
             np.max(self.g.sizes[0][largest] / (self._spans[largest] ** -alpha + eigenvalues[:, None]), axis=1)
@@ -79,9 +87,9 @@ class Piecewise:
         """The number of even rows that would show its knots, and the periods of what does not die away."""
         g, turns = self.g, 0.0
         for rates, c in g.terms:
-            lasting = (abs(c).sum(axis=0) > 1e-3 * self._scale) & (rates.real > -30)
+            lasting = (abs(c).sum(axis=0) > _SHOWS * self._scale) & (rates.real > _DIES)
             turns = max(turns, float(abs(rates.imag[lasting]).sum()) / (2 * np.pi))
-        return max(8 * turns, g.lengths.size)
+        return max(_ROWS_PER_PERIOD * turns, g.lengths.size)
 
     def _largest(self, alpha: float) -> Indices:
         """The pieces that count most for stiff modes, and those that do for slow ones."""
@@ -89,23 +97,28 @@ class Piecewise:
         return np.union1d(np.argsort(sizes)[-4:], np.argsort(sizes * self._spans**alpha)[-4:])
 
 
-def piecewise(datum: Datum, node: Node, end: float, tolerance: float, always: bool) -> Piecewise | None:
+def closed_form(
+    datum: Datum, node: Node, end: float, tolerance: float, always: bool
+) -> ClosedFormFactor | None:
     """The factor without steps. Unless `always`, only if it holds a table or switches too often for steps.
 
     An interpolant lies within `tolerance` of the data.
     """
     if not node.in_time:
         return None
-    found, others = switches.find(datum, node, end)
-    found = found[found < end * (1 - 4 * SAME_TIME)]
-    needed = not np.isin(found, others).all() or found.size > (_MANY if always else MOST_SERIES)
+    switches = formula_switches(datum, node, end)
+    found = before_end(switches.times, end)
+    needed = before_end(switches.knots, end).size > 0 or found.size > (_MANY if always else MOST_SERIES)
     if not (always or needed):
         return None
     g = exponential_polynomial(node, np.concatenate([[0], found, [end]]))
     if g and _holds(g, node):
-        return Piecewise(g)
-    g = _interpolant(Survey(datum, node, None, end), tolerance) if needed else None
-    return Piecewise(g, tolerance) if g else None
+        return ClosedFormFactor(g)
+    if not needed:
+        return None
+    survey = Survey(datum, node, None, end)
+    g = _interpolant(survey, tolerance)
+    return ClosedFormFactor(g, tolerance, survey.notes()) if g else None
 
 
 def _holds(g: ExponentialPolynomial, node: Node) -> bool:
@@ -117,6 +130,7 @@ def _holds(g: ExponentialPolynomial, node: Node) -> bool:
         shares = np.vstack([_CHECKS[:, None] + 0 * starts, *crests]).clip(margins, 1 - margins)
         wanted = evaluate(node, {"t": starts + shares * g.lengths})
         scale = np.max(abs(wanted))
+        # What the rounding of the values, and that of the times along the slopes, may account for.
         noise = 1e-13 * scale + 1e-14 * (g.sizes[0] + g.sizes[1] * g.knots[1:] / g.lengths)
         close = abs(g.values(pieces, shares) - wanted) <= 100 * noise
         return bool(close.all() and g.sizes[0].max() <= _CANCELLATION * scale <= limits.NUMBER_SIZE)
@@ -131,7 +145,7 @@ def _interpolant(survey: Survey, tolerance: float) -> ExponentialPolynomial | No
     lows, highs, scale = edges[:-1], edges[1:], None
     starts, coefficients = list[Array](), list[Array]()
     while lows.size:
-        if survey.crowded is not None or lows.size + sum(map(len, starts)) > _MOST_PIECES:
+        if survey.unresolved_from is not None or lows.size + sum(map(len, starts)) > _MOST_PIECES:
             return None
         times = lows + np.append(_NODES, _BETWEEN)[:, None] * (highs - lows)
         values = survey.sample(times.ravel()).reshape(times.shape)
@@ -142,6 +156,7 @@ def _interpolant(survey: Survey, tolerance: float) -> ExponentialPolynomial | No
         )
         noise = 1e-14 * np.ptp(values, axis=0) * highs / (highs - lows)
         fits = misfits <= tolerance * np.maximum(sizes, scale) + noise
+        # Pieces that cannot be halved further are let through, if their misfits add up to little.
         short = ~fits & (highs - lows < 1e-10 * highs + 1e-20 * end)
         if misfits[short] @ (highs - lows)[short] > tolerance * scale * end:
             return None

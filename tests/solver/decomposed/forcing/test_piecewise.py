@@ -11,7 +11,7 @@ from scipy import special
 import subdiffx as sd
 from subdiffx.expressions.exponentials import exponential_polynomial
 from subdiffx.expressions.parser import parse
-from subdiffx.solver.decomposed.forcing import Piecewise
+from subdiffx.solver.decomposed.forcing import ClosedFormFactor
 
 pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
 
@@ -93,7 +93,7 @@ def test_a_multiple_pole_anywhere(rate, order):
     alpha, eigenvalue, rate = 0.7, 0.8, complex(rate)
     text = f"t^3*exp({rate.real!r}*t)*cos({rate.imag!r}*t)"
     found = [
-        Piecewise(exponential_polynomial(parse("g", text, {}), np.array(knots))).response(
+        ClosedFormFactor(exponential_polynomial(parse("g", text, {}), np.array(knots))).response(
             alpha, np.array([eigenvalue]), np.array([1.5]), order
         )[0, 0]
         for knots in ([0, 2.0], [0, 1e-3, 0.4, 1.2, 2])

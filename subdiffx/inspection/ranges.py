@@ -12,18 +12,19 @@ from subdiffx.forms.discrete import Discrete
 from subdiffx.problem.data import Datum
 
 _ON_ALL_CELLS = ("initial", "source", "reaction", "diffusivity", "velocity", "capacity", "alpha", "tempering")
-_TIMES, _PLACES = 257, 1000
+_TIMES, _PLACES = 257, 1000  # both include the extremes, which is where most arguments are largest
+_ANY = 0.618  # stands in for an unknown or a callable: a value at which no usual formula vanishes
 
 
 def range_notes(discrete: Discrete, end: float) -> list[str]:
-    """A note for each end of a table that the run passes by more than a row. Collective."""
+    """A note for each end of a table that the run passes by over a row, or a tenth of all. Collective."""
     nodes = discrete.space.mesh.geometry.x
     if len(nodes):
         nodes = nodes[
             np.r_[nodes.argmin(axis=0), nodes.argmax(axis=0), : len(nodes) : 1 + len(nodes) // _PLACES]
         ]
     variables = {**dict(zip("xyz", nodes.T, strict=True)), "t": np.linspace(0, end, _TIMES)[:, None]}
-    variables |= {UNKNOWN + name: 0.618 for name in discrete.statement.names}
+    variables |= {UNKNOWN + name: _ANY for name in discrete.statement.names}
     notes: dict[tuple[str, int], str] = {}
     for datum in discrete.statement.data():
         for lookup in _lookups(datum):
@@ -58,9 +59,9 @@ def _lookups(datum: Datum) -> Iterator[Node]:
 
 
 def _reach(datum: Datum, lookup: Node, side: int, variables: Variables) -> float:
-    """The largest argument, times `side`, at which the table's value counts."""
-    known = substituted(datum.node, lambda part: number(0.618) if part.op == "python" else None)
-    shifted = apply("add", lookup, number(0.618 * abs(lookup.value.y).max() or 1))
+    """The largest argument, times `side`, at which a change in the table's value changes the datum."""
+    known = substituted(datum.node, lambda part: number(_ANY) if part.op == "python" else None)
+    shifted = apply("add", lookup, number(_ANY * abs(lookup.value.y).max() or 1))
     moved = substituted(known, lambda part: shifted if part == lookup else None)
     arguments, counts = np.broadcast_arrays(
         side * evaluate(lookup.args[0], variables), evaluate(known, variables) != evaluate(moved, variables)

@@ -12,14 +12,17 @@ from subdiffx.expressions.bounds import Box, Interval, enclose, magnitude
 from subdiffx.expressions.tree import CONDITIONS, Node
 from subdiffx.runtime.arrays import Array, Indices
 
-_UNSEEN = 30.0  # how many times a part must exceed what the nearest point saw of it
-_NOTABLE = 0.3  # and the share of its largest size that it must reach
-_MOST_BOXES, _MOST_LEVELS = 1000, 120
+# A part is unseen if it may be this many times what the nearest point saw of it, and this share of its
+# largest size. Empirical: tests/inspection/test_survey.py has flashes to find, and broad spots to pass.
+_UNSEEN, _NOTABLE = 30.0, 0.3
+_MOST_BOXES = 1000  # at a time. The most promising are kept, which bounds the cost
+_MOST_LEVELS = 120  # it takes 100 halvings to bring all four sides down to `_SMALLEST`
+_FIRST_LEVELS = 6  # of halving in space, so that the boxes have different nearest points
 _SMALLEST = np.array([1e-6, 1e-6, 1e-6, 1e-12])  # of a box's sides, relative to the whole
 
 
-def unseen(node: Node, points: Array, ranges: Mapping[int, Array], least: Array, most: Array) -> Array:
-    """Such places, as rows. `ranges` are those of a `Scan` at the `points`.
+def unseen_spots(node: Node, points: Array, ranges: Mapping[int, Array], least: Array, most: Array) -> Array:
+    """Such places, as (places, 3). `ranges` are those of a `Scan` at the `points` (n, 3).
 
     `least` and `most` hold the corners of the search in x, y, z and t.
     """
@@ -34,32 +37,35 @@ def unseen(node: Node, points: Array, ranges: Mapping[int, Array], least: Array,
         return np.array(rows + [1 - of(part)[0] for part in parts if part.op in CONDITIONS])
 
     def within(lows: Array, highs: Array) -> Array:
+        """Bounds on those sizes as (rows, boxes), in boxes with these corners (boxes, 4)."""
         with np.errstate(all="ignore"):
             return sizes(_bounds_of_parts(dict(zip("xyzt", zip(lows.T, highs.T, strict=True), strict=True))))
 
     seen = np.nan_to_num(sizes(lambda part: tuple(ranges[id(part)])), neginf=0)
     scales, extent = seen.max(axis=1, keepdims=True), np.where(most > least, most - least, np.inf)
     lows, highs, found = least[None], most[None], [np.zeros((0, 3))]
-    for _ in range(6 if np.isfinite(extent[:3]).any() else 0):
+    for _ in range(_FIRST_LEVELS if np.isfinite(extent[:3]).any() else 0):
         lows, highs = _halved(lows, highs, ((highs - lows) / extent)[:, :3].argmax(axis=1))
     for _ in range(_MOST_LEVELS):
         centres = (lows + highs) / 2
+        # The squares of the distances to the points, less a term that is the same for all of them.
         distances = (points**2).sum(axis=1) - 2 * centres[:, :3] @ points.T
         limits, known = within(lows, highs), seen[:, distances.argmin(axis=1)]
-        doubt = (limits / _UNSEEN > known) & (limits > _NOTABLE * scales)
-        if not doubt.any():
+        may_hide = (limits / _UNSEEN > known) & (limits > _NOTABLE * scales)
+        if not may_hide.any():
             break
         values = within(centres, centres)
         values[np.isinf(values)] = 0
         scales = np.maximum(scales, values.max(axis=1, keepdims=True))
-        reached = (doubt & (values >= limits / 2)).any(axis=0)
+        # A place is found once a box's centre has half of what its bounds allow.
+        reached = (may_hide & (values >= limits / 2)).any(axis=0)
         found.append(centres[reached, :3])
         # Time is halved where the centre's place may already reach what the whole box may.
         in_time = within(*(np.column_stack([centres[:, :3], ends[:, 3]]) for ends in (lows, highs)))
         shares = (highs - lows) / extent
-        axes = np.where((doubt & (in_time >= limits / 2)).any(axis=0), 3, shares[:, :3].argmax(axis=1))
-        alive = doubt.any(axis=0) & ~reached & (shares[np.arange(axes.size), axes] > _SMALLEST[axes])
-        limits = np.where(doubt, np.minimum(limits, 1e300), 0)
+        axes = np.where((may_hide & (in_time >= limits / 2)).any(axis=0), 3, shares[:, :3].argmax(axis=1))
+        alive = may_hide.any(axis=0) & ~reached & (shares[np.arange(axes.size), axes] > _SMALLEST[axes])
+        limits = np.where(may_hide, np.minimum(limits, 1e300), 0)
         promise = (limits / np.maximum(limits.max(axis=1, keepdims=True), 1e-300)).max(axis=0)
         kept = np.flatnonzero(alive)[np.argsort(-promise[alive], kind="stable")[: _MOST_BOXES // 2]]
         if not kept.size:

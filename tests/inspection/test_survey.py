@@ -9,7 +9,7 @@ from subdiffx.expressions.tables import Table
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.loads import terms
 from subdiffx.problem.data import datum
-from subdiffx.solver.survey import Survey
+from subdiffx.inspection import Survey
 
 # Pulses of height 1 around s = 0, which are above 1/4 for |s| < w/2.
 PULSES = [
@@ -51,7 +51,7 @@ def surveyed(text, rule=None, end=1.0, **tables):
 
 @pytest.mark.parametrize("spelling", PULSES)
 @pytest.mark.parametrize("background", ["0", "1e4*(2 + sin(t/9 + x))"])
-def test_every_witness_sees_a_travelling_pulse(spelling, background, line):
+def test_every_sample_point_sees_a_travelling_pulse(spelling, background, line):
     random = np.random.default_rng(PULSES.index(spelling))
     arrival, slowness, width = (
         random.uniform(5, 95),
@@ -87,7 +87,7 @@ def test_pulses_in_time_alone_are_found(text, peaks):
         "exp(-((x - 1e4*(t - 0.613))^2 + (y - 0.277)^2)/0.006^2)",
     ],
 )
-def test_a_flash_between_the_witnesses_gets_its_own(text, square):
+def test_a_flash_between_the_sample_points_gets_its_own(text, square):
     survey = surveyed(f"1 + x*t + ({text})", square)
     x, t = survey.sample_points["x"], survey.times[:, None]
     assert (survey.sample(survey.times) - 1 - x * t).max() > 0.4
@@ -100,15 +100,15 @@ def test_tame_data_need_few_times(text, square):
     survey = surveyed(text, square)
     assert survey.times.size < 100
     assert survey.width < 400
-    assert (survey.times[-1], survey.switches.size, survey.crowded) == (1, 0, None)
+    assert (survey.times[-1], survey.switches.size, survey.unresolved_from) == (1, 0, None)
 
 
 def test_the_rows_of_a_table_are_switches():
     minutes = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 10_000))
     survey = surveyed("level(60*t)*(t < 3)", end=100, level=Table("level", minutes, np.sin(minutes)))
-    np.testing.assert_allclose(survey.knots, minutes[minutes < 6000] / 60, rtol=1e-15)
-    assert np.setdiff1d(survey.switches, survey.knots).tolist() == [3]
+    np.testing.assert_allclose(np.setdiff1d(survey.switches, survey.jumps), minutes[minutes < 6000] / 60, rtol=1e-15)
+    assert survey.jumps.tolist() == [3]
 
 
 def test_data_too_fast_to_bound_are_marked():
-    assert surveyed("sin(1e9*t)").crowded is not None
+    assert surveyed("sin(1e9*t)").unresolved_from is not None

@@ -3,65 +3,48 @@
 Such a callable is replaced by a table, so that its knots are known and need not be stepped across.
 """
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
 from subdiffx.expressions.tables import Table
-from subdiffx.expressions.tree import Node, Values, Variables, apply, evaluate, number, substituted, variable
-from subdiffx.forms.loads import LoadTerm
+from subdiffx.expressions.tree import Node, Values, Variables, apply, evaluate, number, variable
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Mask
-from subdiffx.runtime.parallel import agreed
 
+# The first samples decide the shortest spike that is seen. The most allow a record of some 500,000 rows.
 _FIRST_SAMPLES, _MOST_SAMPLES = 2**14, 3_000_000
-_STRAIGHT = 1e-12  # of the largest value
-_GOLDEN = 0.6180339887498949
-_PROBES = (np.arange(32) + np.arange(1, 33) * _GOLDEN % 1) / 32
+_STRAIGHT = 1e-12  # of the largest value: what rounding may do to a sample
+_GOLDEN = 0.6180339887498949  # its multiples modulo 1 fall in step with no regular record
+PROBES = (np.arange(32) + np.arange(1, 33) * _GOLDEN % 1) / 32  # uneven shares, one in each 32nd
+_PROBE_REACH = 2.0**-19  # of the final time: so short that most probes have no knot within it
 
 
 class _Curved(Exception):
     """The callable is no polyline in time, or not the same one at all places."""
 
 
-def with_tables(term: LoadTerm, end: float) -> LoadTerm:
-    """The term, with a table in place of each such callable. Collective."""
-    if not any(part.op == "python" and part.in_time for part in term.node.walk()):
-        return term
-    return replace(term, node=substituted(term.node, partial(_tabulated, term, end)))
+def as_table(leaf: Node, points: Variables, end: float) -> Node | None:
+    """A callable of time as a table, times a profile in space if it has one. None if it is no polyline.
 
-
-def _tabulated(term: LoadTerm, end: float, leaf: Node) -> Node | None:
-    if leaf.op != "python" or not leaf.in_time:
-        return None
-    factor = _Factor(leaf, term.sample_points() if leaf.in_space else {})
+    It is only looked at in the `points`, whose x, y and z are each (1, n). A g(t) needs none.
+    """
+    factor = _TimeFactor(leaf, points)
     try:
-        with agreed(term.rule.comm):
-            table = _polyline(factor, end)
+        time = apply("table", variable("t"), value=_polyline(factor, end))
     except _Curved:
         return None
-    time = apply("table", variable("t"), value=table)
     if not leaf.in_space:
         return time
     profile = Node("python", value=_AtTime(leaf.value, factor.time), names=frozenset({"place"}))
-    product = apply("mul", profile, number(1 / factor.peak), time)
-    largest = np.zeros(2)
-    with agreed(term.rule.comm):
-        for patch in term.rule.patches():
-            for t in (end * _PROBES[::2]).tolist():
-                wanted, found = (evaluate(node, patch.variables(t=t)) for node in (leaf, product))
-                largest = np.maximum(largest, np.nan_to_num([abs(wanted - found).max(), 0], nan=np.inf))
-                largest[1] = np.fmax(largest[1], abs(found).max())
-    term.rule.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-    return product if largest[0] <= 1e-9 * largest[1] else None
+    return apply("mul", profile, number(1 / factor.peak), time)
 
 
 @dataclass(frozen=True)
 class _AtTime:
+    """A callable f(x, t), frozen at one time."""
+
     source: Any
     time: float
 
@@ -69,10 +52,10 @@ class _AtTime:
         return self.source.evaluate({**variables, "t": self.time})
 
 
-class _Factor:
-    """Samples a callable at the witness where it is largest, while all the others keep in proportion.
+class _TimeFactor:
+    """Samples a callable at the point where it is largest, while all the others keep in proportion.
 
-    That witness had the value `peak` at the `time`.
+    That point had the value `peak` at the `time`.
     """
 
     def __init__(self, leaf: Node, sample_points: Variables) -> None:
@@ -101,10 +84,11 @@ class _Factor:
         return factor
 
 
-def _polyline(sample: _Factor, end: float) -> Table:
+def _polyline(sample: _TimeFactor, end: float) -> Table:
     """Knots are sought until fresh samples between all the earlier ones lie on the lines."""
-    bends, sizes = _bends(sample, end * _PROBES.clip(1e-3, 0.999), end * 2.0**-19)
-    if np.median(bends) > 2e-15 * sizes.max() + 1e-15 * 2**19 * np.median(sizes[1]):
+    # Most curves are told by 96 calls: they bend by more than the rounding of the values and of the times.
+    bends, sizes = _bends(sample, end * PROBES.clip(1e-3, 0.999), end * _PROBE_REACH)
+    if np.median(bends) > 2e-15 * sizes.max() + 1e-15 / _PROBE_REACH * np.median(sizes[1]):
         raise _Curved
     even = np.arange(_FIRST_SAMPLES)
     t = end * np.concatenate([[1e-14], (even + 0.25 + even * _GOLDEN % 0.5) / even.size, [1]])
@@ -113,33 +97,37 @@ def _polyline(sample: _Factor, end: float) -> Table:
     checked = False
     while t.size <= _MOST_SAMPLES:
         straight = _on_chords(t, y)
-        crooked = ~(np.append(False, straight) | np.append(straight, False)) & (np.diff(t) > 4e-16 * t[1:])
-        if crooked.any():
-            new = _suspects(t, y, crooked)
+        # An interval holds a knot unless it is in line with a neighbour. At a jump it shrinks to two floats.
+        has_knot = ~(np.append(False, straight) | np.append(straight, False)) & (np.diff(t) > 4e-16 * t[1:])
+        if has_knot.any():
+            new = _suspects(t, y, has_knot)
         elif checked:
             return _table(t, y, straight)
         else:
             new = t[:-1] + (1 - _GOLDEN) * np.diff(t)
         new = np.setdiff1d(new, t)
         values, places = sample(new), np.searchsorted(t, new)
-        if not crooked.any():
+        if not has_knot.any():
             checked = bool(np.all(abs(values - np.interp(new, t, y)) <= 4 * _slack(t, y)[places - 1]))
         t, y = np.insert(t, places, new), np.insert(y, places, values)
     raise _Curved
 
 
-def _bends(sample: _Factor, times: Array, reach: Values) -> tuple[Array, Array]:
+def _bends(sample: _TimeFactor, times: Array, reach: Values) -> tuple[Array, Array]:
     """The second differences around some times, and two rows with the sizes of the values and the changes."""
     before, at, after = sample(np.concatenate([times - reach, times, times + reach])).reshape(3, -1)
     return abs(before - 2 * at + after), abs(np.array([at, after - before]))
 
 
-def _refuse_curves(sample: _Factor, t: Array, y: Array) -> None:
-    """On a smaller scale a curve bends less by the square, and a polyline nearly nowhere."""
+def _refuse_curves(sample: _TimeFactor, t: Array, y: Array) -> None:
+    """On a smaller scale a curve bends less by the square, and a polyline nearly nowhere.
+
+    At a sixteenth of the spacing a curve keeps 1/256 of its bend, which is above the 1e-3 that is allowed.
+    """
     gaps = _gaps(t, y)
     bent = np.flatnonzero(~_on_chords(t, y))
-    if bent.size > 3 * _PROBES.size // 2:
-        some = bent[np.argsort(gaps[bent])][((1 + _PROBES) / 2 * bent.size).astype(int)]
+    if bent.size > 3 * PROBES.size // 2:
+        some = bent[np.argsort(gaps[bent])][((1 + PROBES) / 2 * bent.size).astype(int)]
         lengths = np.diff(t)[some]
         if np.median(_bends(sample, t[some] + _GOLDEN * lengths, lengths / 16)[0] / gaps[some]) > 1e-3:
             raise _Curved
@@ -156,14 +144,15 @@ def _gaps(t: Array, y: Array) -> Array:
 
 
 def _on_chords(t: Array, y: Array) -> Mask:
+    """Which inner samples lie on the chord of their neighbours, up to rounding."""
     slack = _slack(t, y)
     return np.asarray(_gaps(t, y) <= np.minimum(slack[:-1], slack[1:]))
 
 
-def _suspects(t: Array, y: Array, crooked: Mask) -> Array:
-    """In each crooked interval, where the lines on its two sides meet, or else its middle."""
-    i, slopes = np.flatnonzero(crooked), np.pad(np.diff(y) / np.diff(t), 1, constant_values=np.nan)
-    alone = ~(np.append(False, crooked)[i] | np.append(crooked, False)[i + 1])
+def _suspects(t: Array, y: Array, has_knot: Mask) -> Array:
+    """In each interval with a knot, where the lines on its two sides meet, or else its middle."""
+    i, slopes = np.flatnonzero(has_knot), np.pad(np.diff(y) / np.diff(t), 1, constant_values=np.nan)
+    alone = ~(np.append(False, has_knot)[i] | np.append(has_knot, False)[i + 1])
     with np.errstate(all="ignore"):
         shares = (slopes[i + 1] - slopes[i + 2]) / (slopes[i] - slopes[i + 2])
     meeting = t[i] + shares * (t[i + 1] - t[i])
@@ -171,7 +160,7 @@ def _suspects(t: Array, y: Array, crooked: Mask) -> Array:
 
 
 def _table(t: Array, y: Array, straight: Mask) -> Table:
-    """The fewest of the samples that give all of them."""
+    """Few samples that give all of them: the worst misfit of each segment is added, as by Douglas–Peucker."""
     kept, slack = np.concatenate([[True], ~straight, [True]]), 8 * np.pad(_slack(t, y), (0, 1), "edge")
     while (misfits := abs(np.interp(t, t[kept], y[kept]) - y) / np.maximum(slack, 1e-300)).max() > 1:
         worst = np.maximum.reduceat(misfits, np.flatnonzero(kept))[np.cumsum(kept) - 1]
