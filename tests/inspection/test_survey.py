@@ -8,8 +8,8 @@ from subdiffx.expressions.parser import Symbols
 from subdiffx.expressions.tables import Table
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.loads import terms
-from subdiffx.problem.data import datum
 from subdiffx.inspection import Survey
+from subdiffx.problem.data import datum
 
 # Pulses of height 1 around s = 0, which are above 1/4 for |s| < w/2.
 PULSES = [
@@ -106,7 +106,9 @@ def test_tame_data_need_few_times(text, square):
 def test_the_rows_of_a_table_are_switches():
     minutes = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 10_000))
     survey = surveyed("level(60*t)*(t < 3)", end=100, level=Table("level", minutes, np.sin(minutes)))
-    np.testing.assert_allclose(np.setdiff1d(survey.switches, survey.jumps), minutes[minutes < 6000] / 60, rtol=1e-15)
+    np.testing.assert_allclose(
+        np.setdiff1d(survey.switches, survey.jumps), minutes[minutes < 6000] / 60, rtol=1e-15
+    )
     assert survey.jumps.tolist() == [3]
 
 
