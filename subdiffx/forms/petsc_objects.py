@@ -6,8 +6,11 @@ all ranks have listed. Each mesh has a communicator of its own, which goes with 
 there could never be reached again. Hence all our objects live on a communicator that lasts.
 """
 
+import copy
+
 from mpi4py import MPI
 
+from dolfinx import cpp, fem
 from petsc4py import PETSc
 
 _lasting: list[MPI.Comm] = []  # one for each group of ranks that has solved something
@@ -22,6 +25,18 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
             return known
     _lasting.append(comm.Dup())
     return _lasting[-1]
+
+
+def empty_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
+    """A matrix on `comm` with room for the nonzeros of a form. Collective."""
+    pattern = fem.create_sparsity_pattern(form)
+    pattern.finalize()
+    # DOLFINx 0.11 leaks a reference to this Python object, so it would never be dropped. A shallow
+    # copy is a second handle on the same matrix, which is left as its only owner.
+    leaked = cpp.la.petsc.create_matrix(comm, pattern, None)
+    matrix = copy.copy(leaked)
+    leaked.destroy()
+    return matrix
 
 
 def free_dropped(comm: MPI.Comm) -> None:

@@ -2,9 +2,16 @@
 
 import json
 
+from mpi4py import MPI
+
 import pytest
 from launch import python
+from petsc4py import PETSc
 from sampling import WHOLE
+
+import subdiffx as sd
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.matrices import mass_matrix
 
 LOOP = """
 import gc, json, resource
@@ -42,6 +49,15 @@ for count in (%d, %d):
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(found))
 """
+
+
+def test_a_matrix_goes_with_its_last_reference():
+    matrix = mass_matrix(Discrete(sd.Problem(sd.interval(cells=2), 0.5), 1).space)
+    witness = PETSc.Vec().createSeq(1, comm=MPI.COMM_SELF)
+    matrix.compose("witness", witness)
+    assert witness.getRefCount() == 2
+    del matrix
+    assert witness.getRefCount() == 1
 
 
 @pytest.mark.statistical

@@ -18,7 +18,7 @@ from typing import Any, Literal
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
+from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 from scipy import sparse
@@ -26,7 +26,7 @@ from scipy import sparse
 from subdiffx.expressions.tree import Values
 from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
 from subdiffx.forms.jit import compiled_form
-from subdiffx.forms.petsc_objects import free_dropped, lasting
+from subdiffx.forms.petsc_objects import empty_matrix, free_dropped, lasting
 from subdiffx.forms.quadrature import Patch, Rule
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array, Indices
@@ -100,9 +100,7 @@ class DistributedMatrix:
             for rule, coefficient in parts:
                 form.fill(kind, rule, coefficient)
         if self._matrix is None:
-            pattern = fem.create_sparsity_pattern(form.compiled)
-            pattern.finalize()
-            self._matrix = cpp.la.petsc.create_matrix(self._comm, pattern, None)
+            self._matrix = empty_matrix(self._comm, form.compiled)
         assemble_matrix(self._matrix, form.compiled)
 
     def add_on_patches(self, rule: Rule, coefficient: PatchEntries) -> None:
