@@ -63,8 +63,3 @@ def _dual(axes: Array) -> tuple[Array, Array]:
         normals = np.stack([a[:, i] * b[:, j] - a[:, j] * b[:, i] for i, j in ((1, 2), (2, 0), (0, 1))], 1)
     determinants = (axes[0] * normals[0]).sum(axis=0)
     return normals / determinants, abs(determinants)
-
-
-def written(place: Array, gdim: int) -> str:
-    """A point, as messages give it."""
-    return ", ".join(f"{axis} = {value:.4g}" for axis, value in zip("xyz"[:gdim], place, strict=False))

@@ -15,7 +15,7 @@ from subdiffx.solver.adaptive.comparison import Comparison
 _ROUNDING, _NOISE, _ZERO = 1e-13, 1e-10, 1e-2
 
 
-class Estimate:
+class SpaceEstimate:
     """Relative errors of each species and then of each series, as (groups of frames, names). Collective.
 
     Attributes:

@@ -7,6 +7,7 @@ from typing import Any, Self
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
 from subdiffx.expressions.tree import Node
 from subdiffx.forms.fineness import jumps
@@ -23,9 +24,11 @@ from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.checks import usable
 from subdiffx.runtime.parallel import agreed, on_root
 
-_ARRAYS = "points", "cells", "roots", "sides"
-# Limits on refining toward the jumps of coefficients. Bounds may doubt a place for ever.
+# Limits on refining toward the jumps of coefficients, since interval bounds may allow a jump in a cell
+# however small it gets: passes, cells that are refined for that reason in one pass, and cells in all.
 _MOST_PASSES, _MOST_HIDING, _MOST_CELLS = 24, 20_000, 300_000
+
+type MeshRecord = dict[str, NDArray[Any]]  # what a checkpoint keeps about the mesh, by name
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,12 @@ class Cuts:
 
 
 class MeshLayout:
-    """`base` is the refined mesh, which the `cuts` divide further. Its arrays are on rank 0 alone."""
+    """The three stages of a mesh. Their arrays are on rank 0 alone.
+
+    The `first` mesh is the problem's own, and `origin` holds it gathered. Bisection refines it into
+    `base`. The `cuts` then divide the cells of `base` along the jumps, which gives `fitted`. Refinement
+    always goes on from `base`, so the thin cells that a cut leaves are never refined into thinner ones.
+    """
 
     def __init__(self, first: Domain, origin: Origin, base: Simplices | None, cuts: Cuts) -> None:
         self.first, self.origin, self.cuts, self.comm = first, origin, cuts, first.mesh.comm
@@ -97,7 +105,10 @@ class MeshLayout:
         return MeshLayout(self.first, self.origin, base, self.cuts)
 
     def revealing(self, misfit: float) -> "MeshLayout":
-        """A layout with facets on every jump of a coefficient, and at most this misfit. Collective."""
+        """A layout with facets on every jump of a coefficient, and at most this misfit. Collective.
+
+        A cell is quartered if a jump may hide inside it, or if it has more than its share of the misfit.
+        """
         layout = self
         with agreed(self.comm):
             for _ in range(_MOST_PASSES if self.cuts.switches and self.comm.rank == 0 else 0):
@@ -112,7 +123,9 @@ class MeshLayout:
         return layout
 
     def _refined(self, pieces: Array, reach: Array | None) -> "MeshLayout":
-        (mesh, parents), base = self.fitted, self.base
+        """Each cell of `base` gets the most pieces that any of its fitted cells asks for."""
+        mesh, parents = self.fitted
+        base = self.base
         wanted = np.ones(len(base.cells))
         np.maximum.at(wanted, parents, pieces)
         if reach is not None and len(mesh.points) > len(base.points):  # a cut's vertex moves with the mesh
@@ -127,17 +140,21 @@ class MeshLayout:
         made = distribute(self.comm, lambda: self.origin.blueprint(self.fitted[0], order), settings)
         return Settled(made, self, degree)
 
-    def record(self) -> dict[str, Array]:
-        """With the first mesh and the problem, this gives the layout again."""
-        return {name: getattr(self.base, name).astype(float) for name in _ARRAYS if self.comm.rank == 0}
+    def record(self) -> MeshRecord:
+        """With the first mesh and the problem, this gives the layout again. The names are a file format."""
+        if self.comm.rank:
+            return {}
+        base = self.base
+        return {"points": base.points, "cells": base.cells, "roots": base.roots, "sides": base.sides}
 
     @classmethod
-    def recorded(cls, first: Domain, cuts: Cuts, record: dict[str, Array]) -> Self:
-        """Collective."""
+    def recorded(cls, first: Domain, cuts: Cuts, record: MeshRecord) -> Self:
+        """The layout that gave this `record`. Collective."""
         origin, base = Origin(first), None
         if first.mesh.comm.rank == 0:
-            whole: dict[str, Any] = {name: record[name].astype(np.int64) for name in _ARRAYS[1:]}
-            base = replace(origin.mesh, points=record["points"], **whole)
+            # Format 2 stored the indices as floats.
+            cells, roots, sides = (record[name].astype(np.int64) for name in ("cells", "roots", "sides"))
+            base = replace(origin.mesh, points=record["points"], cells=cells, roots=roots, sides=sides)
         return cls(first, origin, base, cuts)
 
 
@@ -156,7 +173,9 @@ def fitted(problem: Problem, degree: int, cache: Cache) -> Problem:
     if not old and domain.mesh.geometry.dim > 1:
         return problem
     cuts = Cuts.of(statement_of(problem), old.first if old else domain)
-    if cuts == old.cuts if old else not cuts.places or _has_nodes(domain, np.array(cuts.places)):
+    if old and cuts == old.cuts:
+        return problem
+    if not old and (not cuts.places or _has_nodes(domain, np.array(cuts.places))):
         return problem
 
     def made() -> Settled:

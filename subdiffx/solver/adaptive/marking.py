@@ -9,7 +9,7 @@ from subdiffx.meshes.refinement.simplices import Simplices
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.adaptive.comparison import Comparison
-from subdiffx.solver.adaptive.estimate import Estimate
+from subdiffx.solver.adaptive.estimate import SpaceEstimate
 
 _DEEPEST = {1: 2.0**-6, 2: 2.0**-12, 3: 2.0**-4}  # how far one pass may shrink the cells at a singular vertex
 _SHARPNESS = {1: 2.0, 2: 6.0, 3: 15.0}  # by degree: how much such cells outweigh the ring around them
@@ -27,7 +27,7 @@ class Marks:
         self.pieces = np.maximum(self.pieces, np.maximum(excess**power, 2 * (excess > 2)))
 
 
-def marks_for(found: Comparison, estimate: Estimate, aim: float, pursued: Array) -> Marks:
+def marks_for(found: Comparison, estimate: SpaceEstimate, aim: float, pursued: Array) -> Marks:
     """The marks that should bring the `pursued` errors down to `aim`. Collective.
 
     The ripples of a field fall like hᵖ⁺¹ where they are. Its drift and the series fall like the square

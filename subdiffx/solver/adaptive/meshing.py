@@ -10,7 +10,7 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import refusal
 from subdiffx.solver.adaptive.layout import Cuts, MeshLayout, Settled, fitted
-from subdiffx.solver.adaptive.search import Search
+from subdiffx.solver.adaptive.search import MeshSearch
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.method import Method, given
 
@@ -62,7 +62,7 @@ def meshing_for(request: MeshRequest, cache: Cache, record: Record, refine: bool
         request = replace(request, problem=fitted(problem, domain.degree, cache))
         if not refine:
             return Meshing(request.problem, replace(method, degree=domain.degree))
-    found = Search(request).run()
+    found = MeshSearch(request).run()
     summary = {"space_error": found.errors, "mesh_tolerance": domain.tolerance, "meshes": found.passes}
     return _on(found.domain, request, summary, found.notes)
 

@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import la
 
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.fineness.cells import written
 from subdiffx.forms.fineness.roughness import Roughness
+from subdiffx.forms.geometry import place
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.adaptive.coefficients import Coefficients
 from subdiffx.solver.seam import Batch
@@ -54,10 +54,10 @@ class Resolution:
         errors = self.errors()
         if not (failed := errors > ALARM).any():
             return []
-        t, species, _, _, _, *place = self.findings[errors.argmax()]
+        t, species, _, _, _, *point = self.findings[errors.argmax()]
         name = self._discrete.equations[int(species)].name
         size = f"{self.findings[failed, 4].min():.1g}"
-        where = written(np.array(place), self._space.gdim)
+        where = place(np.array(point), self._space.gdim, 4)
         return [
             f"the mesh does not resolve {name} at t = {t:.4g}, near {where}: its error in space may be "
             f"{min(100 * errors.max(), 100):.0f} % or more. Make the cells there at most {size} long, or "

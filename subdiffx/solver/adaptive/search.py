@@ -17,7 +17,7 @@ from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.runtime.parallel import on_root
 from subdiffx.solver.adaptive import marking
 from subdiffx.solver.adaptive.comparison import Comparison, numbers
-from subdiffx.solver.adaptive.estimate import Estimate
+from subdiffx.solver.adaptive.estimate import SpaceEstimate
 from subdiffx.solver.adaptive.layout import Cuts, MeshLayout, Settled
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.method import given
@@ -33,7 +33,7 @@ _FIRST_UNKNOWNS = {1: 1_000_000, 2: 200_000, 3: 60_000}  # a first mesh with mor
 
 
 @dataclass(frozen=True)
-class Found:
+class ChosenMesh:
     """A mesh, with the estimated error of each species and series on it."""
 
     domain: Settled
@@ -42,7 +42,7 @@ class Found:
     passes: int
 
 
-class Search:
+class MeshSearch:
     """All collective."""
 
     def __init__(self, request: MeshRequest) -> None:
@@ -71,7 +71,7 @@ class Search:
                 break
             self._degree -= 1
 
-    def run(self) -> Found:
+    def run(self) -> ChosenMesh:
         history: list[Array] = []
         abandoned, failures = np.zeros(1, dtype=bool), 0
         self._require_room(self._layout.count(), None)
@@ -84,7 +84,7 @@ class Search:
             except SolveError as error:  # a nonlinear model may fail for want of cells
                 if (failures := failures + 1) > _MOST_FAILURES:
                     note = f"the error in space is unknown, since the search for a mesh failed: {error}"
-                    return Found(self._layout.domain(self._degree), {}, [note], passes)
+                    return ChosenMesh(self._layout.domain(self._degree), {}, [note], passes)
                 self._layout = self._layout.refined(np.full(self._layout.count(), 4.0))
                 continue
             estimate = self._estimate(found)
@@ -100,8 +100,8 @@ class Search:
             del found
         raise self._unmet(history[-1].max(), f"after {_MOST_PASSES} meshes")
 
-    def _estimate(self, found: Comparison) -> Estimate:
-        estimate = Estimate(found, horizon(self._request.grid), self._tolerance)
+    def _estimate(self, found: Comparison) -> SpaceEstimate:
+        estimate = SpaceEstimate(found, horizon(self._request.grid), self._tolerance)
         energies = (found.ripples.max(axis=0) / estimate.norms[:, None]).sum(axis=0) / found.cells.sizes**2
         whole = self._gathered(found, energies)
 
@@ -115,7 +115,7 @@ class Search:
         estimate.scale(*on_root(self._comm, unseen))
         return estimate
 
-    def _refine(self, found: Comparison, estimate: Estimate, pursued: Array, stuck: bool) -> bool:
+    def _refine(self, found: Comparison, estimate: SpaceEstimate, pursued: Array, stuck: bool) -> bool:
         """Returns whether the mesh or the degree has changed."""
         aim, error, layout = _AIM * self._tolerance, float(pursued.max()), self._layout
         marks = marking.marks_for(found, estimate, aim, pursued)
@@ -134,7 +134,7 @@ class Search:
         self._require_room(self._layout.count(), error)
         return self._layout.count() != cells
 
-    def _concluded(self, found: Comparison, estimate: Estimate, passes: int) -> Found:
+    def _concluded(self, found: Comparison, estimate: SpaceEstimate, passes: int) -> ChosenMesh:
         errors = dict(zip(estimate.names, estimate.errors.max(axis=0).tolist(), strict=True))
         if (worst := estimate.errors[:, : self._species].max()) > self._tolerance:
             raise self._unmet(worst, "and finer cells do not lower it")
@@ -151,7 +151,7 @@ class Search:
                     f"{name} does not meet mesh.tolerance: its error in space may be {errors[name]:.1g} of "
                     f"its size. {cause}"
                 )
-        return Found(found.domain, errors, notes, passes)
+        return ChosenMesh(found.domain, errors, notes, passes)
 
     def _unmet(self, error: float, reason: str) -> SolveError:
         return SolveError(
