@@ -1,9 +1,13 @@
-"""How the solutions of two degrees on one mesh differ, cell by cell and series by series."""
+"""How the solutions of two degrees on one mesh differ, cell by cell and series by series.
+
+The difference e = uₚ − uₚ₊₁ stands for the error of uₚ, as in a hierarchical estimator (Bank and Smith,
+SIAM J. Numer. Anal. 30, 1993). In each cell it is split into two orthogonal parts. Its mean is the
+*pollution*: it arises elsewhere, so refining that cell does not remove it. The rest is the *local* error.
+"""
 
 import tempfile
 from collections.abc import Iterator
-
-from mpi4py import MPI
+from dataclasses import dataclass
 
 import basix
 import numpy as np
@@ -12,112 +16,197 @@ from subdiffx.forms.fineness.cells import Cells
 from subdiffx.forms.geometry.points import claimed
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array, Indices
-from subdiffx.runtime.parallel import summed
+from subdiffx.runtime.parallel import greatest, summed, worst
 from subdiffx.solver.adaptive.layout import Settled
+from subdiffx.solver.adaptive.resolution import Spread
 from subdiffx.solver.adaptive.trial import MeshRequest, Trial
 
-_GROUPS = 16  # of frames, each with its own indicators
+_GROUPS = 16  # of frames. Each keeps its own indicators for every cell, so this bounds the memory
 _LOOKS = 12  # over the whole run at least, since an error may arise long before a frame
-_IN_MEMORY = 200_000_000  # bytes of fields that wait for the second solution
+_IN_MEMORY = 200_000_000  # bytes of fields that wait for the second solution. More go to a file
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """Both solutions at one time: the series, and the fields' modes as (species, modes, cells)."""
+
+    row: Array
+    better_row: Array
+    modes: Array
+    better_modes: Array
 
 
 class Comparison:
     """Solves with the domain's degree and with the next, on one set of steps. Collective.
 
-    Consecutive frames form groups, and figures are the largest within a group. The last axis of those
-    by cell runs over this rank's cells.
+    Consecutive frames form groups, and figures are the largest within a group. "Cells" are this rank's.
+    Sizes are those of the higher degree. Integrals use `cells.volumes`.
 
     Attributes:
-        norms: The squared L² norm of each species, as (groups, species).
-        gaps: The same for the difference.
-        drifts: The part of that in the cells' means, which arises elsewhere than it shows.
-        ripples: The rest of it, which arises where it shows, as (groups, species, cells).
-        history: The ripples, and a share of those since the frame before.
-        heights: The root mean square of each species, as (groups, species, cells).
-        sizes: Of each series, as (groups, series).
-        differences: The same for the difference. For a probe it is at least that in its cell.
+        gaps: ∫e² for each species, as (groups, species).
+        pollution: The part of that in the cells' means.
+        local: The rest of it in each cell, as (groups, species, cells).
+        history: `local`, plus its mean over the time before the frame.
+        departures: The root mean square of u − b, as (groups, species, cells). The background b is the
+            initial value that is nearest to 0, so that an offset does not count.
+        magnitudes: The largest root mean square of u itself at the frames, as (species, cells).
+        norms: The largest ∫u² at the frames, for each species.
+        variations: The same for ∫(u − c)², where c is the constant that makes this about least.
+        swings: By how much each species varies over the whole run, t = 0 included, in its own units.
+        differences: Of each series, as (groups, series). For a probe it is at least e in its cell.
+        changes: The same, but for a mass without the difference that it had at t = 0.
+        sizes: The largest magnitude of each series at the frames.
+        ranges: The width of its range over the whole run.
+        readings: What the lower degree gave at the frames, as (frames, species + series): the
+            standard deviation of each field, and then the series.
+        probe_cells: For the column of each probe, the cells that hold it.
     """
 
     def __init__(self, request: MeshRequest, domain: Settled, accuracy: float) -> None:
-        frames, layout, degree = request.frames, domain.layout, domain.degree
-        self.domain, self.degree, self.comm = domain, degree, layout.comm
-        times = _with_looks(frames)
+        layout, degree = domain.layout, domain.degree
+        self.domain, self.degree, self.comm, self.accuracy = domain, degree, layout.comm, accuracy
+        self.frames = request.frames
+        times = _with_looks(self.frames)
         with tempfile.SpooledTemporaryFile(_IN_MEMORY) as waiting:
             trial = Trial(request, domain, degree, accuracy)
             self.discrete, self.space = trial.discrete, trial.discrete.space
-            rows = []
+            spread, rows, deviations = Spread(self.discrete), [], []
             for row, fields in trial.results(times):
                 rows.append(row)
+                deviations.append(spread.of(fields)[1])
                 waiting.write(fields.tobytes())
-            plan, shape = trial.engine.plan, fields.shape
-            del trial
+            at_frames = 1 + np.searchsorted(times, self.frames)
+            self.readings: Array = np.hstack([deviations, rows])[at_frames]
+            plan, shape, length = trial.engine.plan, fields.shape, fields.nbytes
+            del trial  # its factors, before the larger ones are made
             waiting.seek(0)
+
             # On a round shape the next degree gets a better wall too, so the wall's error counts.
             if layout.origin.order_for(degree + 1) != layout.origin.order_for(degree):
                 domain = layout.domain(degree + 1)
             trial = Trial(request, domain, degree + 1, accuracy, plan)
-            pairs = (
-                (row, np.frombuffer(waiting.read(8 * shape[0] * shape[1])).reshape(shape), *better)
-                for row, better in zip(rows, trial.results(times), strict=True)
-            )
-            self._measure(frames, times, trial.discrete.space, pairs)
+            finer = trial.discrete.space
+            lower, higher = _Modes(self.space, finer, self.space), _Modes(finer, finer, self.space)
 
-    def _measure(
-        self, frames: Array, times: Array, finer: Space, pairs: Iterator[tuple[Array, Array, Array, Array]]
-    ) -> None:
-        space, report = self.space, self.discrete.report
-        self.cells = Cells(space)
-        groups, volumes = _groups(frames.size), self.cells.volumes
-        shape = groups[-1] + 1, len(self.discrete.equations)
-        self.norms, self.gaps, self.drifts = np.zeros((3, *shape))
-        self.ripples, self.history, self.heights = np.zeros((3, *shape, space.cells.size), dtype=float)
-        self.sizes, self.differences = np.zeros((2, shape[0], len(report.columns)))
-        self.probes = self._probe_cells()
-        low, high = _Modes(space, finer, space), _Modes(finer, finer, space)
+            def pairs() -> Iterator[_Pair]:
+                for row, (better_row, better) in zip(rows, trial.results(times), strict=True):
+                    fields = np.frombuffer(waiting.read(length)).reshape(shape)
+                    yield _Pair(row, better_row, lower(fields), higher(better))
 
-        earlier = np.zeros(self.ripples.shape[1:])
-        for t, wait, (row, fields, better_row, better) in zip(
-            times, np.diff(times, prepend=0), pairs, strict=True
-        ):
-            reference = high(better)
-            gap = (low(fields) - reference) ** 2
-            ripples, frame = gap[:, 1:].sum(axis=1) * volumes, np.searchsorted(frames, t)
-            if t < frames[frame]:
-                earlier += ripples * wait / frames[frame]
-                continue
-            squares, group = (reference**2).sum(axis=1), groups[frame]
-            totals = summed(self.comm, np.array([squares, gap.sum(axis=1), gap[:, 0]]) @ volumes)
-            around = np.zeros(row.size)
-            for column, (species, cells) in self.probes.items():
-                around[column] = np.sqrt(gap[species][:, cells].sum(axis=0).max(initial=0))
-            self.comm.Allreduce(MPI.IN_PLACE, around, MPI.MAX)
-            for largest, values in (
-                *zip((self.norms, self.gaps, self.drifts), totals, strict=True),
-                (self.ripples, ripples),
-                (self.history, ripples + earlier),
-                (self.heights, np.sqrt(squares)),
-                (self.sizes, abs(better_row)),
-                (self.differences, np.fmax(abs(better_row - row), around * (better_row != row))),
-            ):
-                np.fmax(largest[group], values, out=largest[group])
-            earlier = (earlier + ripples * wait / t) * t / frames[min(frame + 1, frames.size - 1)]
+            self._measure(times, pairs())
 
-    def _probe_cells(self) -> dict[int, tuple[int, Indices]]:
-        """For the column of each probe, its species and this rank's cells that hold it."""
-        probes, column = self.discrete.observed.probes, 0
-        found: dict[int, tuple[int, Indices]] = {}
+    def _measure(self, times: Array, pairs: Iterator[_Pair]) -> None:
+        """The first of the `pairs` is at t = 0, and the others are at the `times`."""
+        self._allocate()
+        frames, volumes = self.frames, self.cells.volumes
+        groups = _groups(frames.size)
+        initial = next(pairs)
+        self._backgrounds = np.array([self._nearest_to_zero(modes[0]) for modes in initial.better_modes])
+        is_mass = np.array([column.kind == "mass" for column in self.discrete.report.described])
+        self._initial_differences = np.where(is_mass, initial.better_row - initial.row, 0)
+        means, rows = [self._follow_swings(initial)], [initial.better_row]
+        frame_means = []
+
+        earlier = np.zeros(self.local.shape[1:])  # ∫ local dt so far, over the time of the next frame
+        for t, wait, pair in zip(times, np.diff(times, prepend=0), pairs, strict=True):
+            means.append(self._follow_swings(pair))
+            rows.append(pair.better_row)
+            squares = (pair.modes - pair.better_modes) ** 2
+            local = squares[:, 1:].sum(axis=1) * volumes
+            frame = np.searchsorted(frames, t)
+            if t == frames[frame]:
+                frame_means.append(means[-1])
+                _keep_largest(self.local[groups[frame]], local)
+                _keep_largest(self.history[groups[frame]], local + earlier)
+                self._measure_fields(groups[frame], pair.better_modes, squares, means[-1])
+                self._measure_series(groups[frame], pair, squares)
+                next_frame = frames[min(frame + 1, frames.size - 1)]
+                earlier = (earlier * t + local * wait) / next_frame
+            else:
+                earlier += local * wait / frames[frame]
+
+        # No one constant is nearer to all the frames' means than half their range.
+        _keep_largest(self.variations, self.volume * (np.ptp(frame_means, axis=0) / 2) ** 2)
+        _keep_largest(self.swings, np.ptp(means, axis=0))
+        self.ranges: Array = np.nan_to_num(np.fmax.reduce(rows) - np.fmin.reduce(rows))
+
+    def _allocate(self) -> None:
+        self.cells = Cells(self.space)
+        self.volume: float = self.comm.allreduce(self.cells.volumes.sum())
+        self.probe_cells = self._cells_of_probes()
+        groups, cells = _groups(self.frames.size)[-1] + 1, self.space.cells.size
+        species, series = len(self.discrete.equations), len(self.discrete.report.columns)
+        self.gaps, self.pollution = np.zeros((2, groups, species))
+        self.local, self.history, self.departures = np.zeros((3, groups, species, cells))
+        self.magnitudes = np.zeros((species, cells))
+        self.norms, self.variations, self.swings = np.zeros((3, species))
+        self.differences, self.changes = np.zeros((2, groups, series))
+        self.sizes = np.zeros(series)
+
+    def _integrals(self, values: Array) -> Array:
+        """Over the last axis, which runs over the cells."""
+        return summed(self.comm, values @ self.cells.volumes)
+
+    def _nearest_to_zero(self, values: Array) -> float:
+        candidates = [(-abs(value), value) for value in values[np.argsort(abs(values))[:1]]]
+        found = worst(self.comm, candidates)
+        assert found is not None
+        return float(found[1])
+
+    def _follow_swings(self, pair: _Pair) -> Array:
+        """Returns each species' mean.
+
+        A swing in space is the mean of |u − mean|. The L² norm of a point release would grow with
+        every refinement, and this does not.
+        """
+        in_cells = pair.better_modes[:, 0]
+        means: Array = self._integrals(in_cells) / self.volume
+        _keep_largest(self.swings, self._integrals(abs(in_cells - means[:, None])) / self.volume)
+        return means
+
+    def _measure_fields(self, group: int, modes: Array, squares: Array, means: Array) -> None:
+        """`squares` are those of the modes of e."""
+        in_cells, within_cells = modes[:, 0], (modes[:, 1:] ** 2).sum(axis=1)
+
+        def mean_square_from(levels: Array) -> Array:
+            return np.asarray((in_cells - levels[:, None]) ** 2 + within_cells)
+
+        mean_squares = mean_square_from(np.zeros_like(means))
+        _keep_largest(self.gaps[group], self._integrals(squares.sum(axis=1)))
+        _keep_largest(self.pollution[group], self._integrals(squares[:, 0]))
+        _keep_largest(self.norms, self._integrals(mean_squares))
+        _keep_largest(self.variations, self._integrals(mean_square_from(means)))
+        _keep_largest(self.magnitudes, np.sqrt(mean_squares))
+        _keep_largest(self.departures[group], np.sqrt(mean_square_from(self._backgrounds)))
+
+    def _measure_series(self, group: int, pair: _Pair, squares: Array) -> None:
+        # Two degrees may agree at one point by chance, so a probe is judged by its whole cell. One that
+        # reads a boundary value is the same in both, and exact.
+        around = np.zeros(pair.row.size)
+        for column, cells in self.probe_cells.items():
+            species = self.discrete.report.described[column].species
+            around[column] = np.sqrt(squares[species][:, cells].sum(axis=0).max(initial=0))
+        signed = pair.better_row - pair.row
+        differences = np.fmax(abs(signed), greatest(self.comm, around) * (signed != 0))
+        changes = np.where(self._initial_differences, abs(signed - self._initial_differences), differences)
+        _keep_largest(self.differences[group], differences)
+        _keep_largest(self.changes[group], np.fmin(changes, differences))
+        _keep_largest(self.sizes, abs(pair.better_row))
+
+    def _cells_of_probes(self) -> dict[int, Indices]:
+        probes = self.discrete.observed.probes
         points = np.reshape([self.space.position("output.probes", at) for at in probes.values()], (-1, 3))
-        mine, cells, _, _ = claimed(self.space.mesh, points)
-        for species, own in enumerate(self.discrete.report.own):
-            found |= {column + 1 + k: (species, cells[mine == k]) for k in range(len(points))}
-            column += len(own)
-        return found
+        which, cells, _, _ = claimed(self.space.mesh, points)
+        by_name: dict[object, Indices] = {name: cells[which == k] for k, name in enumerate(probes)}
+        columns = enumerate(self.discrete.report.described)
+        return {index: by_name[column.part] for index, column in columns if column.kind == "probe"}
 
 
 class _Modes:
     """Takes fields to their coefficients in each cell's orthonormal polynomials, with the mean first.
 
-    The polynomials have the degree of `finer`, and the cells come in the order of `order`'s mesh.
+    So the squares of a cell's modes add up to the field's mean square in it. The polynomials have the
+    degree of `finer`, and the cells come in the order of `order`'s mesh.
     """
 
     def __init__(self, space: Space, finer: Space, order: Space) -> None:
@@ -125,21 +214,29 @@ class _Modes:
         points, weights = basix.make_quadrature(cell, 2 * degree)
         polynomials = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
         basis = space.V.element.basix_element.tabulate(0, points)[0, :, :, 0]
-        self._space, self._matrix = space, (polynomials * weights) @ basis / np.sqrt(weights.sum())
-        own, wanted = (numbers(each) for each in (space, order))
+        self._space = space
+        self._matrix = (polynomials * weights) @ basis / np.sqrt(weights.sum())
+        own, wanted = cell_numbers(space), cell_numbers(order)
         rising = np.argsort(own)
         self._dofs = space.V.dofmap.list[rising[np.searchsorted(own, wanted, sorter=rising)]].T
 
     def __call__(self, fields: Array) -> Array:
+        """From (species, owned nodes) to (species, modes, cells)."""
         return np.array([self._matrix @ self._space.function(u).x.array[self._dofs] for u in fields])
 
 
-def numbers(space: Space) -> Indices:
+def cell_numbers(space: Space) -> Indices:
     """Those of this rank's cells in the mesh as it was drawn."""
     return np.asarray(space.mesh.topology.original_cell_index[: space.cells.size])
 
 
+def _keep_largest(largest: Array, values: Array) -> None:
+    """In place. NaN, as in a formula that is undefined, does not count."""
+    np.fmax(largest, values, out=largest)
+
+
 def _with_looks(frames: Array) -> Array:
+    """The frames, and even times between those that are far apart."""
     starts = np.append(0, frames[:-1])
     counts = np.ceil((frames - starts) * _LOOKS / frames[-1] - 1e-6).astype(int)
     between = (

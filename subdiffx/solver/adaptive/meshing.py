@@ -1,48 +1,71 @@
-"""The mesh on which a run takes place."""
+"""The mesh on which a run takes place, and the check that the run makes of it."""
 
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subdiffx.forms.discrete import Discrete
 from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import refusal
-from subdiffx.solver.adaptive.layout import Cuts, MeshLayout, Settled, fitted
-from subdiffx.solver.adaptive.search import MeshSearch
+from subdiffx.solver.adaptive.confirmation import Confirmation, LastTrial
+from subdiffx.solver.adaptive.layout import Cuts, MeshLayout, MeshRecord, Settled, fitted
+from subdiffx.solver.adaptive.resolution import Resolution
+from subdiffx.solver.adaptive.search import ChosenMesh, MeshSearch
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.method import Method, given
 
-type Record = dict[str, Array]
+type Record = MeshRecord  # ALIAS
+type MeshCheck = Confirmation | Resolution
 
-# Release 0.1.0 took every mesh as it was given, and subdivided no cell for the sake of small data.
-AS_GIVEN: Record = {"as_given": np.ones(1)}
+# Runs with checkpoints of format 1 took every mesh as it was given, and subdivided no cell for small data.
+AS_GIVEN: MeshRecord = {"as_given": np.ones(1)}
 
 
 @dataclass(frozen=True)
 class Meshing:
-    """A problem on its mesh, and a method with its degree.
-
-    Attributes:
-        summary: What a search found, for summary.json.
-    """
+    """A problem on its mesh, and a method with its degree. `chosen` is what a search found, if one ran."""
 
     problem: Problem
     method: Method
-    summary: dict[str, object] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    chosen: ChosenMesh | None = None
     as_given: bool = False
 
-    def record(self) -> Record:
-        """What a checkpoint needs to have this mesh again. It is whole on rank 0."""
-        if not (self.summary and isinstance(domain := self.problem.domain, Settled)):
+    @property
+    def notes(self) -> list[str]:
+        return self.chosen.notes if self.chosen else []
+
+    @property
+    def summary(self) -> dict[str, object]:
+        """Its part of summary.json. That of the `check` comes after it."""
+        if not (chosen := self.chosen):
+            return {}
+        trial = chosen.trial
+        errors = dict(zip(trial.names, trial.errors.tolist(), strict=True)) if trial else {}
+        return {"space_error": errors, "mesh_tolerance": chosen.domain.tolerance, "meshes": chosen.passes}
+
+    def check(self, discrete: Discrete, frames: Array, record: MeshRecord) -> MeshCheck:
+        """What looks at a run's batches. A stopped run's `record` has what it has seen so far. Collective."""
+        if self.chosen and self.chosen.trial:
+            return Confirmation(discrete, self.chosen.trial, record)
+        return Resolution(discrete, frames, record.get("findings"))
+
+    def record(self) -> MeshRecord:
+        """What a checkpoint needs to have this mesh again, whole on rank 0. The names are a file format."""
+        if not (chosen := self.chosen):
             return AS_GIVEN if self.as_given else {}
-        verdict = json.dumps([domain.degree, self.summary, self.notes]).encode()
-        return domain.layout.record() | {"verdict": np.frombuffer(verdict, np.uint8).astype(float)}
+        return {
+            **chosen.domain.layout.record(),
+            **(chosen.trial.record() if chosen.trial else {}),
+            "degree": np.array(chosen.domain.degree),
+            "passes": np.array(chosen.passes),
+            "notes": np.array(chosen.notes, dtype=str),
+        }
 
 
-def meshing_for(request: MeshRequest, cache: Cache, record: Record, refine: bool) -> Meshing:
+def meshing_for(request: MeshRequest, cache: Cache, record: MeshRecord, refine: bool) -> Meshing:
     """The mesh of a `record`, or else one that follows the jumps and meets the tolerance. Collective.
 
     A mesh that an earlier run has settled is not searched again, unless it is to be `refine`d.
@@ -50,23 +73,32 @@ def meshing_for(request: MeshRequest, cache: Cache, record: Record, refine: bool
     problem, method, domain = request.problem, request.method, request.problem.domain
     if "as_given" in record:
         return Meshing(problem, method, as_given=True)
-    if "verdict" in record:
-        degree, summary, notes = json.loads(record["verdict"].astype(np.uint8).tobytes())
-        if given(method.degree) and method.degree != degree:
-            raise refusal("method.degree", method.degree, f"the stopped run chose {degree}. Remove this.")
-        layout = MeshLayout.recorded(domain, Cuts.of(statement_of(problem), domain), record)
-        return _on(layout.domain(degree), request, summary, notes)
+    if "degree" in record or "verdict" in record:
+        return _on(_recorded(request, record), request)
     if domain.tolerance is None:
         return Meshing(fitted(problem, method.degree, cache), method)
     if isinstance(domain, Settled):
         request = replace(request, problem=fitted(problem, domain.degree, cache))
         if not refine:
             return Meshing(request.problem, replace(method, degree=domain.degree))
-    found = MeshSearch(request).run()
-    summary = {"space_error": found.errors, "mesh_tolerance": domain.tolerance, "meshes": found.passes}
-    return _on(found.domain, request, summary, found.notes)
+    return _on(MeshSearch(request).run(), request)
 
 
-def _on(domain: Settled, request: MeshRequest, summary: dict[str, object], notes: list[str]) -> Meshing:
-    problem, method = replace(request.problem, domain=domain), replace(request.method, degree=domain.degree)
-    return Meshing(problem, method, summary, notes)
+def _on(chosen: ChosenMesh, request: MeshRequest) -> Meshing:
+    problem = replace(request.problem, domain=chosen.domain)
+    return Meshing(problem, replace(request.method, degree=chosen.domain.degree), chosen)
+
+
+def _recorded(request: MeshRequest, record: MeshRecord) -> ChosenMesh:
+    if "verdict" in record:  # format 2 kept a JSON text, as an array of its bytes
+        degree, summary, notes = json.loads(record["verdict"].astype(np.uint8).tobytes())
+        passes, errors = summary["meshes"], summary["space_error"]
+        trial = LastTrial.without_readings(errors) if errors else None
+    else:
+        degree, passes, notes = int(record["degree"]), int(record["passes"]), record["notes"].tolist()
+        trial = LastTrial.recorded(record) if "trial/names" in record else None
+    asked, domain = request.method.degree, request.problem.domain
+    if given(asked) and asked != degree:
+        raise refusal("method.degree", asked, f"the stopped run chose {degree}. Remove this.")
+    layout = MeshLayout.recorded(domain, Cuts.of(statement_of(request.problem), domain), record)
+    return ChosenMesh(layout.domain(degree), trial, notes, passes)

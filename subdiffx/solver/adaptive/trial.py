@@ -15,7 +15,7 @@ from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method
 from subdiffx.solver.seam import Plan
 from subdiffx.solver.series import Series
-from subdiffx.solver.temporal.grid import TimeGrid, horizon
+from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, horizon
 
 
 @dataclass(frozen=True)
@@ -34,15 +34,28 @@ class MeshRequest:
         later: Array = self.times[self.times > 0]
         return later if later.size else np.array([horizon(self.grid)])
 
+    @property
+    def adapts_steps(self) -> bool:
+        """Whether a tolerance chooses the steps. Otherwise every trial takes those that are given."""
+        return self.grid.steps is None and self.grid.points is None
+
+    @property
+    def time_tolerance(self) -> float:
+        """That of the run itself. A trial's may be looser."""
+        return self.grid.tolerance or DEFAULT_TOLERANCE
+
 
 class Trial:
-    """With a `plan` it takes another trial's steps, so that their errors in time cancel. All collective."""
+    """A solution whose tolerance in time is `accuracy`. All collective.
+
+    With a `plan` it takes another trial's steps, so that the errors in time cancel in their difference.
+    """
 
     def __init__(
         self, request: MeshRequest, domain: Domain, degree: int, accuracy: float, plan: Plan | None = None
     ) -> None:
         grid, self._plan = request.grid, plan
-        if grid.steps is None and grid.points is None:
+        if request.adapts_steps:
             grid = replace(grid, tolerance=accuracy)
         problem = replace(request.problem, domain=domain)
         self.discrete = Discrete(problem, degree, request.observed, end=horizon(grid))
@@ -51,8 +64,9 @@ class Trial:
         )
 
     def results(self, times: Array) -> Iterator[tuple[Array, Array]]:
-        """The series and the fields at each time."""
+        """At t = 0 and at each of the later `times`: the series, and the fields as (species, nodes)."""
         series = Series(self.discrete)
-        for batch in self.engine.batches(self.engine.start(times, self._plan, only=True)):
+        rows = np.append(0, self.engine.start(times, self._plan, only=True))
+        for batch in self.engine.batches(rows):
             for t, row in zip(batch.times.tolist(), series.of(batch), strict=True):
                 yield row, batch.fields(t)

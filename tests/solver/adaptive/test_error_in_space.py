@@ -92,6 +92,6 @@ def test_the_search_on_several_ranks(seed, ranks):
 
 
 def test_a_tolerance_beyond_the_memory_is_refused_with_what_is_in_reach(monkeypatch):
-    monkeypatch.setattr(search, "physical_memory", lambda: 1e8)
+    monkeypatch.setattr(search, "job_memory", lambda comm: 1e8)
     with pytest.raises(sd.InputError, match=r"mesh.tolerance = 1e-08.*About \S+ is within reach"):
         sd.solve(sd.Problem(sd.rectangle(tolerance=1e-8), 0.5, source=1), sd.TimeGrid(1), sd.Method(degree=1))
