@@ -1,9 +1,9 @@
 """The commands. Each loads what it needs itself, so that help comes at once, and without DOLFINx."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 from click import argument, option
@@ -106,9 +106,9 @@ def converge(
 ) -> None:
     """Measure the errors and the observed orders of a case."""
     case = _case(file, settings)
-    from subdiffx.studies.convergence import Study
+    from subdiffx.studies.convergence import ConvergenceStudy
 
-    study = Study(case, refined, exact, levels)
+    study = ConvergenceStudy(case, refined, exact, levels)
     with _folder(output or case.output.directory, study.files, overwrite) as folder:
         study.report(folder, process.console())
 
@@ -173,11 +173,19 @@ def reproduce(items: Sequence[str], output: Path | None, overwrite: bool) -> Non
     An ITEM is the number of a table, from 1 to 6, or "figure". The default is all of them.
     """
     comm = process.start()
+    from subdiffx.io.results.drawing import write_picture
     from subdiffx.studies import paper
 
     chosen = paper.select(list(items))
     with _folder(output or Path("paper-results"), paper.files(chosen), overwrite) as folder:
-        paper.reproduce(chosen, comm, folder.write, process.console().say)
+
+        def write(name: str, produce: Callable[[], Any]) -> None:
+            if name.endswith(".png"):
+                write_picture(folder, name, produce)
+            else:
+                folder.write(name, produce)
+
+        paper.reproduce(chosen, comm, write, process.console().say)
         process.console().say(f"Results: {folder.path}")
 
 
@@ -203,4 +211,7 @@ def _folder(path: Path, names: Sequence[str], replace: bool, resumable: bool = F
 
     with Folder(path, process.start(), names, replace=replace, resumable=resumable) as folder:
         process.console().warn(*folder.notes)
-        yield folder
+        try:
+            yield folder
+        finally:
+            process.console().warn(*folder.notes)  # of pictures that failed

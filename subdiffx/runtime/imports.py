@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import sys
 from contextlib import suppress
@@ -30,6 +31,25 @@ def mpi_first() -> None:
     """
     if _MPIFirst not in sys.meta_path:
         sys.meta_path.insert(0, _MPIFirst)
+
+
+def load_matplotlib() -> None:
+    """Import Matplotlib, even if MPLBACKEND names a backend that is not installed here.
+
+    Jupyter exports its own to every process that it starts. Files need no backend.
+    """
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home
+    if "matplotlib" in sys.modules:
+        return
+    backend = os.environ.pop("MPLBACKEND", None)
+    try:
+        matplotlib = import_module("matplotlib")
+    finally:
+        if backend is not None:
+            os.environ["MPLBACKEND"] = backend
+    if backend:
+        with suppress(ValueError, RuntimeError):
+            matplotlib.rcParams["backend"] = backend
 
 
 def for_a_command() -> None:

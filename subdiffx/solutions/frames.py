@@ -1,6 +1,6 @@
 """The fields that a solution holds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -18,25 +18,35 @@ _SAME = 1e-9  # relative to their size, times this close name one frame
 
 
 class Frames:
-    """Fields at some `times`, with what `FieldFiles` needs to write them. All collective."""
+    """Fields at some `times`, with what `FieldFiles` needs to write them. All collective.
 
-    def __init__(self, fields: Mapping[float, Fields], view: View | None = None) -> None:
-        self.times: Array = np.array(list(fields), dtype=float)
-        self._fields, self._view = list(fields.values()), view
-        self.names = list(self._fields[0])
+    Only the `last` are held as functions. On several ranks each function takes two communicators, of which
+    MPI may have as few as 2,048. So the `earlier` frames are the arrays that `values_of` gives.
+    """
+
+    def __init__(
+        self, times: Array, earlier: Sequence[Array], last: Fields, view: View | None = None
+    ) -> None:
+        self.times, self.names = times, list(last)
+        self._earlier, self._last, self._view = earlier, last, view
         self.velocities: Mapping[str, bool] = view.velocities if view else {}
         self.comm: MPI.Comm = self.V.mesh.comm
 
     @property
     def V(self) -> fem.FunctionSpace:
-        return self._fields[0][self.names[0]].function_space
+        return self._last[self.names[0]].function_space
 
     @property
     def regions(self) -> Regions | None:
         return self._view.regions if self._view else None
 
     def read(self, frame: int) -> Fields:
-        return self._fields[frame]
+        if frame == len(self._earlier):
+            return self._last
+        fields = {name: fem.Function(self.V, name=name) for name in self.names}
+        for u, values in zip(fields.values(), self._earlier[frame], strict=True):
+            u.x.array[:] = values
+        return fields
 
     def velocity(self, name: str, t: float, fields: Fields) -> Array:
         assert self._view is not None
@@ -66,6 +76,11 @@ class Frames:
                 "species", species, f"name one of the fields. {suggestion(str(species), self.names)}"
             )
         return str(species)
+
+
+def values_of(fields: Fields) -> Array:
+    """(fields, this rank's nodes with their ghosts)."""
+    return np.array([u.x.array for u in fields.values()])
 
 
 def as_fields(u: Any) -> Fields:

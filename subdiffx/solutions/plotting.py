@@ -7,11 +7,12 @@ import numpy as np
 
 from subdiffx.forms.geometry import bounding_box
 from subdiffx.io.cases.output import LINE_POINTS, Line
-from subdiffx.io.plots import pictures, scales
-from subdiffx.io.plots.fields import colours, draw_field, title
-from subdiffx.io.plots.figures import Panel, own_axes, own_figure
+from subdiffx.io.plots import pictures
+from subdiffx.io.plots.fields import draw_field, title, value_scale
+from subdiffx.io.plots.figures import Overview, Panel, own_axes, own_figure, plain_text
+from subdiffx.io.plots.lines import closer_points
 from subdiffx.io.plots.profiles import draw_profiles, telling_frames
-from subdiffx.io.plots.series import curve, draw_series, overview_panels
+from subdiffx.io.plots.series import curve, draw_series, overview_panels, time_start
 from subdiffx.io.plots.snapshot import Camera, Plane
 from subdiffx.io.results.drawing import Drawing
 from subdiffx.io.results.presentation import Presentation, whole_interval
@@ -22,15 +23,25 @@ from subdiffx.solutions.frames import Frames
 from subdiffx.solutions.sampling import positions, sampled
 
 
-def overview(frames: Frames, shown: Presentation, series: Mapping[str, Array]) -> list[Any]:
+@plain_text()
+def overview(frames: Frames, shown: Presentation, series: Mapping[str, Array]) -> Any:
     drawing = Drawing(shown, frames.times, frames.read, frames.regions if frames.times.size else None)
-    return list(pictures.overview(shown, drawing.glance(), series, own_figure()).axes)
+    pictures.overview(shown, drawing.glance(), series, drawn := own_figure(Overview))
+    drawn.extend(drawn.axes)
+    return drawn
 
 
+@plain_text()
 def field(
     frames: Frames, shown: Presentation, t: float | None, species: str | None, plane: Any, ax: Any
 ) -> Any:
-    frame = frames.index(t)
+    frame, log = frames.index(t), shown.log
+    if frames.V.mesh.geometry.dim == 1 and log.colour:
+        raise refusal("logc", True, "a field on an interval has no colours. Give logy.")
+    if frames.V.mesh.geometry.dim > 1 and (log.x or log.y):
+        raise refusal(
+            "logx" if log.x else "logy", True, "a map has linear axes. Give logc, or use plot_profile."
+        )
     names = frames.names if species is None and ax is None else [frames.name(species)]
     fields, t = frames.read(frame), float(frames.times[frame])
     camera = Camera(fields[names[0]], frames.regions, [] if plane is None else [_plane(frames, plane)])
@@ -43,11 +54,13 @@ def field(
     if (len(snapshot.axes) == 3) != (ax.name == "3d"):
         kind = 'with projection="3d"' if len(snapshot.axes) == 3 else "without a projection"
         raise refusal("ax", ax, f"this field needs axes {kind}.")
-    draw_field(ax, shown, names[0], snapshot, colours([shown.names.scaled(names[0], snapshot.values)]))
+    scale = value_scale(shown, snapshot, [shown.names.scaled(names[0], snapshot.values)])
+    draw_field(ax, shown, names[0], snapshot, scale)
     ax.set_title(title(shown, names[0], t, snapshot), size="medium")
     return ax
 
 
+@plain_text()
 def profile(frames: Frames, shown: Presentation, line: Any, times: Any, species: str | None, ax: Any) -> Any:
     frames.index(None)
     name, chosen = frames.name(species), _line(frames, shown, line)
@@ -56,6 +69,8 @@ def profile(frames: Frames, shown: Presentation, line: Any, times: Any, species:
         raise refusal("times", times, "give one of `times` or more.")
     points = np.linspace(np.array(chosen.start), np.array(chosen.stop), chosen.points)
     values = sampled(frames, name, points, every, "line")
+    if (closer := closer_points(shown, points, values)) is not None:
+        points, values = closer, sampled(frames, name, closer, every, "line")
     rows = telling_frames(values) if times is None else slice(None)
     draw_profiles(
         ax := own_axes(ax, Panel(bar=True)), shown, name, points, frames.times[every][rows], values[rows]
@@ -63,6 +78,7 @@ def profile(frames: Frames, shown: Presentation, line: Any, times: Any, species:
     return ax
 
 
+@plain_text()
 def series(shown: Presentation, table: Mapping[str, Array], names: Sequence[str], ax: Any) -> Any:
     for name in names:
         if not isinstance(name, str) or name not in table or name == "t":
@@ -75,8 +91,7 @@ def series(shown: Presentation, table: Mapping[str, Array], names: Sequence[str]
     if ax is None:
         return _one(pictures.curves(shown, table["t"], groups, own_figure()).axes)
     curves = curves if names else groups[0]
-    start = scales.logarithmic_start(table["t"], [c.values for c in curves])
-    draw_series(own_axes(ax), shown, table["t"], curves, start)
+    draw_series(own_axes(ax), shown, table["t"], curves, time_start(shown, table["t"], curves))
     return ax
 
 

@@ -23,7 +23,7 @@ from subdiffx.solver.method import Method
 from subdiffx.solver.run import Run
 from subdiffx.solver.temporal.grid import TimeGrid, checked_times, horizon, snapped
 
-_OBSERVED = ("probes", "means", "fluxes", "integrals", "series")
+_OBSERVED = ("probes", "means", "fluxes", "integrals", "series", "events")
 _MOST_FRAMES, _MOST_BYTES = 1000, 250e6  # that are kept for `times` alone
 
 

@@ -1,5 +1,6 @@
 """Writing a solution as the folder that `subdiffx run` would."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -58,3 +59,5 @@ def save(
             drawing.write_animation(folder)
         if summary.get("complete", True):
             folder.write(job.SUMMARY, lambda: text)
+    for note in folder.notes if frames.comm.rank == 0 else ():
+        warnings.warn(note, stacklevel=3)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from subdiffx.io.results.presentation import Presentation
+from subdiffx.io.results.presentation import Logarithmic, Presentation
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal
 from subdiffx.solutions.display import Card, figure
@@ -23,7 +23,8 @@ class Solution:
     """The result of `solve` or `read_results`. All but the fields is the same on every rank.
 
     Its methods are collective. They take points and times in the model's units, and plots show them in
-    those of the labels. A solution on one rank can be pickled.
+    those of the labels. Their `logx` and `logy` are True for a logarithmic axis and False for a linear one.
+    By default the data decide. A solution on one rank can be pickled.
 
     Attributes:
         u: The field at the final time, a `fem.Function`. With species, a dictionary of them by name.
@@ -46,6 +47,11 @@ class Solution:
         """The times of the frames: those at which it holds the fields."""
         return self._frames.times.copy()
 
+    @property
+    def events(self) -> dict[str, float | None]:
+        """The first time at which each event's condition holds, or None if it never does."""
+        return dict(self.summary.get("events", {}))
+
     def field(self, t: float | None = None, species: str | None = None) -> fem.Function:
         """The field at one of `times`, by default the last."""
         return self._frames.read(self._frames.index(t))[self._frames.name(species)]
@@ -62,11 +68,14 @@ class Solution:
         places, shape = positions("points", points, frames.V.mesh.geometry.dim)
         return sampled(frames, frames.name(species), places, which, "points").reshape(np.shape(t) + shape)[()]
 
-    def plot(self) -> list[Any]:
-        """Draw the last fields and the series in a new figure, as in overview.png. Returns its axes."""
+    def plot(self, *, logx: bool | None = None, logy: bool | None = None) -> Any:
+        """Draw the last fields and the series, as in overview.png.
+
+        Returns a new Matplotlib figure, which is also the list of its axes.
+        """
         from subdiffx.solutions import plotting
 
-        return plotting.overview(self._frames, self._shown, self.series)
+        return plotting.overview(self._frames, self._drawn(logx, logy), self.series)
 
     def plot_field(
         self,
@@ -75,6 +84,9 @@ class Solution:
         *,
         plane: tuple[str, float] | None = None,
         ax: Any = None,
+        logx: bool | None = None,
+        logy: bool | None = None,
+        logc: bool | None = None,
     ) -> Any:
         """Draw a field, with the regions, probes and profile lines. Returns the axes, or a list of several.
 
@@ -82,13 +94,21 @@ class Solution:
             t: One of `times`, by default the last.
             plane: Where to cut a solid, such as ("z", 0.5). By default, where the field stands out.
             ax: Matplotlib axes. Without them, a new figure shows each species and each slice.
+            logc: Whether the colours are logarithmic. An interval has `logx` and `logy` instead.
         """
         from subdiffx.solutions import plotting
 
-        return plotting.field(self._frames, self._shown, t, species, plane, ax)
+        return plotting.field(self._frames, self._drawn(logx, logy, logc), t, species, plane, ax)
 
     def plot_profile(
-        self, line: Any = None, times: Any = None, species: str | None = None, *, ax: Any = None
+        self,
+        line: Any = None,
+        times: Any = None,
+        species: str | None = None,
+        *,
+        ax: Any = None,
+        logx: bool | None = None,
+        logy: bool | None = None,
     ) -> Any:
         """Draw a field along a line, with a curve for each of some times. Returns the axes.
 
@@ -99,9 +119,11 @@ class Solution:
         """
         from subdiffx.solutions import plotting
 
-        return plotting.profile(self._frames, self._shown, line, times, species, ax)
+        return plotting.profile(self._frames, self._drawn(logx, logy), line, times, species, ax)
 
-    def plot_series(self, *names: str, ax: Any = None) -> Any:
+    def plot_series(
+        self, *names: str, ax: Any = None, logx: bool | None = None, logy: bool | None = None
+    ) -> Any:
         """Draw series over time, by default those of overview.png. Returns the axes, or a list of several.
 
         Args:
@@ -109,7 +131,7 @@ class Solution:
         """
         from subdiffx.solutions import plotting
 
-        return plotting.series(self._shown, self.series, names, ax)
+        return plotting.series(self._drawn(logx, logy), self.series, names, ax)
 
     def save(
         self, directory: str | os.PathLike[str], *, overwrite: bool = False, animation: bool = False
@@ -125,7 +147,7 @@ class Solution:
         if not isinstance(directory, str | os.PathLike):
             raise refusal("directory", directory, "give the path of a folder.")
         path = Path(directory).expanduser()
-        save(path, self._frames, self.series, self.summary, self._shown, overwrite, animation)
+        save(path, self._frames, self.series, self.summary, self._drawn(), overwrite, animation)
 
     def __getattr__(self, name: str) -> Any:
         if name != "u":
@@ -153,7 +175,16 @@ class Solution:
 
     @property
     def _frames(self) -> Frames:
-        return self._kept or Frames({float(self.series["t"][-1]): as_fields(self.u)})
+        return self._kept or Frames(self.series["t"][-1:], [], as_fields(self.u))
+
+    def _drawn(self, logx: Any = None, logy: Any = None, logc: Any = None) -> Presentation:
+        """How to draw it, with its events and the scales that a call asks for."""
+        scales = {"logx": logx, "logy": logy, "logc": logc}
+        for key, value in scales.items():
+            if not isinstance(value, bool | np.bool_ | None):
+                raise refusal(key, value, "give True or False, or leave it to the data.")
+        log = Logarithmic(*(None if value is None else bool(value) for value in scales.values()))
+        return dataclasses.replace(self._shown.marking(self.events), log=log)
 
     def _card(self) -> Card:
         """Not collective."""

@@ -10,13 +10,13 @@ from subdiffx.io.cases.case import Case
 from subdiffx.io.cases.output import Output
 from subdiffx.io.results.presentation import presentation_of
 from subdiffx.io.results.recording import frames_in
-from subdiffx.io.results.view import Fields, View
+from subdiffx.io.results.view import View
 from subdiffx.problem.equation import Name
 from subdiffx.problem.observed import Point
 from subdiffx.problem.problem import Problem
 from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
-from subdiffx.solutions.frames import Frames
+from subdiffx.solutions.frames import Frames, values_of
 from subdiffx.solutions.progress import shown
 from subdiffx.solutions.request import Request
 from subdiffx.solutions.solution import Solution
@@ -39,6 +39,7 @@ def solve(
     fluxes: Sequence[Name] | None = None,
     integrals: Mapping[str, str] | None = None,
     series: Mapping[str, str] | None = None,
+    events: Mapping[str, str] | None = None,
     times: Times | None = None,
     frames: int | Times | None = None,
     frames_only: bool | None = None,
@@ -55,6 +56,8 @@ def solve(
         fluxes: Boundary parts through which to follow the inward flux, and what has flowed in.
         integrals: Named formulas to integrate over the domain, such as "x^2*u".
         series: Named formulas of other series, t and the parameters.
+        events: Named conditions on the series, such as "mass < 0.5". `Solution.events` has the first
+            time of each.
         times: Times to report besides those of the grid. Without `frames`, the fields at these times
             are kept too, unless there are over 1,000 or they take over 250 MB on a rank.
         frames: The times whose fields are kept, or the number of equal intervals between them.
@@ -71,6 +74,7 @@ def solve(
         SolveError: A solver did not converge, or the tolerance cannot be met.
     """
     observed = {"probes": probes, "means": means, "fluxes": fluxes, "integrals": integrals, "series": series}
+    observed |= {"events": events}
     drawn = {"profiles": profiles, "labels": labels, "title": title}
     request = Request(
         problem, time, method, times=times, frames=frames, frames_only=frames_only, **observed, **drawn
@@ -97,7 +101,7 @@ def states(
 ) -> Iterator[State]:
     """Like `solve`, but yields the state at each time, from t = 0 on, and keeps none. Collective."""
     observed = {"probes": probes, "means": means, "fluxes": fluxes, "integrals": integrals, "series": series}
-    run = _started(Request(problem, time, method, times=times, **observed))
+    run = _started(Request(problem, time, method, times=times, events={}, **observed))
     api.warn(run.comm, notes := run.notes())
     return _states(run, notes)
 
@@ -123,18 +127,20 @@ def completed(
     """Take a started run to its end, and keep its fields there and at the `frames` among `run.extra`."""
     view, notes, frames = View(run.discrete), run.discrete.cache.notes, np.asarray(frames, dtype=float)
     drawn = (output.profiles, output.labels, output.title) if output else ({}, {}, "")
-    presentation, rows, kept = presentation_of(run.discrete, *drawn, notes), [], dict[float, Fields]()
+    presentation, rows, kept = presentation_of(run.discrete, *drawn, notes), [], dict[float, Array]()
     for batch in run.batches():
         rows.append(np.column_stack([batch.times, batch.series]))
-        kept |= {t: view.fields(batch.fields(t)) for t in batch.times[frames_in(batch, frames)].tolist()}
+        for t in batch.times[frames_in(batch, frames)].tolist():
+            kept[t] = values_of(view.fields(batch.fields(t)))
         if report:
             total = f" of {run.engine.steps:,}" if run.engine.steps else ""
             activity.report(f"step {batch.step:,}{total}, t = {batch.reached:.4g} of {run.end:.4g}")
     series = dict(zip(["t", *run.columns], np.vstack(rows).T.copy(), strict=True))
-    if (end := float(series["t"][-1])) not in kept:
-        kept[end] = view.fields(run.final_fields())
-    u = kept[end] if presentation.prefixed else kept[end]["u"]
-    return Solution(u, series, run.summary() | {"warnings": run.notes()}, Frames(kept, view), presentation)
+    end, last = float(series["t"][-1]), view.fields(run.final_fields())
+    kept.pop(end, None)
+    held = Frames(np.array([*kept, end]), list(kept.values()), last, view)
+    u = last if presentation.prefixed else last["u"]
+    return Solution(u, series, run.summary() | {"warnings": run.notes()}, held, presentation)
 
 
 def _started(request: Request) -> Run:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from subdiffx.solutions.display import Card, figure
 from subdiffx.solutions.frames import Frames, as_fields
 from subdiffx.solutions.stored import packed
@@ -40,7 +42,7 @@ class State:
     def __reduce__(self) -> tuple[Any, ...]:
         if self._u is None and self._build is None:
             return State, (self.t, self.series, None)
-        frames = packed(Frames({self.t: as_fields(self.u)}))
+        frames = packed(Frames(np.array([self.t]), [], as_fields(self.u)))
         return State, (self.t, self.series, partial(_field, frames, isinstance(self.u, dict)))
 
     def _card(self) -> Card:

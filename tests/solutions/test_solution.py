@@ -9,6 +9,7 @@ import types
 from concurrent.futures import ProcessPoolExecutor
 from xml.etree import ElementTree
 
+import launch
 import numpy as np
 import pandas
 import pytest
@@ -175,3 +176,16 @@ def test_a_notebook_gets_one_line_that_is_cleared(monkeypatch):
         while not any("half way" in line for line in lines):
             time.sleep(0.01)
     assert lines[-1] == ""
+
+
+def test_more_frames_than_mpi_has_communicators():
+    code = """
+import numpy as np
+import subdiffx as sd
+
+problem = sd.Problem(sd.interval(cells=4), 1, initial="0*x", source=1, boundary={"default": sd.Flux()})
+solution = sd.solve(problem, sd.TimeGrid(1, 2), frames=1100)
+assert solution.times.size == 1101 and solution.field() is solution.u
+np.testing.assert_allclose(solution.at(0.3, solution.times), solution.times, atol=1e-12)
+"""
+    launch.python(code, ranks=2)

@@ -4,19 +4,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LogNorm, Normalize
-from matplotlib.patheffects import withStroke
 
-from subdiffx.io.plots.figures import Panel, has_margins
+from subdiffx.io.plots.figures import LogNorm, Normalize, Panel, has_margins, withStroke
 from subdiffx.io.plots.labels import number, text
-from subdiffx.io.plots.scales import is_constant, levelled, name_decades
+from subdiffx.io.plots.marks import name_points, name_verticals
+from subdiffx.io.plots.scales import (
+    NEAR,
+    is_constant,
+    levelled,
+    logarithmic_start,
+    make_logarithmic,
+    name_decades,
+    peaks_floor,
+)
 from subdiffx.io.plots.snapshot import MOST_STRETCH, Snapshot
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.runtime.arrays import Array, Mask
 
-_MOST_NAMES, _MOST_OUTLINES = 12, 40
+_MOST_OUTLINES = 40
 _HALO = {"path_effects": [withStroke(linewidth=2, foreground="0.15")]}
-_PLATE = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
 
 
 def panel_for(snapshot: Snapshot) -> Panel:
@@ -43,6 +49,12 @@ def colours(samples: Sequence[Array], floor: float | None = None) -> dict[str, A
     elif min(high, -low) > 0.2 * max(high, -low):
         return signed(max(high, -low))
     return {"cmap": "viridis", "norm": Normalize(low, high)}
+
+
+def value_scale(shown: Presentation, snapshot: Snapshot, frames: Sequence[Array]) -> dict[str, Any]:
+    """The `colours` of a field's frames, which on an interval stand for the vertical axis."""
+    wanted, key = (shown.log.y, "logy") if len(snapshot.axes) == 1 else (shown.log.colour, "logc")
+    return colours(frames, peaks_floor(frames, wanted, key))
 
 
 def signed(size: float) -> dict[str, Any]:
@@ -73,9 +85,13 @@ def draw_field(axes: Any, shown: Presentation, name: str, snapshot: Snapshot, sc
     axes.set(**{f"{place}label": labels.axis(axis) for place, axis in zip("xyz", names, strict=False)})
     if len(names) == 1:
         assert snapshot.points is not None
-        (artist,) = axes.plot(snapshot.points[:, 0] / units[0], levelled(values))
+        (artist,) = axes.plot(along := snapshot.points[:, 0] / units[0], levelled(values))
         axes.set(ylabel=labels.axis(name), xmargin=0)
         axes.grid(alpha=0.3)
+        if start := logarithmic_start(along, [values], shown.log.x, NEAR):
+            make_logarithmic(axes, "x", start, along[-1])
+        if isinstance(norm := scale["norm"], LogNorm):
+            make_logarithmic(axes, "y", *np.multiply((norm.vmin, norm.vmax), (1, 2)))
         mark_depths(axes, shown)
         return artist
 
@@ -93,9 +109,10 @@ def draw_field(axes: Any, shown: Presentation, name: str, snapshot: Snapshot, sc
         axes.set_box_aspect(np.ptp(snapshot.box, axis=0).clip(np.ptp(snapshot.box) / MOST_STRETCH))
     else:
         axes.set_aspect("auto" if panel_for(snapshot).shape is None else units[1] / units[0])
-        _mark_places(axes, shown, snapshot, units)
     axes.locator_params(nbins=5)
     colour_bar(axes, artist, labels.axis(name), 0.15 if len(names) == 3 else 0)
+    if len(names) == 2:
+        _mark_places(axes, shown, snapshot, units)  # last, since a colour bar may narrow the axes
     return artist
 
 
@@ -132,11 +149,7 @@ def _outline(axes: Any, mask: Mask, extent: Array, colour: str) -> None:
 def mark_depths(axes: Any, shown: Presentation) -> None:
     """The probes of an interval."""
     unit = shown.names["x"].scale
-    for name, point in shown.probes.items() if len(shown.probes) <= _MOST_NAMES else ():
-        axes.axvline(point[0] / unit, color="0.5", linewidth=0.8, linestyle=":")
-        words = {"rotation": 90, "ha": "left" if point[0] / unit < np.mean(axes.get_xlim()) else "right"}
-        place = {"transform": axes.get_xaxis_transform(), "va": "top"}
-        axes.text(point[0] / unit, 0.97, _name(shown, name), color="0.35", size="small", **words, **place)
+    name_verticals(axes, [(_name(shown, name), at[0] / unit) for name, at in shown.probes.items()], ":")
 
 
 def _mark_places(axes: Any, shown: Presentation, snapshot: Snapshot, units: Array) -> None:
@@ -161,14 +174,7 @@ def _mark_places(axes: Any, shown: Presentation, snapshot: Snapshot, units: Arra
         if (place := seen(point)) is not None:
             axes.plot(*place.T, "o", markersize=5, markeredgecolor="0.15", clip_on=False, **style)
             names.append((_name(shown, name), place[0], "normal"))
-    shares = snapshot.box[0] + np.outer([0.75, 0.85, 0.1], np.ptp(snapshot.box, axis=0))
-    shares = shares[:, snapshot.axes] / units
-    for name, place, font in names if len(names) <= _MOST_NAMES else ():
-        # A line's name goes below it, and those of the probes on it go above.
-        left, below = place[0] > shares[0, 0], place[1] > shares[1 + (font == "italic"), 1]
-        words = {"ha": "right" if left else "left", "va": "top" if below else "bottom", "style": font}
-        shift = {"xytext": (-5 if left else 5, -5 if below else 5), "textcoords": "offset points"}
-        axes.annotate(name, place, color="0.1", size="small", bbox=_PLATE, **words, **shift)
+    name_points(axes, names)
 
 
 def _name(shown: Presentation, probe: str) -> str:

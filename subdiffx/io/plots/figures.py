@@ -1,19 +1,27 @@
-"""What all plots share. No window, no global state, and no markup in users' names."""
+"""What all plots share. No window, no global state, and no markup in users' names.
+
+The other modules take Matplotlib from here, so that it is loaded with these precautions.
+"""
 
 import io
-import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home
+from subdiffx.runtime.imports import load_matplotlib
+
+load_matplotlib()
 
 import numpy as np  # noqa: E402
+from matplotlib import colormaps, rcParams  # noqa: E402
 from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.backends.backend_agg import FigureCanvasAgg  # noqa: E402
+from matplotlib.colors import LogNorm, Normalize  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.patheffects import withStroke  # noqa: E402
 from PIL import Image, PngImagePlugin  # noqa: E402
 
 from subdiffx.io.plots.labels import text as label  # noqa: E402
@@ -21,20 +29,29 @@ from subdiffx.runtime.errors import refusal  # noqa: E402
 
 __all__ = [
     "Figure",
+    "LogNorm",
+    "Normalize",
+    "Overview",
     "Panel",
+    "colormaps",
     "figure",
     "has_margins",
     "label",
     "laid_out",
     "own_axes",
     "own_figure",
+    "plain_text",
     "png",
     "rendered",
+    "withStroke",
 ]
 
 LEGEND = {"fontsize": "small", "loc": "best", "edgecolor": "none", "framealpha": 0.8}
 _DPI, _OURS = 110, "subdiffx"
-_WIDTH, _LEFT, _RIGHT, _BAR, _BELOW, _ABOVE, _HEADING = 5.2, 0.9, 0.25, 0.9, 0.6, 0.4, 0.4  # inches
+# In inches. The right margin holds half of a tick's name of eight characters.
+_WIDTH, _LEFT, _RIGHT, _BAR, _BELOW, _ABOVE, _HEADING = 5.2, 0.9, 0.4, 0.8, 0.6, 0.4, 0.4
+# Our labels are Unicode with escaped dollar signs, which TeX cannot set even where it is installed.
+_PLAIN_TEXT: dict[Any, bool] = {"text.usetex": False, "text.parse_math": True}
 
 
 @dataclass(frozen=True)
@@ -51,13 +68,47 @@ class Panel:
         return self.shape is not None and self.shape < 0.45 and not self.small
 
 
+class Overview(Figure, list[Any]):  # type: ignore[misc]
+    """A figure that is also the list of its panels' axes: programs use `Solution.plot()` as either."""
+
+    __hash__ = Figure.__hash__  # type: ignore[assignment]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other if isinstance(other, Figure) else list(self) == other
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __bool__(self) -> bool:
+        return True  # Matplotlib asks this of a figure that has no axes yet
+
+    def _ipython_display_(self) -> None:
+        """A notebook shows every open figure at the end of its cell, so once is enough."""
+        if not import_module("matplotlib.pyplot").fignum_exists(self.number):
+            raise NotImplementedError  # IPython then shows it as it does any figure
+
+
+@contextmanager
+def plain_text() -> Iterator[None]:
+    """Text made in the block is plain, whatever the user's settings. The others, such as fonts, hold.
+
+    Matplotlib's `rc_context` would also undo the settings of a backend that starts within the block.
+    """
+    before = {key: rcParams[key] for key in _PLAIN_TEXT}
+    rcParams.update(_PLAIN_TEXT)
+    try:
+        yield
+    finally:
+        rcParams.update(before)
+
+
 def figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
 
 
-def own_figure() -> Any:
+def own_figure(kind: type[Figure] = Figure) -> Any:
     """One of pyplot's, which a notebook or `pyplot.show` displays."""
-    return import_module("matplotlib.pyplot").figure()
+    return import_module("matplotlib.pyplot").figure(FigureClass=kind)
 
 
 def own_axes(ax: Any, panel: Panel | None = None) -> Any:

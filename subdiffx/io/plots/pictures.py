@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from subdiffx.io.plots import scales
-from subdiffx.io.plots.fields import colours, cut, draw_field, mark_depths, panel_for, signed, title
+from subdiffx.io.plots.fields import cut, draw_field, mark_depths, panel_for, signed, title, value_scale
 from subdiffx.io.plots.figures import Figure, Panel, laid_out, rendered
 from subdiffx.io.plots.labels import number, text
 from subdiffx.io.plots.profiles import FEWEST_FRAMES, draw_history, draw_profiles, telling_frames
-from subdiffx.io.plots.series import Curve, draw_series, overview_panels
+from subdiffx.io.plots.series import Curve, draw_series, overview_panels, time_start
 from subdiffx.io.plots.snapshot import Shot, Snapshot
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.runtime.arrays import Array
@@ -53,20 +52,19 @@ def curves(shown: Presentation, times: Array, groups: Sequence[Sequence[Curve]],
     return drawn
 
 
-def profiles(
-    shown: Presentation, points: Mapping[str, Array], times: Array, samples: Mapping[str, Array]
-) -> Figure:
-    """A row for each line and field. `samples` are arrays over frames, fields and points."""
-    rows = [(line, index, name) for line in points for index, name in enumerate(shown.orders)][:_MOST_ROWS]
+def profiles(shown: Presentation, times: Array, lines: Mapping[str, tuple[Array, Array]]) -> Figure:
+    """A row for each line and field. A line has its points, and an array over frames, fields and points."""
+    rows = [(line, index, name) for line in lines for index, name in enumerate(shown.orders)][:_MOST_ROWS]
     history = times.size >= FEWEST_FRAMES
     drawn, axes = laid_out([Panel(bar=True)] * (1 + history) * len(rows), shown.title)
     for row, (line, index, name) in enumerate(rows):
-        values, curves = samples[line][:, index], axes[row * (1 + history)]
+        points, samples = lines[line]
+        values, curves = samples[:, index], axes[row * (1 + history)]
         frames = telling_frames(values)
-        draw_profiles(curves, shown, name, points[line], times[frames], values[frames])
+        draw_profiles(curves, shown, name, points, times[frames], values[frames])
         curves.set_title(f"along {text(line)}" if line != "x" else "", size="medium", y=1)
         if history:
-            draw_history(axes[2 * row + 1], shown, name, points[line], times, values)
+            draw_history(axes[2 * row + 1], shown, name, points, times, values)
     return drawn
 
 
@@ -119,7 +117,9 @@ def _draw_series(
     axes: Sequence[Any], shown: Presentation, times: Any, groups: Sequence[Sequence[Curve]]
 ) -> None:
     """All share one kind of time axis."""
-    start = scales.logarithmic_start(times, [curve.values for group in groups for curve in group])
+    if not groups:
+        return
+    start = time_start(shown, times, [curve for group in groups for curve in group])
     for one, group in zip(axes, groups, strict=False):
         draw_series(one, shown, times, group, start)
 
@@ -131,12 +131,10 @@ def _draw_fields(axes: Sequence[Any], shown: Presentation, t: float, shots: Sequ
         frames = [
             shown.names.scaled(name, np.concatenate([s.values.ravel() for s in shot[name]])) for shot in shots
         ]
-        scale = colours(frames, scales.peaks_floor(frames))
+        scale = value_scale(shown, snapshot, frames)
         artists.append(draw_field(one, shown, name, snapshot, scale))
         one.set_title(title(shown, name, t, snapshot), size="medium", y=1)
         if len(snapshot.axes) == 1 and len(shots) > 1:
             one.update_datalim([(0, scale["norm"].vmin), (0, scale["norm"].vmax)], False)
             one.autoscale_view()
-            if floor := scales.peaks_floor(frames):
-                scales.make_logarithmic(one, "y", floor, 2 * scale["norm"].vmax)
     return artists

@@ -8,9 +8,13 @@ import numpy as np
 
 from subdiffx.io.plots.labels import number
 from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.errors import refusal
 
 _COLUMNS = 1500  # more than a panel has pixels
 _MOST_DECADES = 13
+# A logarithmic axis is chosen if over half of what the curves do falls into this first share of it. Readers
+# expect one less in space than in time. Both are empirical: see test_pictures.py.
+EARLY, NEAR = 1 / 10, 1 / 30
 
 
 def is_constant(values: Array, within: float = 1e-10) -> bool:
@@ -24,22 +28,41 @@ def levelled(values: Array) -> Array:
     return np.where(finite, values[finite][0], np.nan) if is_constant(values) else values
 
 
-def logarithmic_start(times: Array, curves: Sequence[Array]) -> float | None:
-    """Where a logarithmic time axis should begin, or None if the curves read better on a linear one.
+def logarithmic_start(
+    along: Array, curves: Sequence[Array], wanted: bool | None = None, first: float = EARLY
+) -> float | None:
+    """Where a logarithmic horizontal axis should begin, or None for a linear one.
 
-    They do not if, on average, over half of what they do falls into the first tenth of the time.
+    Unless one is `wanted`, it is logarithmic if, on average, over half of what the curves do falls into the
+    `first` share of the axis. It then leaves out the stretch in which they have done under 0.5 %.
     """
+    if wanted:
+        return positive_floor("logx", [along])
+    if wanted is False or along.size < 4 or along[0] < 0 or along[-1] <= along[0]:
+        return None
     paths = [np.nancumsum(abs(np.diff(c, prepend=c[:1]))) for c in curves if not is_constant(c, 1e-7)]
     shares = [path / path[-1] for path in paths if path[-1] > 0]
-    if not shares or times.size < 4 or np.interp(times[-1] / 10, times, np.mean(shares, axis=0)) <= 0.5:
+    if not shares or np.interp(first * along[-1], along, np.mean(shares, axis=0)) <= 0.5:
         return None
-    quiet = times[max(int(np.searchsorted(np.max(shares, axis=0), 0.005)) - 1, 0)]
-    start = max(quiet, times[times > 0][0], times[-1] / 10**_MOST_DECADES)
-    return float(start) if start <= times[-1] / 80 else None
+    quiet = along[max(int(np.searchsorted(np.max(shares, axis=0), 0.005)) - 1, 0)]
+    start = max(quiet, along[along > 0][0], along[-1] / 10**_MOST_DECADES)
+    return float(start) if start <= along[-1] / 80 else None
 
 
-def logarithmic_floor(curves: Sequence[Array]) -> float | None:
-    """The foot of a logarithmic axis, if all curves stay positive after their peaks and one dies away."""
+def positive_floor(key: str, samples: Sequence[Array]) -> float:
+    """The least positive value, but for those lost in the rounding of the largest. `key` asked for it."""
+    values = np.concatenate([np.ravel(sample) for sample in samples])
+    if not (positive := values[(values > 0) & np.isfinite(values)]).size:
+        raise refusal(
+            key, True, "a logarithmic scale needs positive values, and there are none. Leave it out."
+        )
+    return float(positive[positive > positive.max() / 10**_MOST_DECADES].min())
+
+
+def logarithmic_floor(curves: Sequence[Array], wanted: bool | None = None) -> float | None:
+    """The foot of a logarithmic axis: if `wanted`, or if all tails are positive and one fades away."""
+    if wanted is not None:
+        return positive_floor("logy", curves) / 2 if wanted else None
     tails = [c[np.nanargmax(c) :] for c in curves if np.isfinite(c).any()]
     if not tails:
         return None
@@ -48,8 +71,10 @@ def logarithmic_floor(curves: Sequence[Array]) -> float | None:
     return float(floor) / 2 if positive and any(tail[-1] < tail[0] / 300 for tail in tails) else None
 
 
-def peaks_floor(frames: Sequence[Array]) -> float | None:
-    """The foot of a logarithmic scale for a positive field that is, in some frames, lost on a linear one."""
+def peaks_floor(frames: Sequence[Array], wanted: bool | None = None, key: str = "logy") -> float | None:
+    """The foot of a logarithmic scale: if `wanted`, or for a positive field that a linear one would lose."""
+    if wanted is not None:
+        return positive_floor(key, frames) / 2 if wanted else None
     peaks = np.array([np.nanmax(frame) for frame in frames if np.isfinite(frame).any()])
     if (
         not peaks.size
@@ -68,8 +93,12 @@ def make_logarithmic(axes: Any, which: str, low: float, high: float) -> None:
 
 def name_decades(axis: Any, low: float, high: float) -> None:
     """Matplotlib's own names load its typesetter, which takes longer than a plot."""
-    from matplotlib.ticker import FuncFormatter, NullLocator
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+    if high < 10 * low:  # too short to be sure of holding a power of ten
+        axis.set_major_locator(MaxNLocator(5))
+    elif high < 80 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(lambda value, place: _tick(value, low, high)))
     axis.set_minor_locator(NullLocator())
 

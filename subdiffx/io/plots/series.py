@@ -10,6 +10,7 @@ from subdiffx.io.cases.output import Label
 from subdiffx.io.plots import scales
 from subdiffx.io.plots.figures import LEGEND
 from subdiffx.io.plots.labels import caption, number, text
+from subdiffx.io.plots.marks import name_verticals
 from subdiffx.io.results.presentation import Presentation
 from subdiffx.runtime.arrays import Array
 
@@ -37,6 +38,8 @@ def curve(shown: Presentation, name: str, values: Array) -> Curve:
         kind, label, place = "formula", Label(name), name
     elif own in shown.probes or kind == "mean":
         kind, label, place = "value", labels[field], own if own in shown.probes else f"mean over {place}"
+    elif own == "mass" and field in shown.with_capacity:
+        label = Label("∫u, without the capacity")
     elif own == "mass" or (kind in ("flux", "inflow") and place):
         label = Label(_QUANTITIES[kind])
     else:
@@ -53,7 +56,7 @@ def overview_panels(shown: Presentation, series: Mapping[str, Array]) -> tuple[l
     """The curves that are worth a look, by panel, and a remark for each mass that stays constant.
 
     Labels on some series select them. Below order 1 a flux is not the rate of its inflow, and
-    only the inflow can be measured.
+    only the inflow can be measured. With a capacity ∫u is no amount, so it shows only for want of others.
     """
     curves = [curve(shown, name, values) for name, values in series.items() if name != "t"]
     if any(c.labelled for c in curves):
@@ -61,23 +64,32 @@ def overview_panels(shown: Presentation, series: Mapping[str, Array]) -> tuple[l
     else:
         summed = {c.field for c in curves if c.kind == "inflow" and shown.orders.get(c.field) != 1}
         curves = [c for c in curves if not (c.kind == "flux" and c.field in summed)]
+        curves = [c for c in curves if not (c.kind == "mass" and c.field in shown.with_capacity)] or curves
     constant = [c for c in curves if c.kind == "mass" and scales.is_constant(c.values, 1e-7)]
     panels: dict[Label, list[Curve]] = {}
     for one in sorted(curves, key=lambda c: not (c.labelled or c.kind == "formula")):
         if not any(one is other for other in constant):
             panels.setdefault(one.label, []).append(one)
     remarks = [
-        f"{text(c.label.text if c.labelled else c.name)} stays at {number(c.values[-1])} {text(c.label.unit)}"
-        for c in constant
+        f"{text(_subject(shown, c))} stays at {number(c.values[-1])} {text(c.label.unit)}" for c in constant
     ]
     return list(panels.values()), [remark.rstrip() for remark in remarks]
+
+
+def time_start(shown: Presentation, times: Array, curves: Sequence[Curve]) -> float | None:
+    """Where a logarithmic time axis begins, which is before the first event. None for a linear axis."""
+    start = scales.logarithmic_start(times, [c.values for c in curves], shown.log.x)
+    return start and min([start, *(t / 2 for _, t in shown.events if t > 0)])
 
 
 def draw_series(
     axes: Any, shown: Presentation, times: Array, curves: Sequence[Curve], start: float | None
 ) -> None:
     """With a `start`, time runs from there on a logarithmic scale."""
-    labels, first = shown.names, 0 if start is None else max(int(np.searchsorted(times, start)), 1)
+    labels, first = (
+        shown.names,
+        0 if start is None else max(int(np.searchsorted(times, start, "right")) - 1, 1),
+    )
     along = labels.scaled("t", times[first:])
     curves = [replace(c, values=scales.levelled(c.values[first:])) for c in curves]
     mixed = len({c.label for c in curves}) > 1
@@ -91,12 +103,19 @@ def draw_series(
     axes.grid(alpha=0.3)
     axes.set_xmargin(0)
     if start is not None:
-        scales.make_logarithmic(axes, "x", along[0], along[-1])
-    if floor := scales.logarithmic_floor([c.values for c in curves]):
+        scales.make_logarithmic(axes, "x", min(along[0], start / labels["t"].scale), along[-1])
+    if floor := scales.logarithmic_floor([c.values for c in curves], shown.log.y):
         scales.make_logarithmic(axes, "y", floor, 2 * max(np.nanmax(c.values) for c in curves))
-    obvious = len(curves) == 1 and (curves[0].labelled or curves[0].legend == curves[0].label.text)
+    name_verticals(axes, [(text(name, 24), t / labels["t"].scale) for name, t in shown.events], "--")
+    obvious = len(curves) == 1 and (curves[0].labelled or curves[0].legend in (curves[0].label.text, "mass"))
     if not obvious and len(curves) <= _MOST_ENTRIES:
         axes.legend(**LEGEND)
+
+
+def _subject(shown: Presentation, mass: Curve) -> str:
+    if mass.labelled:
+        return mass.label.text
+    return f"∫{mass.field}" if mass.field in shown.with_capacity else mass.name
 
 
 def _owner(shown: Presentation, name: str) -> tuple[str, str]:

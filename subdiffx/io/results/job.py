@@ -137,7 +137,7 @@ class _Job:
         with run.timings.timed("output"):
             recording.publish()
             self._draw(recording.view.fields(run.final_fields()))
-        notes = list(dict.fromkeys([*self._notes, *run.notes()]))
+        notes = list(dict.fromkeys([*self._notes, *run.notes(), *folder.notes]))
         run.timings["total"] = time.perf_counter() - begun
         summary = run.summary() | {
             "resumed_from_step": self._first,
@@ -148,6 +148,8 @@ class _Job:
         folder.write(SUMMARY, lambda: text)
         folder.remove(checkpoint.NAME)
         self._console.warn(*notes)
+        for name, t in run.events.items():
+            self._console.say(f"{name}: not by t = {run.end:.6g}" if t is None else f"{name}: t = {t:.6g}")
         if isinstance(errors := summary.get("space_error"), dict):
             self._console.say(f"The estimated error in space is {max(errors.values()):.1e}.")
         if run.engine.plan.error is not None and errors:
@@ -207,7 +209,8 @@ class _Job:
         def read(frame: int) -> Fields:
             return recording.files.read(frame) if recording.files and frame < times.size - 1 else final
 
-        drawing = Drawing(recording.presentation, times, read, recording.view.regions if final else None)
+        shown = recording.presentation.marking(run.events)
+        drawing = Drawing(shown, times, read, recording.view.regions if final else None)
         drawing.write_overview(folder, series)
         drawing.write_profiles(folder, recording.profiles, run.extra[: len(samples)], samples)
         if self._case.output.animation and final:

@@ -1,17 +1,27 @@
 """What pictures need besides the numbers. summary.json keeps it, so that a folder can be drawn again."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from subdiffx.expressions.tree import ONE
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.functionals import located, position
 from subdiffx.forms.geometry import bounding_box
 from subdiffx.io.cases.output import Label, Line
 from subdiffx.io.cases.syntax import Section
 from subdiffx.io.plots.labels import Labels
+
+
+@dataclass(frozen=True)
+class Logarithmic:
+    """Which scales a user wants logarithmic (True) or linear (False). None leaves it to the data."""
+
+    x: bool | None = None
+    y: bool | None = None
+    colour: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,9 @@ class Presentation:
         memory: Likewise, the orders of its further terms.
         formulas: The series that the user defined.
         prefixed: Whether columns begin with the name of their species.
+        with_capacity: The fields whose capacity is not 1, so that their column `mass` is no amount.
+        events: The name and the time of each event that came.
+        log: The scales that one call of a plot method asks for.
     """
 
     orders: dict[str, float | None] = field(default_factory=lambda: {"u": None})
@@ -34,13 +47,21 @@ class Presentation:
     labels: dict[str, Label] = field(default_factory=dict)
     title: str = ""
     memory: dict[str, list[float | None]] = field(default_factory=dict)
+    with_capacity: Sequence[str] = ()
+    events: Sequence[tuple[str, float]] = ()
+    log: Logarithmic = Logarithmic()
 
     @property
     def names(self) -> Labels:
         return Labels(self.labels, self.coordinates)
 
     def stored(self) -> Section:
-        return asdict(self)
+        """The summary has the events elsewhere."""
+        return {key: value for key, value in asdict(self).items() if key not in ("events", "log")}
+
+    def marking(self, events: Mapping[str, float | None]) -> "Presentation":
+        """With those of a run's events that came."""
+        return replace(self, events=[(name, t) for name, t in events.items() if t is not None])
 
 
 def presentation_of(
@@ -62,6 +83,7 @@ def presentation_of(
         dict(labels),
         title,
         {e.name: [term.fixed_order for term in e.storage[1:]] for e in discrete.equations},
+        [e.name for e in discrete.equations if any(c.node != ONE for c in e.storage[0].capacity.values())],
     )
 
 

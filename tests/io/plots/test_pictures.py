@@ -1,15 +1,20 @@
 """What pictures show, read back from their axes and pixels."""
 
+import io
+from itertools import combinations
+
 import numpy as np
 import pytest
-from cases import LINE, run, written
-from matplotlib import pyplot
+from cases import LINE, run, summary, written
+from launch import subdiffx
+from matplotlib import pyplot, rc_context
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from PIL import Image, ImageSequence
 from scipy.special import erfcx
 
 import subdiffx as sd
-from subdiffx.io.plots import scales
+from subdiffx.io.plots import pictures, scales
 from subdiffx.io.plots.figures import png
 from subdiffx.io.plots.labels import number
 from subdiffx.io.plots.profiles import draw_history
@@ -162,9 +167,130 @@ def test_an_animation_has_a_different_image_for_each_frame(tmp_path):
         (lambda s: s.plot_profile(), "a profile needs a line. Give its two ends"),
         (lambda s: s.plot_profile([(0, 0)]), "line = .*give two different points"),
         (lambda s: s.plot_field(plane=("x", 0)), "only a solid has slices"),
+        (lambda s: s.plot_field(logx=True), "logx = True: a map has linear axes. Give logc"),
+        (lambda s: s.plot_series(logy="yes"), "logy = 'yes': give True or False"),
         (lambda s: s.plot_field(ax=Figure()), "ax = .*give one Matplotlib axes"),
     ],
 )
 def test_refusals(call, message):
     with pytest.raises(sd.InputError, match=message):
         call(start_of(sd.rectangle(cells=2), "x"))
+
+
+@pytest.fixture(scope="module")
+def well():
+    """The steady drawdown ln(2000/r), with piezometers that crowd a linear axis."""
+    mesh = sd.interval([0.2, 2000], cells=4000, coordinates="cylindrical")
+    problem = sd.Problem(mesh, 1, diffusivity=1e4, boundary={"left": sd.Value(np.log(1e4))})
+    probes = {"piezometer 30": 30, "piezometer 31": 31, "P3": 32, "last but one": 1990, "last": 2000}
+    return sd.solve(problem, sd.TimeGrid(1e6, 4), probes=probes)
+
+
+def assert_names_are_apart_and_inside(ax, count):
+    png(ax.figure)
+    boxes = [Text.get_window_extent(name) for name in ax.texts]
+    assert len(boxes) == count
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert all(ax.bbox.x0 <= box.x0 and box.x1 <= ax.bbox.x1 for box in boxes)
+
+
+def test_a_well_is_drawn_over_the_logarithm_of_the_radius(well):
+    for ax in (well.plot()[0], well.plot_profile()):
+        assert ax.get_xscale() == "log"
+        assert ax.get_xlim()[0] < 0.3
+        r, u = ax.lines[0].get_data()
+        assert (r < 10).sum() > 20
+        assert u[r > 2] == pytest.approx(np.log(2000 / r[r > 2]), rel=0.03, abs=1e-6)
+    assert well.plot_profile(logx=False).get_xscale() == "linear"
+
+
+@pytest.mark.parametrize("logx", [None, False])
+def test_the_names_of_close_probes_do_not_overprint(well, logx):
+    assert_names_are_apart_and_inside(well.plot_field(logx=logx), 5)
+
+
+def test_nor_do_they_on_a_map():
+    probes = {f"borehole {k}": (0.3 + k / 100, 0.5) for k in range(5)}
+    assert_names_are_apart_and_inside(start_of(sd.rectangle(cells=2), "x", probes=probes).plot_field(), 5)
+
+
+@pytest.mark.parametrize("end", [500_000, 0.0002])
+def test_the_last_tick_is_whole(end):
+    ax = sd.solve(sd.Problem(sd.interval(cells=2), 1, source="t"), sd.TimeGrid(end, 4)).plot_series("mass")
+    png(ax.figure)
+    last = [name for name in ax.get_xticklabels() if name.get_position()[0] <= 1.001 * end][-1]
+    assert last.get_position()[0] == pytest.approx(end)
+    assert last.get_window_extent().x1 < ax.figure.bbox.x1
+
+
+def test_logarithmic_axes_on_request():
+    def kinds(ax):
+        assert png(ax.figure)
+        return ax.get_xscale(), ax.get_yscale()
+
+    solution = sd.solve(sd.Problem(sd.interval(cells=4), 0.5, source="t"), sd.TimeGrid(1, 10))
+    for draw in (solution.plot_series, solution.plot_profile, solution.plot_field):
+        assert kinds(draw()) == ("linear", "linear")
+        assert kinds(draw(logx=True)) == ("log", "linear")
+        assert kinds(draw(logy=True, ax=own_axes())) == ("linear", "log")
+    assert {kinds(ax) for ax in solution.plot(logx=True, logy=True)} == {("log", "log")}
+    (image,) = start_of(sd.rectangle(cells=2), "1 + x").plot_field(0, logc=True).images
+    assert image.norm(np.sqrt(image.norm.vmin * image.norm.vmax)) == pytest.approx(0.5)
+    with pytest.raises(sd.InputError, match="logy = True: a logarithmic scale needs positive values"):
+        start_of(sd.interval(cells=2), "-1 - x").plot_series("mass", logy=True)
+
+
+def test_the_overview_is_a_figure_and_the_list_of_its_axes():
+    drawn = start_of(sd.interval(cells=4), "x", probes={"p": 0}).plot()
+    assert isinstance(drawn, Figure)
+    assert isinstance(drawn, list)
+    assert drawn == drawn.axes
+    assert drawn[0].figure is drawn
+    drawn.savefig(file := io.BytesIO(), format="svg", bbox_inches="tight")
+    assert b"<svg" in file.getvalue()
+    pyplot.close(drawn)
+    assert not pyplot.get_fignums()
+
+
+def test_with_a_capacity_the_integral_of_u_is_not_passed_off_as_a_mass(tmp_path):
+    problem = sd.Problem(sd.interval(cells=4), 1, initial=1, capacity="1 + x")
+    sd.solve(problem, sd.TimeGrid(1, tolerance=0.01), probes={"p": 0.5}).save(tmp_path)
+    solution = sd.read_results(tmp_path)
+    assert [ax.get_ylabel() for ax in solution.plot()] == ["u", "u"]
+    assert solution.plot_series("mass").get_ylabel() == "∫u, without the capacity"
+
+
+def test_events_are_marked_however_early(tmp_path):
+    problem = sd.Problem(sd.interval(cells=2), 0.5, source=1, boundary=SEALED)  # u = 2 √(t/π)
+    events = {"early": "mass > 1e-4", "half": "mass > 0.5", "never": "mass > 9"}
+    sd.solve(problem, sd.TimeGrid(1), events=events, labels={"t": LABELS["t"]}).save(tmp_path)
+    for logx in (False, True):
+        ax = sd.read_results(tmp_path).plot_series(logx=logx)
+        marked = {name.get_text(): 60 * name.xy[0] for name in ax.texts}
+        assert marked == pytest.approx({"early": np.pi / 4e8, "half": np.pi / 16}, rel=1e-3)
+
+
+def test_the_users_settings_of_matplotlib_cost_no_picture(tmp_path):
+    (tmp_path / "matplotlibrc").write_text("text.usetex: True\n")
+    env = {"MPLBACKEND": "not_installed_here", "MATPLOTLIBRC": str(tmp_path)}
+    done = subdiffx("run", written(tmp_path), env=env)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert (tmp_path / "case-results/overview.png").exists()
+    with rc_context({"text.usetex": True}):
+        assert png(start_of(sd.interval(cells=2), "x").plot())
+        assert pyplot.rcParams["text.usetex"]
+
+
+def test_a_picture_that_fails_costs_a_warning(tmp_path, monkeypatch, capsys):
+    def fail(*arguments):
+        raise RuntimeError("no fonts")
+
+    monkeypatch.setattr(pictures, "overview", fail)
+    folder = run(written(tmp_path))
+    (note,) = summary(folder)["warnings"]
+    assert note.startswith("overview.png could not be drawn, because of 'RuntimeError: no fonts'")
+    assert note in capsys.readouterr().err
+    assert [file.name for file in folder.glob("*.png")] == ["profiles.png"]
+    with pytest.warns(UserWarning, match="overview.png could not be drawn"):
+        sd.read_results(folder).save(tmp_path / "copy")
+    assert summary(tmp_path / "copy")["steps"] == 10
