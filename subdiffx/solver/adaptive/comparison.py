@@ -23,6 +23,7 @@ from subdiffx.solver.adaptive.trial import MeshRequest, Trial
 
 _GROUPS = 16  # of frames. Each keeps its own indicators for every cell, so this bounds the memory
 _LOOKS = 12  # over the whole run at least, since an error may arise long before a frame
+_NEAR = 1e-3  # relative: fields at times so close together have the same errors
 _IN_MEMORY = 200_000_000  # bytes of fields that wait for the second solution. More go to a file
 
 
@@ -39,8 +40,9 @@ class _Pair:
 class Comparison:
     """Solves with the domain's degree and with the next, on one set of steps. Collective.
 
-    Consecutive frames form groups, and figures are the largest within a group. "Cells" are this rank's.
-    Sizes are those of the higher degree. Integrals use `cells.volumes`.
+    Consecutive frames form groups, and figures are the largest within a group. After those, each event
+    has a group for its one of the `moments`, which holds only the figures by cell. "Cells" are this
+    rank's. Sizes are those of the higher degree. Integrals use `cells.volumes`.
 
     Attributes:
         gaps: ∫e² for each species, as (groups, species).
@@ -59,14 +61,17 @@ class Comparison:
         ranges: The width of its range over the whole run.
         readings: What the lower degree gave at the frames, as (frames, species + series): the
             standard deviation of each field, and then the series.
+        events: What the lower and the higher degree found.
+        at_events: The differences of the series at the `moments`, as (events, series).
+        changed_by_events: How far the series have moved by then since t = 0, in the same shape.
         probe_cells: For the column of each probe, the cells that hold it.
     """
 
-    def __init__(self, request: MeshRequest, domain: Settled, accuracy: float) -> None:
+    def __init__(self, request: MeshRequest, domain: Settled, accuracy: float, moments: Array) -> None:
         layout, degree = domain.layout, domain.degree
         self.domain, self.degree, self.comm, self.accuracy = domain, degree, layout.comm, accuracy
-        self.frames = request.frames
-        times = _with_looks(self.frames)
+        self.frames, self.moments = request.frames, moments
+        times, self._at_moments = _with_moments(_with_looks(self.frames), moments)
         with tempfile.SpooledTemporaryFile(_IN_MEMORY) as waiting:
             trial = Trial(request, domain, degree, accuracy)
             self.discrete, self.space = trial.discrete, trial.discrete.space
@@ -78,6 +83,7 @@ class Comparison:
             at_frames = 1 + np.searchsorted(times, self.frames)
             self.readings: Array = np.hstack([deviations, rows])[at_frames]
             plan, shape, length = trial.engine.plan, fields.shape, fields.nbytes
+            lower_events = trial.events
             del trial  # its factors, before the larger ones are made
             waiting.seek(0)
 
@@ -94,6 +100,7 @@ class Comparison:
                     yield _Pair(row, better_row, lower(fields), higher(better))
 
             self._measure(times, pairs())
+            self.events = lower_events, trial.events
 
     def _measure(self, times: Array, pairs: Iterator[_Pair]) -> None:
         """The first of the `pairs` is at t = 0, and the others are at the `times`."""
@@ -113,7 +120,13 @@ class Comparison:
             rows.append(pair.better_row)
             squares = (pair.modes - pair.better_modes) ** 2
             local = squares[:, 1:].sum(axis=1) * volumes
-            frame = np.searchsorted(frames, t)
+            frame = min(int(np.searchsorted(frames, t)), frames.size - 1)  # events may come after the last
+            for event in np.flatnonzero(self._at_moments == t):
+                group = groups[-1] + 1 + event
+                self.history[group] = local + earlier * frames[frame] / t
+                self.departures[group] = np.sqrt(_mean_squares(pair.better_modes, self._backgrounds))
+                self.at_events[event] = np.nan_to_num(self._series_differences(pair, squares))
+                self.changed_by_events[event] = abs(pair.better_row - np.nan_to_num(initial.better_row))
             if t == frames[frame]:
                 frame_means.append(means[-1])
                 _keep_largest(self.local[groups[frame]], local)
@@ -134,7 +147,7 @@ class Comparison:
         self.cells = Cells(self.space)
         self.volume: float = self.comm.allreduce(self.cells.volumes.sum())
         self.probe_cells = self._cells_of_probes()
-        groups, cells = _groups(self.frames.size)[-1] + 1, self.space.cells.size
+        groups, cells = _groups(self.frames.size)[-1] + 1 + self.moments.size, self.space.cells.size
         species, series = len(self.discrete.equations), len(self.discrete.report.columns)
         self.gaps, self.pollution = np.zeros((2, groups, species))
         self.local, self.history, self.departures = np.zeros((3, groups, species, cells))
@@ -142,6 +155,7 @@ class Comparison:
         self.norms, self.variations, self.swings = np.zeros((3, species))
         self.differences, self.changes = np.zeros((2, groups, series))
         self.sizes = np.zeros(series)
+        self.at_events, self.changed_by_events = np.zeros((2, self.moments.size, series))
 
     def _integrals(self, values: Array) -> Array:
         """Over the last axis, which runs over the cells."""
@@ -166,20 +180,15 @@ class Comparison:
 
     def _measure_fields(self, group: int, modes: Array, squares: Array, means: Array) -> None:
         """`squares` are those of the modes of e."""
-        in_cells, within_cells = modes[:, 0], (modes[:, 1:] ** 2).sum(axis=1)
-
-        def mean_square_from(levels: Array) -> Array:
-            return np.asarray((in_cells - levels[:, None]) ** 2 + within_cells)
-
-        mean_squares = mean_square_from(np.zeros_like(means))
+        mean_squares = _mean_squares(modes, np.zeros_like(means))
         _keep_largest(self.gaps[group], self._integrals(squares.sum(axis=1)))
         _keep_largest(self.pollution[group], self._integrals(squares[:, 0]))
         _keep_largest(self.norms, self._integrals(mean_squares))
-        _keep_largest(self.variations, self._integrals(mean_square_from(means)))
+        _keep_largest(self.variations, self._integrals(_mean_squares(modes, means)))
         _keep_largest(self.magnitudes, np.sqrt(mean_squares))
-        _keep_largest(self.departures[group], np.sqrt(mean_square_from(self._backgrounds)))
+        _keep_largest(self.departures[group], np.sqrt(_mean_squares(modes, self._backgrounds)))
 
-    def _measure_series(self, group: int, pair: _Pair, squares: Array) -> None:
+    def _series_differences(self, pair: _Pair, squares: Array) -> Array:
         # Two degrees may agree at one point by chance, so a probe is judged by its whole cell. One that
         # reads a boundary value is the same in both, and exact.
         around = np.zeros(pair.row.size)
@@ -187,7 +196,10 @@ class Comparison:
             species = self.discrete.report.described[column].species
             around[column] = np.sqrt(squares[species][:, cells].sum(axis=0).max(initial=0))
         signed = pair.better_row - pair.row
-        differences = np.fmax(abs(signed), greatest(self.comm, around) * (signed != 0))
+        return np.fmax(abs(signed), greatest(self.comm, around) * (signed != 0))
+
+    def _measure_series(self, group: int, pair: _Pair, squares: Array) -> None:
+        signed, differences = pair.better_row - pair.row, self._series_differences(pair, squares)
         changes = np.where(self._initial_differences, abs(signed - self._initial_differences), differences)
         _keep_largest(self.differences[group], differences)
         _keep_largest(self.changes[group], np.fmin(changes, differences))
@@ -228,6 +240,25 @@ class _Modes:
 def cell_numbers(space: Space) -> Indices:
     """Those of this rank's cells in the mesh as it was drawn."""
     return np.asarray(space.mesh.topology.original_cell_index[: space.cells.size])
+
+
+def _mean_squares(modes: Array, levels: Array) -> Array:
+    """That of u − level in each cell, as (species, cells), with a level for each species."""
+    return np.asarray((modes[:, 0] - levels[:, None]) ** 2 + (modes[:, 1:] ** 2).sum(axis=1))
+
+
+def _with_moments(times: Array, moments: Array) -> tuple[Array, Array]:
+    """The rising `times` with the `moments` among them, and each moment as it appears there.
+
+    One that is near to another time takes that, since an engine cannot step between the two.
+    """
+    placed = moments.copy()
+    for index in np.flatnonzero(moments > 0):
+        nearest = times[abs(times - moments[index]).argmin()]
+        if abs(nearest - moments[index]) < _NEAR * nearest:
+            placed[index] = nearest
+        times = np.union1d(times, placed[[index]])
+    return times, placed
 
 
 def _keep_largest(largest: Array, values: Array) -> None:

@@ -23,6 +23,8 @@ _SAME_TIME = 1e-9  # relative: an engine moves a frame onto its grid if it is of
 class LastTrial:
     """What the search found on its last mesh. The last axis of each array runs over the `names`.
 
+    Those of the events come last, and have no readings.
+
     Attributes:
         errors: The estimates, relative to the `scales`.
         readings: At each of the `times`, the standard deviation of each field and the value of each series.
@@ -71,7 +73,7 @@ class Confirmation:
     def __init__(self, discrete: Discrete, trial: LastTrial, record: MeshRecord) -> None:
         self._trial, self._spread, self._species = trial, Spread(discrete), len(discrete.equations)
         own = error_names(discrete)
-        # The search may have had more columns than the run: one for the time of each event.
+        # A resumed run may report other series than the search saw.
         self._shared = [index for index, name in enumerate(trial.names) if name in own]
         self._own = [own.index(trial.names[index]) for index in self._shared]
         self._with_fields = picked_frames(trial.times.size)

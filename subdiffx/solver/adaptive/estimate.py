@@ -14,6 +14,7 @@ from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import greatest, summed
 from subdiffx.solver.adaptive.coefficients import Coefficients
 from subdiffx.solver.adaptive.comparison import Comparison
+from subdiffx.solver.adaptive.events import relative_differences
 from subdiffx.solver.adaptive.trial import MeshRequest
 
 # Shares of a quantity's typical size.
@@ -30,14 +31,14 @@ _OFFSET_KINDS = ("mass", "probe", "mean")  # the series that an offset in u shif
 
 
 class SpaceEstimate:
-    """The errors of each species and then of each series. Those are the `names`. Collective.
+    """The errors of each species, each series and the time of each event. Those are the `names`. Collective.
 
     Attributes:
         margin: The error over the difference of the two degrees.
         scales: What the error of each name is measured against. A field's is a root mean square.
         peaks: How much each varies over the whole run. Its error in time is in proportion to that.
         faded: Whether each has decayed below `time.tolerance` by the frames, and so may be mere noise.
-        levels: The scale of each series over its typical size, at most 1.
+        levels: The scale of each series and event over its typical size, at most 1.
     """
 
     def __init__(self, found: Comparison, request: MeshRequest, tolerance: float) -> None:
@@ -57,6 +58,7 @@ class SpaceEstimate:
         self._floors = np.append(np.zeros(self.species), floors)
         self.peaks = np.maximum(np.append(found.swings, series_peaks), self.scales)
         self.faded = self._faded(request.time_tolerance)
+        self._add_events()
 
     @property
     def errors(self) -> Array:
@@ -127,6 +129,35 @@ class SpaceEstimate:
         # counts against the size alone.
         differences = np.maximum(found.changes, found.differences * (scales / np.maximum(sizes, scales)))
         return differences, scales, floors, np.maximum(found.ranges, by_swing)
+
+    def _add_events(self) -> None:
+        """Each is one more name, with a scale of 1 and an error in its own group alone."""
+        found, report = self._found, self._found.discrete.report
+        if not (count := len(report.events)):
+            return
+        uses = np.array(
+            [[name in e.node.unknowns for name in report.columns] for e in report.events.values()]
+        )
+        is_probe = np.array([column.kind == "probe" for column in report.described])
+        peaks = self.peaks[self.species :]
+        # Two degrees may agree on a probe's time by chance, so its cell's error counts as at a frame.
+        of_probes = (uses * is_probe * found.at_events / peaks).max(axis=1)
+        errors = np.maximum(relative_differences(*found.events), of_probes)
+        # A jump at t = 0 is real if the degrees agree on its height, as for a probe on the boundary.
+        disagree = (uses & (found.at_events > _CONSTANT * peaks)).any(axis=1) | np.isnan(found.moments)
+        errors[(found.events[0].jumped | found.events[1].jumped) & disagree] = 1
+        levels = np.where(uses, found.changed_by_events / peaks, 0).max(axis=1)
+
+        gaps = np.zeros((len(self._gaps), count))
+        gaps[-count:] = np.diag(self.margin * errors)
+        self._gaps = np.hstack([self._gaps, gaps])
+        self.names += [f"events.{name}" for name in report.events]
+        self.levels = np.append(self.levels, np.fmin(levels, 1))
+        self.scales, self.peaks = (
+            np.append(self.scales, np.ones(count)),
+            np.append(self.peaks, np.ones(count)),
+        )
+        self._floors, self.faded = np.pad(self._floors, (0, count)), np.pad(self.faded, (0, count))
 
     def _faded(self, time_tolerance: float) -> Mask:
         """A series fades with its species, and an integral or a formula with any species."""

@@ -18,6 +18,7 @@ from subdiffx.solver.adaptive import marking
 from subdiffx.solver.adaptive.comparison import Comparison, cell_numbers
 from subdiffx.solver.adaptive.confirmation import LastTrial
 from subdiffx.solver.adaptive.estimate import SpaceEstimate
+from subdiffx.solver.adaptive.events import next_moments
 from subdiffx.solver.adaptive.layout import Cuts, MeshLayout, Settled
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.method import given
@@ -43,6 +44,7 @@ _UNRESOLVED = 0.5  # an error above this stays level until the cells reach a thi
 _LOOSEST_ACCURACY = 1e-3  # the tolerance in time of a trial
 _OF_ERROR = 1e-4  # the same, over the error in space of the pass before
 _OF_FAINTEST = 1e-2  # the same, over the share of its peak that the faintest result has at the frames
+_FOR_EVENTS = 0.1  # the same, over mesh.tolerance: the error of a time is that of a series over its slope
 _AMPLIFICATION = 30  # of a tolerance in time, which is on the field's norm, in a flux or a point value
 
 
@@ -132,11 +134,12 @@ class MeshSearch:
         self._require_room(self._layout.count(), None)
         stalled = written_off = np.zeros(1, dtype=bool)  # by name, once the first pass has shown the names
         needed, failures = _LOOSEST_ACCURACY, 0
+        moments = np.full(len(self._request.observed.events), np.nan)  # at which fields matter to events
         for passes in range(1, _MOST_PASSES + 1):
             accuracy = min(max(self._tolerance, _OF_ERROR * self._progress.latest), needed)
             try:
                 domain = self._settled if self._settled and passes == 1 else self._layout.domain(self._degree)
-                found = Comparison(self._request, domain, accuracy)
+                found = Comparison(self._request, domain, accuracy, moments)
             except SolveError as error:  # a nonlinear model may fail for want of cells
                 failures += 1
                 if failures > _MOST_FAILURES:
@@ -149,9 +152,12 @@ class MeshSearch:
 
             needed = self._accuracy_needed(estimate)
             too_loose = self._request.adapts_steps and accuracy > 3 * needed
-            if too_loose and (estimate.faded.any() or estimate.pursued.max() <= self._tolerance):
+            misled = too_loose and (estimate.faded.any() or estimate.pursued.max() <= self._tolerance)
+            moments = next_moments(*found.events, moments, float(found.frames[0]))
+            if misled or (np.isnan(found.moments) & ~np.isnan(moments)).any():
+                # Once more on this mesh: with shorter steps, or with a look at an event that is new.
                 del found, estimate
-                continue  # on the same mesh, for what these trials show may be their errors in time
+                continue
 
             written_off = estimate.faded & (written_off | self._progress.noisy(estimate.pursued.max(axis=0)))
             estimate.write_off(written_off)
@@ -180,7 +186,10 @@ class MeshSearch:
     def _accuracy_needed(self, estimate: SpaceEstimate) -> float:
         """The tolerance in time with which trials show even the faintest result, if the run itself does."""
         faintest = (estimate.pursued_scales / estimate.peaks).min()
-        return float(min(max(_OF_FAINTEST * faintest, self._request.time_tolerance), _LOOSEST_ACCURACY))
+        needed = min(_OF_FAINTEST * faintest, _LOOSEST_ACCURACY)
+        if self._request.observed.events:
+            needed = min(needed, _FOR_EVENTS * self._tolerance)
+        return float(min(max(needed, self._request.time_tolerance), _LOOSEST_ACCURACY))
 
     def _estimate(self, found: Comparison) -> SpaceEstimate:
         estimate = SpaceEstimate(found, self._request, self._tolerance)
@@ -245,6 +254,8 @@ class MeshSearch:
                 else "Finer cells do not help, as for a probe on a point source or a flux through a "
                 "corner where the boundary value jumps."
             )
+            if index >= self._species + len(found.discrete.report.columns):
+                cause = "Its series passes the limit too slowly, or too soon. Move the limit."
             notes.append(
                 f"{estimate.names[index]} does not meet mesh.tolerance: its error in space may be "
                 f"{errors[index]:.1g} of its size. {cause}"
@@ -258,8 +269,10 @@ class MeshSearch:
         in_time = _AMPLIFICATION * (found.accuracy + self._request.time_tolerance) * estimate.peaks
         allowed = np.maximum(in_time, self._tolerance * estimate.pursued_scales)
         # A formula may amplify by any factor, and the series in it are compared themselves.
-        is_formula = [column.kind == "formula" for column in found.discrete.report.described]
-        return np.where([False] * self._species + is_formula, np.inf, allowed)
+        for index, column in enumerate(found.discrete.report.described, self._species):
+            if column.kind == "formula":
+                allowed[index] = np.inf
+        return np.asarray(allowed)
 
     def _unmet(self, found: Comparison, estimate: SpaceEstimate) -> SolveError:
         """For a field whose error has stopped falling."""

@@ -11,6 +11,8 @@ from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.timings import Timings
+from subdiffx.solver.adaptive.events import EventTimes
+from subdiffx.solver.crossings import Crossings
 from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method
 from subdiffx.solver.seam import Plan
@@ -62,11 +64,19 @@ class Trial:
         self.engine = engine_for(
             self.discrete, grid, request.method, Timings(), plan.scheme if plan else None
         )
+        self._crossings = Crossings(self.discrete, horizon(grid)) if self.discrete.report.events else None
+
+    @property
+    def events(self) -> EventTimes:
+        """They are final once all `results` are through."""
+        return EventTimes.of(self._crossings)
 
     def results(self, times: Array) -> Iterator[tuple[Array, Array]]:
         """At t = 0 and at each of the later `times`: the series, and the fields as (species, nodes)."""
         series = Series(self.discrete)
-        rows = np.append(0, self.engine.start(times, self._plan, only=True))
-        for batch in self.engine.batches(rows):
+        times = self.engine.start(times, self._plan, only=True, throughout=self._crossings is not None)
+        for batch in self.engine.batches(np.append(0, times)):
+            if self._crossings:
+                self._crossings.look(batch)
             for t, row in zip(batch.times.tolist(), series.of(batch), strict=True):
                 yield row, batch.fields(t)
