@@ -22,7 +22,13 @@ from subdiffx.measurements.numerals import (
 )
 from subdiffx.measurements.sheets import Sheet, folded, listing, matches
 from subdiffx.measurements.timestamps import DAY, ORDERS, Timestamp, order_of, over_midnight, timestamp
-from subdiffx.measurements.units import clock_doubt, duration_unit, is_in_percent, names_elapsed_time
+from subdiffx.measurements.units import (
+    clock_doubt,
+    duration_unit,
+    is_in_percent,
+    may_be_serial_dates,
+    names_elapsed_time,
+)
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal, shown
@@ -135,7 +141,7 @@ class Columns:
         self._start, self._order = start, order
         self.rows: Indices = np.arange(len(sheet.rows))
         self.remarks: list[str] = []
-        self.warnings: list[str] = [*sheet.appearance.warnings]
+        self.warnings: list[str] = [*sheet.appearance.warnings, *sheet.warnings]
         self.clock_falls = False
 
     def keep(self, condition: Formula) -> None:
@@ -282,6 +288,11 @@ class Columns:
         if has_percentages:
             how = "as its heading says: 45% is 45" if in_percent else "as fractions: 45% is 0.45"
             self.warnings.append(f"{where}: percentages were read {how}. Plain numbers leave no doubt.")
+        if may_be_serial_dates(self.sheet.headings[index], values):
+            self.warnings.append(
+                f"{where}: these look like a spreadsheet's dates, in days since 1900, but were read as plain "
+                "numbers. Format them as dates, which count in seconds."
+            )
         if Scaled in kinds:
             self.warnings.append(f"{where}: its format shows thousands or millions, but it was read in full.")
         return values

@@ -9,7 +9,7 @@ from subdiffx.measurements.numerals import is_gap, is_number, is_numeral
 from subdiffx.measurements.sheets import SPREADSHEET_ERROR, Sheet, is_comment, is_time, matches, width_of
 from subdiffx.measurements.timestamps import timestamp
 from subdiffx.measurements.workbooks import TextRow
-from subdiffx.runtime.errors import InputError
+from subdiffx.runtime.errors import InputError, shown
 
 _SAMPLE = 1200  # rows that decide the delimiter and the shape, titles among them
 _PAGE_HEAD = 5  # rows of headings and titles that a printout may repeat on each page
@@ -51,6 +51,12 @@ def table_in(file: File, names: Sequence[str] = (), lines: tuple[int, int] | Non
 
     _fill(sheet, rows[:end], begin, is_row, is_heading)
     sheet.prose.extend(line for line, _ in rows[end:])
+    for line, cells in rows[end:] + ([] if named else rows[:begin][-1:]):
+        if _is_spoilt_row(cells, shape):
+            sheet.warnings.append(
+                f"{file.source}, line {line} was not read as a row, since {shown(cells[shape[0]])} is no "
+                "number. Correct it if it is one."
+            )
     return sheet
 
 
@@ -166,6 +172,14 @@ def _is_note(cells: list[str], delimiter: str) -> bool:
     words = [cell for cell in cells if cell]
     alone = len(words) == 1 or delimiter == " "
     return alone and re.fullmatch(r"\S+ [^\W\d]{5,}\D*", " ".join(words)) is not None
+
+
+def _is_spoilt_row(cells: list[str], shape: tuple[int, ...]) -> bool:
+    """Whether a title or a footer is more like a row whose first cell went wrong, as "about 5" has."""
+    if len(shape) < 2 or not set(shape[1:]) <= set(_values(cells)):
+        return False
+    first = cells[shape[0]]
+    return not _is_word(first) or re.search(r"(?i)\d|∞|^[-+]?inf(?:inity)?$", first) is not None
 
 
 def _before_footer(rows: list[TextRow], shape: tuple[int, ...]) -> int:

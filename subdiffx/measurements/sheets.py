@@ -37,6 +37,7 @@ class Sheet:
     prose: list[int] = field(default_factory=list)
     heading_line: int = 0
     units: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     appearance: Appearance = field(default_factory=Appearance)
 
     def column(self, index: int) -> list[str]:

@@ -6,9 +6,13 @@ in mind. A formula that plainly expects the other one overrules it. What stays i
 
 import re
 
+import numpy as np
+
 from subdiffx.measurements.sheets import split_unit
 from subdiffx.measurements.timestamps import DAY
+from subdiffx.runtime.arrays import Array
 
+_YEAR_1950, _YEAR_2100 = 18264, 73051  # as a spreadsheet counts days
 _SECONDS = {
     word: seconds
     for seconds, words in {
@@ -70,6 +74,13 @@ def clock_doubt(caption: str, formula: str, cell: str) -> str | None:
     if unit and unit[1] != 1 and not _expects_seconds(formula):
         return f"dates and clock times count in seconds, and not in {unit[0]}. Check the formula."
     return None
+
+
+def may_be_serial_dates(heading: str, values: Array) -> bool:
+    """Whether a column of dates has lost its format, so that it holds the days since 1900."""
+    is_dated = not {"date", "datetime", "datum", "timestamp", "when"}.isdisjoint(_words(heading))
+    known = values[~np.isnan(values)]
+    return is_dated and known.size > 0 and bool(((known > _YEAR_1950) & (known < _YEAR_2100)).all())
 
 
 def is_in_percent(caption: str, formula: str) -> bool:

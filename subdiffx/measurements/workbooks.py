@@ -232,9 +232,8 @@ class _Markup:
             for _, element in ElementTree.iterparse(source):
                 match element.tag.rpartition("}")[2]:
                     case "col" if _is_hidden(element, "width"):
-                        self._hidden_columns.update(
-                            range(int(element.get("min")) - 1, int(element.get("max")))
-                        )
+                        first, last = int(element.attrib["min"]), int(element.attrib["max"])
+                        self._hidden_columns.update(range(first - 1, last))
                     case "mergeCell":
                         self._merged.append(range_boundaries(element.get("ref")))
                     case "row":

@@ -75,6 +75,23 @@ def test_refusals(logger, keys, message):
         read_table("tables.inlet", {"file": logger} | keys)
 
 
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("x,y\nabout 0,1\n1,2\n2,3\n", "line 2 was not read"),
+        ("x,y\n#REF!,1\n1,2\n2,3\n", "line 2 was not read"),
+        ("x,y\n1,2\n2,3\ninf,4\n", "line 4 was not read"),
+        ("Date,y\n45311.5,2\n45312.5,3\n", "days since 1900"),
+        ("x,y\n1,2\n2,3\nMean,2.5\n", ""),
+    ],
+)
+def test_a_row_that_may_be_lost_or_misread_is_named(tmp_path, text, note):
+    (path := tmp_path / "level.csv").write_text(text)
+    table = read_table("tables.level", path)
+    assert table[1].tolist() == [2, 3]
+    assert note in table.notes[0] if note else not table.notes
+
+
 def test_a_case_and_python_say_the_same(logger):
     problem = sd.read_case(logger.with_name("case.toml")).problem
     same = dataclasses.replace(problem, tables={"inlet": {"file": logger} | KEYS})
