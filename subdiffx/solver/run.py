@@ -81,7 +81,11 @@ class Run:
             )
             self.engine = engine_for(self.discrete, grid, method, self.timings, plan.scheme if plan else None)
             self._series = Series(self.discrete)
-            self._ranges = [*table_notes(problem.tables), *range_notes(self.discrete, self.end)]
+            self._ranges = [
+                *table_notes(problem.tables),
+                *range_notes(self.discrete, self.end),
+                *_conservation_notes(self.discrete),
+            ]
         self.space, self.comm, self.columns = self.discrete.space, self.discrete.comm, self._series.columns
         self.last: Results | None = None
         self._resolution: Resolution | None = None
@@ -187,3 +191,27 @@ class Run:
                 if t and t < plan.times[: _STARTING_STEPS + 1][-1]
             ]
         return notes
+
+
+def _conservation_notes(discrete: Discrete) -> list[str]:
+    """Integrating the equation gives ∫ ∂ᵅu = the net supply, which is no law for ∫u if α varies in space.
+
+    That matters where a user counts on the amount: in a body that is not held at any boundary, or
+    in a formula or an event that uses the mass. Collective.
+    """
+    report, notes = discrete.report, []
+    used = {name for found in (report.series | report.events).values() for name in found.node.unknowns}
+    counted = {column.species for column in report.described if column.kind == "mass" and column.name in used}
+    for species, (equation, space) in enumerate(zip(discrete.equations, discrete.spaces, strict=True)):
+        orders = {found.node for found in equation.storage[0].order.values()}
+        if equation.immobile or not (len(orders) > 1 or any(order.in_space for order in orders)):
+            continue
+        is_open = any(part.transfer or part.outflow for part in equation.boundary)
+        is_held = discrete.comm.allreduce(space.fixed_facets.size) > 0
+        if species in counted or not (is_open or is_held):
+            notes.append(
+                f"{equation.key}.alpha varies in space, so the equation does not conserve the amount of "
+                f"{equation.name}: its mass changes even in a sealed body. To conserve it, use alpha = 1 and "
+                "a memory term whose order and capacity vary."
+            )
+    return notes

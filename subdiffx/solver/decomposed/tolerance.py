@@ -246,7 +246,7 @@ def shortfall(choice: ChosenGrid, tolerance: float | None, forcing: Forcing) -> 
     """
     goal, steps = tolerance or DEFAULT_TOLERANCE, choice.times.size - 1
     if choice.error <= goal:
-        return _variation_notes(choice, goal)
+        return _variation_notes(choice, goal, ROUNDING + forcing.misfit)
     reached = f"the estimated time error is {choice.error:.1e} with {steps:,} steps"
     if np.isinf(choice.error):
         reached = f"the data change too fast for {steps:,} steps"
@@ -261,7 +261,8 @@ def shortfall(choice: ChosenGrid, tolerance: float | None, forcing: Forcing) -> 
     return [f"the default tolerance of {goal:g} was not met: {reached}."]
 
 
-def _variation_notes(choice: ChosenGrid, goal: float) -> list[str]:
+def _variation_notes(choice: ChosenGrid, goal: float, precision: float) -> list[str]:
+    """`precision` is that of the data and the arithmetic, relative to the field's size."""
     missed = [f"{name} by {error:.0e}" for name, error in choice.of_variations.items() if error > goal]
     notes = []
     if missed:
@@ -270,9 +271,9 @@ def _variation_notes(choice: ChosenGrid, goal: float) -> list[str]:
             f"the steps may have put off {', '.join(missed)}. "
             'Smooth the data in time, or use method.scheme = "collocation".'
         )
-    if goal < ROUNDING * choice.offset:
+    if goal < precision * choice.offset:
         notes.append(
-            f"the field varies by only {1 / choice.offset:.0e} of its size, so rounding may keep it and the "
+            f"the field varies by only {1 / choice.offset:.0e} of its size, which may keep it and the "
             f"series from the tolerance of {goal:g}. Subtract the offset from the data."
         )
     return notes
