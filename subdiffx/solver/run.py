@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
+from subdiffx.inspection import range_notes
 from subdiffx.measurements import table_notes
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
@@ -22,7 +23,6 @@ from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid
 from subdiffx.solver.seam import Batch, Plan
 from subdiffx.solver.series import Series
-from subdiffx.solver.survey import range_notes
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, checked_times, horizon
 
 _STARTING_STEPS = 3  # before which no scheme has its order

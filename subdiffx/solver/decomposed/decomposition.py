@@ -18,13 +18,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import gammaln
 
+from subdiffx.expressions.exponentials import ComplexArray
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import refusal
-from subdiffx.solver.decomposed.forcing import Forcing, KnownTerm, Piecewise
+from subdiffx.solver.decomposed.forcing import ClosedFormFactor, Forcing, KnownTerm
 from subdiffx.solver.decomposed.reduction import Reduction
 from subdiffx.solver.method import Method, series_depth
 from subdiffx.solver.temporal import mittag_leffler
-from subdiffx.solver.temporal.mittag_leffler import ComplexArray
 
 MOST_AMPLIFICATION = 100.0  # two digits: enough for the paper's examples, whose λ is about 1
 
@@ -56,7 +56,7 @@ class Decomposition:
     known_terms: list[KnownTerm]
     finite: Mask
     depth: int = 0
-    piecewise: dict[int, Piecewise] = field(default_factory=dict)
+    piecewise: dict[int, ClosedFormFactor] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         powers = [p.series.powers.min() for p in self.known_terms if p.series.start == 0 and not p.initial]

@@ -129,7 +129,7 @@ class Decomposed:
             )
 
     def notes(self) -> list[str]:
-        found = [*self._solver.notes, *self._notes, *notes.sampling_notes(self._forcing)]
+        found = [*self._solver.notes, *self._notes, *self._forcing.notes()]
         if self._method.scheme == "bdf3-l2" and self._method.decomposition == "none":
             found.append('decomposition = "none" converges slowly, and is meant for comparisons only.')
         if self._fixed is not None:

@@ -23,16 +23,6 @@ _MODES = 3  # the slowest, in which rounding adds up
 _MOST_BIOT = 1e10  # k (ambient − u) cancels to 1/Biot of its terms, and this leaves it six digits
 
 
-def sampling_notes(forcing: Forcing) -> list[str]:
-    """For callables, which can only be sampled."""
-    return [
-        f"{survey.datum.key} is zero at every time that was sampled. If it has a short pulse, "
-        "write it as an expression, in which every pulse is found."
-        for signal in forcing.signals
-        if (survey := signal.survey).opaque and not signal.envelope.scale and not survey.switches.size
-    ]
-
-
 def grid_notes(forcing: Forcing, times: Array) -> list[str]:
     """For a grid that the user gave. Collective."""
     notes = []

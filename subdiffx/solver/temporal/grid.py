@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subdiffx.expressions.branches import SAME_TIME as SAME_TIME  # times this close are one time
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, missing, refusal
@@ -14,8 +15,6 @@ LEAST_TOLERANCE = 1e-10  # the kernels and the linear solves are good to about 1
 # The step ratios for which each scheme is proved stable: the paper's Lemma 3.2 for BDF3, and its Lemma 3.1
 # for L2. L2 takes growing steps of any grading. The grading 1.4499 has the first ratio 2^1.4499 − 1 = 1.7319.
 STEP_RATIOS = {"bdf3-l2": (0.5, 1.7319), "l2": (0.457333, np.inf), "collocation": (0.0, np.inf)}
-# Times this close, relative to their size, are one time.
-SAME_TIME = 1e-12
 
 
 @dataclass(frozen=True)

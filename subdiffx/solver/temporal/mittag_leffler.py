@@ -11,15 +11,11 @@ Trefethen, Math. Comp. 76, 2007). The half with θ < 0 gives the complex conjuga
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from subdiffx.expressions.exponentials import ComplexArray
 from subdiffx.runtime.arrays import Array
-
-type ComplexArray = NDArray[np.complexfloating[Any, Any]]
-Complex = ComplexArray  # ALIAS
 
 # μ, h and the count, for times from 1 to 2. Rounding is amplified by e^(2μ) = 55, the rule's own error is
 # about exp(−2π/h) times a power for the pole at z = 0, and the terms left out are about
