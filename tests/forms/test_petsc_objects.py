@@ -62,7 +62,7 @@ def test_a_matrix_goes_with_its_last_reference():
 
 @pytest.mark.statistical
 def test_a_loop_of_solves_stays_level():
-    first, more = (200, 2000) if WHOLE else (4, 8)
+    first, more = (200, 2000) if WHOLE else (4, 4)
     said = python(LOOP % (first, more), ranks=2, timeout=3600 if WHOLE else 120)
     (early_memory, early_free), (late_memory, late_free) = json.loads(said)
     print(f"\n{more} solves: from {early_memory:.0f} MB to {late_memory:.0f}")

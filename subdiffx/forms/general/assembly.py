@@ -88,9 +88,10 @@ class DistributedMatrix:
     """
 
     def __init__(self, space: Space, like: PETSc.Mat | None = None) -> None:
-        self._space, self._comm = space, lasting(space.comm)
+        self._space, self._like = space, like
+        self._comm = lasting(space.comm)
+        self._matrix: PETSc.Mat | None = None
         free_dropped(self._comm)
-        self._matrix = None if like is None else like.duplicate()
 
     def add_on_cells(self, terms: Mapping[FormKind, ByRule | None]) -> None:
         """Add some forms, in one pass over the cells. None stands for the coefficient 1."""
@@ -99,23 +100,30 @@ class DistributedMatrix:
         for kind, parts in weighted.items():
             for rule, coefficient in parts:
                 form.fill(kind, rule, coefficient)
-        if self._matrix is None:
-            self._matrix = empty_matrix(self._comm, form.compiled)
-        assemble_matrix(self._matrix, form.compiled)
+        assemble_matrix(self._allocated(form), form.compiled)
 
     def add_on_patches(self, rule: Rule, coefficient: PatchEntries) -> None:
-        """Add ∫ c u v by any rule, to a matrix that has its nonzeros."""
-        assert self._matrix is not None
+        """Add ∫ c u v by any rule."""
+        matrix = self._allocated()
         with agreed(self._space.comm):
             for patch in rule.patches():
                 dofs = np.ascontiguousarray(patch.dofs)
                 blocks = patch.blocks(coefficient(patch)[0])
-                self._matrix.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
+                matrix.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
 
     def finished(self) -> PETSc.Mat:
         """The sum, with the ranks' shares sent to the owners of the rows."""
-        assert self._matrix is not None
-        self._matrix.assemble()
+        matrix = self._allocated()
+        matrix.assemble()
+        return matrix
+
+    def _allocated(self, form: CellForm | None = None) -> PETSc.Mat:
+        """As late as possible, since making room for a coefficient is the peak in memory."""
+        if self._matrix is None and self._like is not None:
+            self._matrix = self._like.duplicate()
+        elif self._matrix is None:
+            form = form or CellForm(self._space, unweighted=["mass"])
+            self._matrix = empty_matrix(self._comm, form.compiled)
         return self._matrix
 
 
