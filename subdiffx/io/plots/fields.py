@@ -90,8 +90,9 @@ def draw_field(axes: Any, shown: Presentation, name: str, snapshot: Snapshot, sc
         axes.grid(alpha=0.3)
         if start := logarithmic_start(along, [values], shown.log.x, NEAR):
             make_logarithmic(axes, "x", start, along[-1])
-        if isinstance(norm := scale["norm"], LogNorm):
-            make_logarithmic(axes, "y", *np.multiply((norm.vmin, norm.vmax), (1, 2)))
+        if isinstance(scale["norm"], LogNorm):
+            norm: Any = scale["norm"]
+            make_logarithmic(axes, "y", norm.vmin, 2 * norm.vmax)
         mark_depths(axes, shown)
         return artist
 

@@ -64,8 +64,10 @@ def draw_history(
     times, values = labels.scaled("t", times), labels.scaled(name, values)
     # An image needs even columns, on the scale that `draw_profiles` has beside it.
     start = scales.logarithmic_start(along, list(values[telling_frames(values)]), first=scales.NEAR)
-    columns = np.geomspace(start, along[-1], _COLUMNS) if start else np.linspace(*along[[0, -1]], along.size)
-    if not np.allclose(np.diff(along), along[1] - along[0], atol=0) or start:
+    columns = np.linspace(along[0], along[-1], along.size)
+    if start:
+        columns = np.geomspace(start, along[-1], _COLUMNS)
+    if start or not np.allclose(np.diff(along), columns[1] - columns[0], atol=0):
         values = np.array([np.interp(columns, along, row) for row in values])
     along = np.log10(columns) if start else columns
     later = times > 0

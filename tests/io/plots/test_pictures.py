@@ -142,6 +142,13 @@ def test_uneven_frames_draw_no_jumps():
     assert u == pytest.approx(1 + t)
 
 
+def test_a_history_beside_a_well_runs_over_the_logarithm_of_the_radius():
+    times, r, ax = np.arange(4.0), np.geomspace(0.1, 1000, 500), own_axes()
+    draw_history(ax, Presentation(), "u", np.outer(r, [1, 0, 0]), times, np.outer(1 + times, 3 - np.log10(r)))
+    logarithm, t, u = pixels(ax)
+    assert u == pytest.approx((1 + t) * (3 - logarithm), abs=1e-3)
+
+
 def test_a_long_series_keeps_its_spikes():
     values = np.zeros(100_000)
     values[[777, 50_001]] = 5, -3
