@@ -40,11 +40,6 @@ class Constants:
         self.alpha = None if self._alpha_varies else checked_order(self._values["alpha"])
         self.parameters = {name: self._values[name] for name in parameters}
 
-    @property
-    def numbers(self) -> dict[str, float]:
-        """The parameters, and alpha if it is one number."""
-        return self.parameters | ({} if self.alpha is None else {"alpha": self.alpha})
-
     def __call__(self, key: str, value: Any) -> Any:
         """The value, with each expression in it replaced by its number."""
         if isinstance(value, list):

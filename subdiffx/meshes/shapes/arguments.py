@@ -1,8 +1,5 @@
 """Checks of the arguments of shapes, made before anything is allocated."""
 
-import math
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,6 +7,7 @@ import numpy as np
 from subdiffx.runtime import limits
 from subdiffx.runtime.checks import usable
 from subdiffx.runtime.errors import refusal
+from subdiffx.runtime.memory import job_memory
 
 SMALLEST = 1 / limits.NUMBER_SIZE
 
@@ -58,20 +56,12 @@ def geometry_order(value: object) -> int:
     return order
 
 
-def physical_memory() -> float:
-    """The memory of this machine in bytes; infinite if the system does not tell."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        return math.inf
-
-
 def require_room(comm: MPI.Comm, cells: float, tdim: int, key: str, value: object, remedy: str) -> None:
-    """Refuse a mesh past the limit on cells, or past the memory of all the machines. Collective."""
+    """Refuse a mesh past the limit on cells, or past the memory that the job may use. Collective."""
     if cells > limits.CELLS:
         count = f"about {cells:.2g}" if cells < limits.NUMBER_SIZE else "far too many"
         raise refusal(key, value, f"this makes {count} cells, and the limit is {limits.CELLS:,}. {remedy}")
-    memory = sum(dict(comm.allgather((MPI.Get_processor_name(), physical_memory()))).values())
+    memory = job_memory(comm)
     if (needed := cells * _BYTES_PER_CELL[tdim]) > memory:
         reason = f"about {cells:.2g} cells need over {needed / 1e9:.3g} GB of memory"
         raise refusal(key, value, f"{reason}, and there are {memory / 1e9:.3g} GB. {remedy}")

@@ -8,6 +8,7 @@ from typing import Any
 
 from subdiffx.expressions.parser import constant
 from subdiffx.io.cases.case import Case
+from subdiffx.io.results.drawing import write_picture
 from subdiffx.io.results.folder import Folder
 from subdiffx.problem.numbers import entries
 from subdiffx.runtime.console import Console
@@ -76,7 +77,7 @@ def fit_case(case: Case, study: FitStudy, folder: Folder, console: Console, comp
     folder.write("fitted.toml", lambda: case.text(_changes(case, study, result, folder.path), folder.path))
     folder.write("fit-residuals.csv", lambda: as_csv(result.residuals))
     folder.write("fit-curves.csv", lambda: as_csv(result.curves))
-    folder.write("fit.png", lambda: _picture(result))
+    write_picture(folder, "fit.png", lambda: _picture(result))
     console.say(f"Results: {folder.path}")
 
 

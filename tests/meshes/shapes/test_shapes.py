@@ -161,7 +161,7 @@ def test_bad_arguments_are_refused_by_their_key(shape, given, key):
 
 
 def test_a_mesh_past_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(arguments, "physical_memory", lambda: 1e6)
+    monkeypatch.setattr(arguments, "job_memory", lambda comm: 1e6)
     with pytest.raises(InputError, match=r"mesh.cells = 20: .* GB.*fewer cells"):
         box(cells=20)
 
