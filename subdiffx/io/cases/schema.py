@@ -193,6 +193,9 @@ def assign(document: Section, path: Sequence[str], value: Any) -> None:
     table = document
     for depth, name in enumerate(path[:-1], 1):
         name = _spelling(table, name)
+        if depth == len(path) - 1 and (axis := _component(path, table.get(name), value)) is not None:
+            table[name][axis] = value
+            return
         if not isinstance(table.get(name), dict):
             by_region = name in table and path[0] in ("model", "species") and depth == len(path) - 1
             table[name] = {"default": table[name]} if by_region else {}
@@ -204,6 +207,14 @@ def assign(document: Section, path: Sequence[str], value: Any) -> None:
         for rival in set().union(*(group for group in groups if path[-1] not in group)):
             table.pop(rival, None)
     table[_spelling(table, path[-1])] = value
+
+
+def _component(path: Sequence[str], vector: Any, value: Any) -> int | None:
+    """The place in a list that a key such as velocity.y names, as it does in a fit."""
+    if "velocity" not in path[-3:-1] or not isinstance(vector, list) or isinstance(value, list):
+        return None
+    axes = list("xyz"[: len(vector)])
+    return axes.index(path[-1].casefold()) if path[-1].casefold() in axes else None
 
 
 def _spelling(table: Section, name: str) -> str:

@@ -1,10 +1,12 @@
 """One fit, from its input to its result."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from subdiffx.expressions.parser import formula
 from subdiffx.io.cases.case import Case
 from subdiffx.measurements.section import Experiment
 from subdiffx.runtime.errors import InputError, SolveError, refusal
@@ -123,10 +125,10 @@ class FitStudy:
             return None
 
     def _require_action(self, variants: list[Variant]) -> None:
-        """A case's constants were evaluated once, so they cannot follow a value that changes."""
+        """Refuse a free number that acts nowhere, or that something was computed from once and for all."""
         acting = {index for each in variants for index in each.acting(self.free).tolist()}
         for index, parameter in enumerate(self.free):
-            if self._case and (key := constant_using(self._case, parameter.path)):
+            if key := next(self._computed_from(index, variants), None):
                 raise refusal(
                     "free",
                     parameter.name,
@@ -138,3 +140,21 @@ class FitStudy:
                 raise refusal(
                     "free", parameter.name, f"every experiment has its own. Free those, such as {own}."
                 )
+
+    def _computed_from(self, index: int, variants: list[Variant]) -> Iterator[str]:
+        """The keys of the case's constants, and of the data's formulas, that use one free number."""
+        parameter = self.free[index]
+        if self._case and (key := constant_using(self._case, parameter.path)):
+            yield key
+        if not parameter.is_named:
+            return
+        name, known = parameter.path[-1], variants[0].problem.parameters
+        for experiment, each in zip(self.experiments, variants, strict=True):
+            if parameter.experiment is None:  # a setting is computed from the shared values
+                for setting, given in experiment.settings.items():
+                    key = f"{experiment.key}.set.{setting}"
+                    if isinstance(given, str) and name in formula(key, given, known).parameters:
+                        yield key
+            if index in each.acting(self.free):
+                columns = [*chain(*experiment.formulas.values()), experiment.rows]
+                yield from (column.key for column in columns if column and name in column.uses(known))

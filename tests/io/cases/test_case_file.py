@@ -222,6 +222,14 @@ def test_set_changes_adds_and_replaces(tmp_path):
     assert case["method"]["petsc"] == {"pc_type": "lu"}
 
 
+def test_set_names_a_component_as_a_fit_does(tmp_path):
+    path = written(tmp_path, FULL)
+    changed = read_case(path, ["velocity=[1, 2]", "velocity.y=5"])
+    assert changed.document["model"]["velocity"] == [1, 5]
+    changed = read_case(path, ["velocity={sand = [1, 2]}", "velocity.sand.x=5"])
+    assert changed.document["model"]["velocity"] == {"sand": [5, 2]}
+
+
 def test_set_takes_the_short_names_of_a_fit(tmp_path):
     more = "[model.memory.slow]\nalpha = 0.5\n[points.well]\nat = [0.5, 0.5]\nrate = 1\n"
     path = written(tmp_path, FULL + more)

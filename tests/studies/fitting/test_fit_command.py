@@ -118,6 +118,8 @@ def test_options_and_names_that_are_markup(tmp_path):
         ({"free": "L", "settings": ["model.alpha=L/2"]}, "free = 'L': model.alpha depends on it"),
         ({"free": "L", "settings": ['output.probes.far=["L"]']}, "output.probes.far depends on it"),
         ({"settings": ["parameters.D=0.5**alpha"]}, "free = 'alpha': parameters.D depends on it"),
+        ({"free": "L", "settings": ["data.t={1}", "data.mass={2}/L"]}, "free = 'L': data.mass depends on it"),
+        ({"free": "L", "settings": ["data.set.initial=2*L"]}, "free = 'L': data.set.initial depends on it"),
         ({"bounds": ["alpha"]}, "write it like --bounds alpha=0.2:0.9"),
         ({"bounds": ["alpha=0.2:0.9,diffusivity=0:1"]}, "repeat the option"),
         ({"bounds": ["alpha=0.2,0.9"]}, "write LOW:HIGH"),
