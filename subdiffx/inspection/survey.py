@@ -82,11 +82,15 @@ class Survey:
         """The number of sample points, or 1 if it does not vary in space."""
         return int(np.size(self.sample_points.get("x", 0)))
 
-    @cached_property
+    @property
     def sizes(self) -> Array:
         """Its largest magnitude over the sample points, at each of the `times`."""
-        chunks = np.array_split(self.times, 1 + self.times.size // 2000)  # all at once might fill the memory
-        return np.concatenate([self.sizes_at(chunk) for chunk in chunks])
+        return self._extremes[0]
+
+    @property
+    def variation(self) -> float:
+        """The most by which it changes over the `times` at any one sample point. An offset leaves it alone."""
+        return self._extremes[1]
 
     def singularity(self) -> float:
         """The largest s with which it grows like (t − start)^(−s) after t = 0 or a jump, or 0."""
@@ -159,6 +163,15 @@ class Survey:
         nearest = found[np.searchsorted(found * (1 + SAME_TIME), times).clip(max=found.size - 1)]
         on_switch = (times >= nearest * (1 - SAME_TIME)) & (times <= nearest * (1 + SAME_TIME))
         return np.where(on_switch, nearest * (1 - SAME_TIME), times)
+
+    @cached_property
+    def _extremes(self) -> tuple[Array, float]:
+        sizes, least, largest = [], np.full(self.width, np.inf), np.full(self.width, -np.inf)
+        for times in np.array_split(self.times, 1 + self.times.size // 2000):  # to bound the memory
+            values = self.sample(times)
+            sizes.append(abs(values).max(axis=1))
+            least, largest = np.minimum(least, values.min(axis=0)), np.maximum(largest, values.max(axis=0))
+        return np.concatenate(sizes), float((largest - least).max())
 
     def _finite(self, node: Node, points: Variables, times: Array) -> Array:
         values = _values(node, points, times)

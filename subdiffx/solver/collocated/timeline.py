@@ -40,7 +40,8 @@ class _SurveyedDatum:
 
         Where the survey's times are denser than the stages, the datum is compared with its interpolant
         at twice as many Radau points. A misfit m over a width w counts as m·w/wait, its mean over the wait
-        until the next row. It may use up a tenth of the tolerance, and need not be below rounding.
+        until the next row. It may use up a tenth of the tolerance, of the datum's size or of its variation
+        if that is less, and need not be below rounding.
         """
         inside = slice(*np.searchsorted(self.survey.times, [span.start, span.stop]))
         times, widths = self.survey.times[inside], self._widths[inside]
@@ -51,7 +52,8 @@ class _SurveyedDatum:
         seen = self.survey.sample(span.times(rule))
         misfits = abs(self.survey.sample(times) - rule.stages(span.fractions(times)) @ seen).max(axis=1)
         waits = rows[np.searchsorted(rows, times).clip(max=rows.size - 1)] - times
-        allowed = max(0.1 * tolerance, 1e-13) * max(abs(seen).max(), _QUIET * self.mean)
+        size = max(abs(seen).max(), _QUIET * self.mean)
+        allowed = max(0.1 * tolerance * min(size, self.survey.variation), 1e-13 * size)
         return bool((misfits * widths / np.maximum(waits, widths)).max() > allowed)
 
     def largest_until(self, t: float) -> float:

@@ -22,6 +22,7 @@ _CHECKS = np.array([1e-12, 1e-9, 1e-6, 1e-3, 0.03, 0.2113, 0.5773, 0.8873, 0.999
 _NODES = (legendre.leggauss(DEGREE + 1)[0] + 1) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _BETWEEN = np.array([0.001, 0.5, 0.999])  # an interpolant at the Gauss points errs most at ends and middle
+_BEST_FIT = 1e-11  # of the data's size: the change to powers of σ loses four digits
 _MOST_PIECES = 2_000_000  # their coefficients take 200 MB
 _ROWS_PER_PERIOD = 8  # enough for a plot to show a sinusoid
 _SHOWS, _DIES = 1e-3, -30  # a term shows above this share of the data, unless it falls by exp(−30) in a piece
@@ -102,7 +103,8 @@ def closed_form(
 ) -> ClosedFormFactor | None:
     """The factor without steps. Unless `always`, only if it holds a table or switches too often for steps.
 
-    An interpolant lies within `tolerance` of the data.
+    An interpolant lies within `tolerance` of the data's size. If `always`, it is also within that of
+    their variation: such runs write no checkpoint, whose known part would have to stay the same.
     """
     if not node.in_time:
         return None
@@ -117,6 +119,9 @@ def closed_form(
     if not needed:
         return None
     survey = Survey(datum, node, None, end)
+    if always and survey.variation < survey.sizes.max():  # an offset, as of 293 K, must not loosen the fit
+        tightened = tolerance * survey.variation / survey.sizes.max()
+        tolerance = min(tolerance, max(tightened, _BEST_FIT))
     g = _interpolant(survey, tolerance)
     return ClosedFormFactor(g, tolerance, survey.notes()) if g else None
 
