@@ -17,8 +17,8 @@ import numpy as np
 
 from subdiffx.expressions.tree import UNKNOWN, Node, evaluate, number, substituted
 from subdiffx.forms.discrete import Discrete
-from subdiffx.runtime import activity
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime import activity, limits
+from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.seam import Batch
 from subdiffx.solver.series import Series
@@ -31,7 +31,9 @@ type Samples = dict[str, Array]  # t and the series, as the variables of a condi
 _PIECES = 8  # of an interval: enough to show each turn of a polynomial that a step has resolved
 _MOST_SUSPECTS = 256  # pieces searched at once. Only rounding noise beside a limit gives more
 _ROUNDING = 1e-13  # of a series, relative to its largest size: a sum over nodes, or over a contour
-_AT_ONCE = 1e-9  # of the end: a series that starts on its limit, and passes it this soon, leaves it at t = 0
+# Of the end. A series that starts on its limit is judged from then on, when it has moved by more than rounding.
+_AT_ONCE = 1e-6
+_SOONEST = 1e-50  # of the end: nothing earlier is worth another solve
 _SLOPE_SPAN = 1e-4  # of the time: the half-width of the difference quotient at a crossing
 _SHARED = 100.0  # events within this factor in time are confirmed by one solve
 _MOST_SOLVES = 5  # to confirm one event. Each is ten times more accurate at least, and two mostly do
@@ -45,7 +47,10 @@ class _Finding:
         time: The first at which the condition holds, or NaN.
         slope: That of the margin there.
         at_start: The margin at t = 0. It is 0 for a series that starts on its limit, and NaN for a flux.
-        nearest_time, nearest: When the margin was highest after a rise, and how high.
+        nearest_time, nearest: When the margin was highest after a rise, and how high. Once the event has
+            come, that is where it was found.
+        fails_from: The first time at which it was seen not to hold, or ∞ while it has been undefined.
+        horizon: For a time of 0, the later time at which the condition was first seen to hold.
     """
 
     time: float = np.nan
@@ -53,6 +58,8 @@ class _Finding:
     at_start: float = np.nan
     nearest_time: float = np.nan
     nearest: float = -np.inf
+    fails_from: float = np.inf
+    horizon: float = 0.0
 
 
 class Crossings:
@@ -66,7 +73,8 @@ class Crossings:
         self._conditions = {name: found.node for name, found in discrete.report.events.items()}
         used = frozenset[str]().union(*(node.unknowns for node in self._conditions.values()))
         self._variables = ["t", *(UNKNOWN + name for name in sorted(used))]
-        self._needs_fields = not used.isdisjoint(discrete.report.integrals)
+        fluxes = {UNKNOWN + column.name for column in discrete.report.described if column.kind == "flux"}
+        self._is_flux = np.array([name in fluxes for name in self._variables])
         count, width = len(self._conditions), len(self._variables)
         record = record or {}
         rows = record["events"].tolist() if "events" in record else [()] * count
@@ -144,10 +152,11 @@ class Crossings:
                     del ends[name]
                     continue
                 self._doubts[name] = shift = abs(now - before) / max(now, before, 1e-300)
-                if shift <= tolerance or solves[name] >= _MOST_SOLVES:
+                later = self._end_to_confirm(name)
+                if shift <= tolerance or solves[name] >= _MOST_SOLVES or later is None:
                     del ends[name]
                 else:  # the change is the error of the solve before, and this one's is about a tenth of it
-                    ends[name] = 2 * now or max(again._first_step, _ROUNDING * end)
+                    ends[name] = later
                     accuracy[name] = goal * float(np.clip(tolerance / shift, 0.01, 0.1))
 
     def notes(self, error: float | None, tolerance: float) -> list[str]:
@@ -165,6 +174,10 @@ class Crossings:
                     f"{key} is reported as never holding, but misses by less than the error in time at "
                     f"t = {finding.nearest_time:.6g}. Move its limit, or lower time.tolerance."
                 )
+            elif time == 0 == finding.at_start and 0 <= finding.nearest < self._margin_error(name, 0):
+                notes.append(
+                    f"{key} starts on its limit, and passes it by no more than rounding. Move the limit."
+                )
             elif time > 0:
                 rounding = self._margin_error(name, 0) / max(abs(finding.slope) * time, 1e-300)
                 if (doubt := max(self._doubts.get(name, 0), rounding)) > tolerance:
@@ -175,13 +188,24 @@ class Crossings:
                     )
         return notes
 
+    @property
+    def _at_once(self) -> float:
+        return max(self._first_step, _AT_ONCE * self._end)
+
+    def _is_of_fluxes(self, name: str) -> bool:
+        return not self._conditions[name].names.isdisjoint(np.array(self._variables)[self._is_flux])
+
     def _sampled(self, batch: Batch, times: Array, of_rows: bool = False) -> Samples:
         """The variables at rising times of any shape. They are rank 0's, so that all ranks search alike."""
         flat = times.ravel()
         readings = batch.readings if of_rows else batch.read(flat)
-        columns = self._series.named(flat, readings, batch.fields if self._needs_fields else None)
+        pending = [self._conditions[name] for name, time in self.times.items() if time is None]
+        needs_fields = any(node.unknowns & self._discrete.report.integrals.keys() for node in pending)
+        columns = self._series.named(flat, readings, batch.fields if needs_fields else None)
         table = np.array([flat, *(columns[name.removeprefix(UNKNOWN)] for name in self._variables[1:])])
         table = self._discrete.comm.bcast(table)
+        if not of_rows:  # a flux may be infinite at t = 0, which no polynomial over the first step can follow
+            table[np.ix_(self._is_flux, flat <= self._first_step)] = np.nan
         if of_rows:
             self._ranges[0] = np.fmin(self._ranges[0], np.fmin.reduce(table, axis=1))
             self._ranges[1] = np.fmax(self._ranges[1], np.fmax.reduce(table, axis=1))
@@ -207,23 +231,30 @@ class Crossings:
         condition, first = self._conditions[name], None
         while True:
             times, holds = samples["t"], _holds(condition, samples)
-            self._keep_nearest(name, samples)
+            judged = times > (self._at_once if self._findings[name].at_start == 0 else 0)
+            holds = holds & judged
+            self._keep_track(name, samples, judged)
             if holds.any():
                 first = float(times[holds][0])
             lows, highs = times[:, :-1], times[:, 1:]
             room = _largest_margin(condition, samples)
             room[holds[:, 1:]] = np.inf  # this piece has a crossing for certain
-            suspect = (room > 0) & (highs - lows > _ROUNDING * highs) & (highs <= (first or np.inf))
+            suspect = (
+                (room > 0) & judged[:, 1:] & (highs - lows > _ROUNDING * highs) & (highs <= (first or np.inf))
+            )
             places = np.flatnonzero(suspect)
             if places.size == 0:
                 return first
             places = np.sort(places[np.argsort(-room.flat[places], kind="stable")[:_MOST_SUSPECTS]])
             samples = self._sampled(batch, _divided(lows.flat[places], highs.flat[places]))
 
-    def _keep_nearest(self, name: str, samples: Samples) -> None:
-        """A series that only moves away from its limit has not come near it."""
+    def _keep_track(self, name: str, samples: Samples, judged: Mask) -> None:
+        """Of where a condition fails. A series that only moves away from its limit has not come near it."""
         finding, margins = self._findings[name], _margin(self._conditions[name], samples)
-        risen = np.where(margins[:, 1:] > margins[:, :-1], margins[:, 1:], -np.inf)
+        fails = ~np.isnan(margins) & ~_holds(self._conditions[name], samples)
+        finding.fails_from = float(samples["t"].min(initial=finding.fails_from, where=fails))
+        rises = (margins[:, 1:] > margins[:, :-1]) & judged[:, 1:]
+        risen = np.where(rises, margins[:, 1:], -np.inf)
         if risen.max() > finding.nearest:
             point = [samples[variable][:, 1:].flat[risen.argmax()] for variable in self._variables]
             finding.nearest_time, finding.nearest = float(point[0]), float(risen.max())
@@ -231,11 +262,16 @@ class Crossings:
 
     def _settle(self, name: str, batch: Batch, time: float) -> None:
         finding = self._findings[name]
-        if finding.at_start == 0 and time <= max(self._first_step, _AT_ONCE * self._end):
-            time = 0.0
+        if time > 0 and time not in batch.knots[:-1]:  # else it is a jump, whose time is that of the data
+            self._measure_slope(name, batch, time)
         finding.time = time
-        if time in batch.knots[:-1] or time == 0:  # a jump, whose time is that of the data
-            return
+        if finding.at_start == 0 and time <= self._at_once * (1 + _SLOPE_SPAN):
+            finding.time = 0.0
+        elif time == 0 or (finding.fails_from > time and self._is_of_fluxes(name)):
+            finding.time, finding.horizon = 0.0, max(time, self._first_step)
+
+    def _measure_slope(self, name: str, batch: Batch, time: float) -> None:
+        finding = self._findings[name]
         near = np.array([1 - _SLOPE_SPAN, 1, 1 + _SLOPE_SPAN]) * time
         near = near.clip(min(time, batch.knots[0] * (1 + 2 * SAME_TIME)), batch.reached)
         samples = self._sampled(batch, near)
@@ -243,14 +279,14 @@ class Crossings:
         with np.errstate(all="ignore"):
             slopes = abs(np.diff(margins) / np.diff(near))
         finding.slope = float(np.nan_to_num(np.fmax.reduce(slopes), nan=np.inf, posinf=np.inf))
+        finding.nearest_time, finding.nearest = time, float(margins[1])
         self._points[list(self._conditions).index(name)] = [samples[v][1] for v in self._variables]
 
     def _end_to_confirm(self, name: str) -> float | None:
-        """A time of 0 is in doubt only if it was found within a first step of some length."""
+        """Twice the event's time leaves it room to move. A time of 0 is confirmed up to its horizon."""
         finding = self._findings[name]
-        if finding.time == 0 and not finding.at_start >= 0 and self._first_step > _ROUNDING**2 * self._end:
-            return self._first_step
-        return 2 * finding.time if finding.time > 0 else None
+        end = 2 * max(finding.time, finding.horizon)
+        return end if end > max(_SOONEST * self._end, 1 / limits.NUMBER_SIZE) else None
 
     def _found_again(
         self, names: list[str], solve: SolveAgain, end: float, goal: float

@@ -66,6 +66,7 @@ class Batch:
         readings: Those of each species at the `times`.
         fields: The owned entries of each species, as (species, nodes), at any time within the batch.
         read: The readings of each species at any rising times after `knots[0]`, up to `reached`.
+            A flux is NaN where the engine cannot tell it, as right after a jump of the data.
             Like `fields`, it works until the next batch, and is collective.
         knots: The time that the batch before reached, and then the ends of this one's steps. Between two
             knots a series is as smooth as a polynomial of low degree. Empty in the batch of t = 0.

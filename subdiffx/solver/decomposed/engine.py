@@ -15,19 +15,20 @@ from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.runtime.parallel import summed
 from subdiffx.runtime.threads import one_thread
 from subdiffx.runtime.timings import Timings
-from subdiffx.solver.algebra.operators import system_of
+from subdiffx.solver.algebra.pencil import system_of
 from subdiffx.solver.decomposed import notes, stored, tolerance
 from subdiffx.solver.decomposed.decomposition import decomposition_for
 from subdiffx.solver.decomposed.forcing import forcing_of
 from subdiffx.solver.decomposed.readout import Readout, ReadoutFunctionals
-from subdiffx.solver.decomposed.reduction import Galerkin, down_to_the_mesh, transients, window_of
+from subdiffx.solver.decomposed.reduction import Galerkin, down_to_the_mesh, stiffest, transients, window_of
 from subdiffx.solver.decomposed.trajectory import Trajectory
 from subdiffx.solver.method import Method, series_depth
-from subdiffx.solver.seam import Batch, EngineState, Plan
+from subdiffx.solver.seam import Batch, EngineState, Plan, Readings
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, TimeGrid, fixed_times, horizon, snapped
 from subdiffx.solver.temporal.rows import with_early_rows
 from subdiffx.solver.temporal.steppers import Scheme
 
+_SOONEST_FLUX = 1e-6  # of Tᵅ: the flux keeps eight digits of its usual size
 _SAME_LOADS = 1e-8  # of their size: far above rounding, and far below what another expansion would change
 
 
@@ -101,7 +102,9 @@ class Decomposed:
         rows = self._rows(self._grid) if rows is None else rows
         field = trajectory.projected_field if self._drops else trajectory.field
         knots = (
-            np.union1d(self._grid, transients(self._forcing, self._end)) if self._throughout else self._grid
+            np.union1d(self._grid, transients(self._forcing, self._alpha, self._end))
+            if self._throughout
+            else self._grid
         )
         if remainder.step == 0 and rows[0] == 0:
             initial = self._initial_field
@@ -124,7 +127,7 @@ class Decomposed:
                 times,
                 [readout.readings(series)],
                 fields=lambda t: field(t)[None],
-                read=lambda at: [readout.readings(readout.series(at, projected=self._drops))],
+                read=self._read,
                 knots=knots[np.searchsorted(knots, begun) : np.searchsorted(knots, reached, side="right")],
             )
 
@@ -186,6 +189,14 @@ class Decomposed:
             finite = int(decomposition.finite.sum())
             summary |= {"modes": reduction.projected, "finite_series_modes": finite, "depth": self._depth}
         return summary | ({"dropped": self._dropped} if self._dropped else {})
+
+    def _read(self, times: Array) -> list[Readings]:
+        """A time w after a start, a flux is a change of content over wᵅ. Too soon, that is rounding."""
+        series, starts = self._readout.series(times, projected=self._drops), self._forcing.starts
+        waits = times - starts[np.searchsorted(starts, times) - 1]
+        soonest = min(1 / stiffest(self._system), _SOONEST_FLUX * self._end**self._alpha)
+        series[np.ix_(waits**self._alpha < soonest, self._readout.is_flux)] = np.nan
+        return [self._readout.readings(series)]
 
     def _watch(self, begun: float, reached: float) -> None:
         """Gather what the warnings need from the latest batch."""

@@ -74,19 +74,26 @@ def window_of(forcing: Forcing, wanted: Array, grid: Array) -> Window:
     return Window(first, float(wanted[-1]), float(frequency), bool(forcing.piecewise) or starts.size > 1)
 
 
+def stiffest(system: ScaledPencil) -> float:
+    """About the largest eigenvalue on the mesh. It is positive even where no node is free."""
+    return max(system.factor * system.pencil.stiffest + system.offset, 1e-300)
+
+
 def down_to_the_mesh(window: Window, system: ScaledPencil, alpha: float) -> Window:
     """The window, extended to the time λ^(−1/α) of the mesh's stiffest mode, before which nothing moves."""
-    stiffest = min(system.factor * system.pencil.stiffest + system.offset, _MOST_SPREAD * window.last**-alpha)
-    shortest = np.exp(-np.log(max(stiffest, window.last**-alpha)) / alpha)
+    spread = np.clip(stiffest(system) * window.last**alpha, 1, _MOST_SPREAD)
+    shortest = window.last * spread ** (-1 / alpha)
     return replace(window, first=min(window.first, max(shortest, _EARLIEST * window.last)), brief=True)
 
 
-def transients(forcing: Forcing, end: float) -> Array:
+def transients(forcing: Forcing, alpha: float, end: float) -> Array:
     """Times that resolve the known part, which changes on every time scale after a start or a switch.
 
-    They are the knots of the data, and after each start waits that grow by a factor of 4.
+    They are the knots of the data, and after each start waits that grow by a factor of 4. The first is so short
+    that its power α is lost in rounding beside that of the end.
     """
-    waits = end * 4.0 ** -np.arange(1, -np.log(_EARLIEST) / np.log(4))
+    shortest = max(float(np.finfo(float).eps) ** (1 / alpha), _EARLIEST)
+    waits = end * 4.0 ** -np.arange(1, -np.log(shortest) / np.log(4))
     starts = forcing.starts
     lengths = np.diff(starts, append=end)
     times = [starts, *(factor.g.knots for factor in forcing.piecewise.values())]
