@@ -1,5 +1,6 @@
 """Measurements in the model's terms, by the formulas of a [data] section."""
 
+import math
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -143,8 +144,14 @@ def sheet_of_arrays(key: str, arrays: Iterable[tuple[Any, Any]]) -> Sheet:
         raise InputError(
             f"{key}: give one-dimensional columns of one length, with NaN for each gap.", key=key
         )
-    rows = [[_cell(value) for value in row] for row in zip(*(given for _, given in named), strict=True)]
+    rows = [list(row) for row in zip(*(_cells(given) for _, given in named), strict=True)]
     return Sheet(key, ARRAYS, [str(name) for name, _ in named], rows, list(range(len(rows))))
+
+
+def _cells(column: Any) -> list[str]:
+    if type(column) is np.ndarray and column.dtype == float:  # the usual case, and much the quicker
+        return ["" if math.isnan(value) else Exact(value) for value in column.tolist()]
+    return [_cell(value) for value in column]
 
 
 def _cell(value: object) -> str:

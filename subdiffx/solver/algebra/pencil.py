@@ -19,7 +19,7 @@ from subdiffx.forms import requirements
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.matrices import Stiffness, mass_matrix, weighted_mass_matrix
 from subdiffx.problem.data import Datum
-from subdiffx.problem.equation import DEFAULT, key_of
+from subdiffx.problem.equation import DEFAULT, Regional, key_of
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.parallel import summed
@@ -325,7 +325,7 @@ def weighted_system_of(discrete: Discrete, options: Mapping[str, OptionValue]) -
     shift = max(0.0, -least_reaction / least_capacity)
     reaction.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
-    no_reaction = {DEFAULT: Datum(key_of(equation.reaction), 0, ZERO)}
+    no_reaction: Regional[Datum] = {DEFAULT: Datum(key_of(equation.reaction), 0, ZERO)}
     stiffness = Stiffness.of(replace(equation, reaction=no_reaction))
     K = stiffness.assemble(space, like)
     K.axpy(1 / stiffness.factor, reaction, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
