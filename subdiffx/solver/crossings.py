@@ -31,7 +31,7 @@ type Samples = dict[str, Array]  # t and the series, as the variables of a condi
 _PIECES = 8  # of an interval: enough to show each turn of a polynomial that a step has resolved
 _MOST_SUSPECTS = 256  # pieces searched at once. Only rounding noise beside a limit gives more
 _ROUNDING = 1e-13  # of a series, relative to its largest size: a sum over nodes, or over a contour
-# Of the end. A series that starts on its limit is judged from then on, when it has moved by more than rounding.
+# Of the end. A series that starts on its limit is judged from then on, when it has left rounding behind.
 _AT_ONCE = 1e-6
 _SOONEST = 1e-50  # of the end: nothing earlier is worth another solve
 _SLOPE_SPAN = 1e-4  # of the time: the half-width of the difference quotient at a crossing
@@ -106,7 +106,10 @@ class Crossings:
         }
 
     def look(self, batch: Batch) -> list[float]:
-        """Take in the next batch. Returns the times after 0 of the events that have come in it."""
+        """Take in the next batch. Returns the times after 0 at which a series has passed its limit in it.
+
+        Those of jumps are left out. They are the data's own, whatever the mesh.
+        """
         if batch.times.size:
             at_rows = self._sampled(batch, batch.times, of_rows=True)
         if batch.reached == 0:
@@ -125,7 +128,8 @@ class Crossings:
             time = self._search(name, batch, samples)
             if time is not None:
                 self._settle(name, batch, float(lows[starts == time][0]) if time in starts else time)
-        return [t for name in pending if (t := self._findings[name].time) > 0]
+        found = (self._findings[name] for name in pending)
+        return [finding.time for finding in found if finding.time > 0 and finding.slope < np.inf]
 
     def confirm(self, solve: SolveAgain, tolerance: float) -> None:
         """After the last batch, solve again until each time changes by less than the tolerance."""
@@ -325,7 +329,7 @@ def _divided(lows: Array, highs: Array) -> Array:
     return np.minimum(np.linspace(lows, highs, _PIECES + 1, axis=1), highs[:, None])
 
 
-def _holds(condition: Node, samples: Samples) -> Array:
+def _holds(condition: Node, samples: Samples) -> Mask:
     """It does not where it is undefined, but "a or b" needs only one of the two."""
     if condition.op in ("and", "or"):
         a, b = (_holds(arg, samples) for arg in condition.args)

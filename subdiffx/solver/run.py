@@ -14,8 +14,8 @@ from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.timings import Timings
-from subdiffx.solver.adaptive.meshing import Record, meshing_for
-from subdiffx.solver.adaptive.resolution import Resolution
+from subdiffx.solver.adaptive.layout import MeshRecord
+from subdiffx.solver.adaptive.meshing import MeshCheck, meshing_for
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.algebra.pencil import Mass, mass_of
 from subdiffx.solver.crossings import Crossings
@@ -61,7 +61,7 @@ class Run:
         cache: Cache | None = None,
         plan: Plan | None = None,
         *,
-        record: Record | None = None,
+        record: MeshRecord | None = None,
         refine: bool = False,
     ) -> None:
         self.timings, self.end, self._plan = Timings(), horizon(grid), plan
@@ -88,7 +88,7 @@ class Run:
             ]
         self.space, self.comm, self.columns = self.discrete.space, self.discrete.comm, self._series.columns
         self.last: Results | None = None
-        self._resolution: Resolution | None = None
+        self._mesh_check: MeshCheck | None = None
         self._crossings: Crossings | None = None
 
     @property
@@ -103,7 +103,7 @@ class Run:
     def start(self, *, extra_only: bool = False, look: bool = True, events: bool = True) -> None:
         """With `extra_only`, there are results only at the extra times and the ends, which costs less.
 
-        With `look`, the run checks that its mesh resolves those times, unless a search has shown it.
+        With `look`, the run checks that its mesh resolves those times, or that it bears out the search.
         Such a run also finds the events, unless `events` is False.
         """
         if look and events and self.discrete.report.events:
@@ -112,28 +112,29 @@ class Run:
         else:
             self.extra = self.engine.start(self.extra, self._plan, only=extra_only)
         self._rows = np.union1d([0, self.end], self.extra) if extra_only else None
-        if look and not self._meshing.summary.get("space_error"):
+        if look:
             frames = replace(self._request, times=self.extra).frames
-            self._resolution = Resolution(self.discrete, frames, self._record.get("findings"))
+            self._mesh_check = self._meshing.check(self.discrete, frames, self._record)
 
     def batches(self, rows: Array | None = None) -> Iterator[Results]:
         """The results that are still to come, at all times or at some `rows`. Series have `columns`."""
         for batch in self.engine.batches(self._rows if rows is None else rows):
             self.last = Results(batch.step, batch.reached, batch.times, self._series.of(batch), batch.fields)
-            if self._resolution:
+            if self._mesh_check:
                 with self.timings.timed("resolution"):
-                    self._resolution.look(batch)
-            if self._crossings:
+                    self._mesh_check.look(batch, self.last.series)
+            if self._crossings and self._mesh_check:
                 with self.timings.timed("events"):
-                    self._crossings.look(batch)
+                    for t in self._crossings.look(batch):
+                        self._mesh_check.look_at(t, batch.fields(t))
                     if batch.reached == self.end and self.engine.plan.error is not None:
                         self._crossings.confirm(self._solved_again, self.grid.tolerance or DEFAULT_TOLERANCE)
             yield self.last
 
-    def record(self) -> Record:
+    def record(self) -> MeshRecord:
         """What a checkpoint has to keep about the mesh and the events. It is whole on rank 0."""
         record = self._meshing.record() | (self._crossings.record() if self._crossings else {})
-        return record | ({"findings": self._resolution.findings} if self._resolution else {})
+        return record | (self._mesh_check.record() if self._mesh_check else {})
 
     def final_fields(self) -> Array:
         """A row for each species, once all batches are through."""
@@ -142,7 +143,7 @@ class Run:
 
     def notes(self) -> list[str]:
         """What the user should know before trusting the result."""
-        of_mesh = [*self._meshing.notes, *(self._resolution.notes() if self._resolution else ())]
+        of_mesh = [*self._meshing.notes, *(self._mesh_check.notes() if self._mesh_check else ())]
         return list(
             dict.fromkeys(
                 [
@@ -164,6 +165,7 @@ class Run:
             "unknowns": self.space.global_size * len(self.discrete.spaces),
             "degree": int(self.method.degree),
             **self._meshing.summary,
+            **(self._mesh_check.summary() if self._mesh_check else {}),
             **self.engine.summary(),
             **({"events": self.events} if self._crossings else {}),
             "timings": dict(self.timings),

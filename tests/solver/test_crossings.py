@@ -92,6 +92,7 @@ def test_a_jump_of_a_value_sets_off_no_flux(scheme, alpha, start):
     """The flux leaps to infinity and falls from there. At no time is it negative."""
     problem = sd.Problem(sd.interval(cells=6), alpha, boundary={"left": sd.Value(f"t > {start}")})
     conditions = {"back": "flux_left < -0.1", "in": "flux_left > 3"}
+    warnings.filterwarnings("ignore", "the mesh does not resolve")  # none does, right after the jump
     found = events(problem, 1, scheme, conditions, 1e-3, fluxes=["left"])
     assert found == {"back": None, "in": pytest.approx(start, rel=1e-3)}
 

@@ -150,5 +150,6 @@ def reaches(mesh: Simplices, excess: Array, degree: int) -> Array:
     sizes, largest = np.full(len(mesh.points), np.inf), np.ones(len(mesh.points))
     np.minimum.at(sizes, mesh.cells, mesh.lengths[mesh.edges[1]].max(axis=1, keepdims=True))
     np.maximum.at(largest, mesh.cells, excess[:, None])
-    shrunk = sizes * np.maximum(1 / largest, _DEEPEST[mesh.tdim])
+    # Halving meets the deepest size exactly, and rounding must not decide on one more.
+    shrunk = sizes * np.maximum(1 / largest, 1.01 * _DEEPEST[mesh.tdim])
     return np.where(singular(mesh, excess, degree) & (largest > 2), shrunk, np.inf)

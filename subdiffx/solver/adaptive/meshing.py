@@ -17,7 +17,6 @@ from subdiffx.solver.adaptive.search import ChosenMesh, MeshSearch
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.method import Method, given
 
-type Record = MeshRecord  # ALIAS
 type MeshCheck = Confirmation | Resolution
 
 # Runs with checkpoints of format 1 took every mesh as it was given, and subdivided no cell for small data.

@@ -78,7 +78,7 @@ class Progress:
     @property
     def stuck(self) -> bool:
         """Whether a small error has hardly fallen in the last pass. Then the marks miss its source."""
-        return len(self.errors) > 1 and 0.7 * self.errors[-2].max() < self.latest < _ROUGH
+        return len(self.errors) > 1 and 0.7 * float(self.errors[-2].max()) < self.latest < _ROUGH
 
     def stalled(self) -> Mask:
         """The errors above the tolerance that finer cells do not lower.

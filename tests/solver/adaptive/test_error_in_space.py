@@ -82,7 +82,9 @@ def test_a_stopped_run_keeps_its_mesh_on_other_ranks(tmp_path):
     reference, folder = summary(run(case)), stopped(case, 5)
     done = launch.subdiffx("run", case, "--output", folder, "--resume", ranks=2)
     assert (done.returncode, done.stderr) == (0, "")
-    assert all(summary(folder)[key] == reference[key] for key in ("cells", "degree", "space_error"))
+    assert all(summary(folder)[key] == reference[key] for key in ("cells", "degree", "meshes"))
+    # Two searches agree but for rounding, which a difference of two solutions magnifies.
+    assert summary(folder)["space_error"] == pytest.approx(reference["space_error"], rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(("seed", "ranks"), [(0, 3), (1, 2)])
