@@ -19,6 +19,7 @@ from subdiffx.runtime.arrays import Array, Indices, Mask
 
 HUGE = 1e100  # stands for infinity, which would turn products into NaN
 # A Gauss rule of six points misses at most the share (steepness / 6)^10 of what a function varies by.
+# That is empirical. Where a function's argument turns round, it holds only down to 1e-10 of the value.
 _LIMIT, _ORDER = 6.0, 10
 _LEVELLING = ("exp", "tanh", "erf", "erfc", "cosh", "sinh", "i0", "i1", "pow")  # steep where they are faint
 
