@@ -15,7 +15,7 @@ from subdiffx.expressions.tree import evaluate
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.loads import terms
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.algebra.operators import system_of
+from subdiffx.solver.algebra.pencil import system_of
 
 type Steps = Iterator[tuple[float, Callable[[], Array]]]
 type Scheme = Callable[[sd.Problem, int], Steps]

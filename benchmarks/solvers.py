@@ -15,7 +15,7 @@ import subdiffx as sd
 from benchmarks import processes
 from benchmarks.tables import cell, table
 from subdiffx.forms.discrete import Discrete
-from subdiffx.solver.algebra.operators import system_of
+from subdiffx.solver.algebra.pencil import system_of
 
 _CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 _SOLVERS = {

@@ -58,7 +58,6 @@ class Survey:
         self.moving_jump = any(n.op in JUMPS and n.in_space and n.in_time for n in node.walk())
         callables = list(dict.fromkeys(n for n in node.walk() if n.op == "python" and n.in_time))
         self.has_callable = bool(callables)
-        self.opaque = self.has_callable  # ALIAS
         self.sample_points: Variables = {}
         if self.node.in_space:
             assert rule is not None
@@ -89,7 +88,7 @@ class Survey:
 
     @property
     def variation(self) -> float:
-        """The most by which it changes over the `times` at any one sample point. An offset leaves it alone."""
+        """Its largest change over the `times` at any one sample point. An offset leaves that alone."""
         return self._extremes[1]
 
     def singularity(self) -> float:

@@ -29,12 +29,10 @@ class Report:
         self, statement: Statement, observed: Observed, inner: Collection[tuple[str, Name]] = ()
     ) -> None:
         self.described: list[SeriesColumn] = []
-        self.own: list[list[int]] = []  # ALIAS
         for species, equation in enumerate(statement.equations):
             prefix = f"{equation.name}_" if statement.has_species else ""
             own = [column for column in observed.of_each_species if _has(equation, column, inner)]
             self.described += [replace(column, name=prefix + column.name, species=species) for column in own]
-            self.own.append([observed.of_each_species.index(column) for column in own])  # ALIAS
         self.described += [SeriesColumn(name, "integral") for name in observed.integrals]
         self.described += [SeriesColumn(name, "formula") for name in observed.series]
         self.columns = [column.name for column in self.described]

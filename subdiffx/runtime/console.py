@@ -10,7 +10,7 @@ from typing import TextIO
 
 from subdiffx.runtime import activity
 
-type Report = Callable[[int, float], None]
+type ProgressReport = Callable[[int, float], None]
 
 _LEAST_SECONDS, _MOST_SECONDS = 2.0, 300.0  # between lines of a log
 
@@ -34,7 +34,7 @@ class Console:
             self._warned.add(note)
 
     @contextmanager
-    def progress(self, first: int, total: int | None, end: float | None = None) -> Iterator[Report]:
+    def progress(self, first: int, total: int | None, end: float | None = None) -> Iterator[ProgressReport]:
         """A function that takes the latest step and its time. With no `total` of steps, it shows t/`end`."""
         if not (self._speaks and on_terminal()):
             yield _Log(self.say, first, total, end)

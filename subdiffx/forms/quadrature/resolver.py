@@ -45,7 +45,7 @@ class Resolved:
 class Resolver:
     """For one mesh. What it cannot integrate is named in `notes`. All collective.
 
-    Without `subdivide`, only the cells that a steady jump cuts get more points, as in release 0.1.0.
+    Without `subdivide`, only the cells that a steady jump cuts get more points, as format 1 had it.
     """
 
     def __init__(self, mesh: Any, notes: list[str], subdivide: bool = True) -> None:

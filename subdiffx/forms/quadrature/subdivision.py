@@ -6,8 +6,6 @@ A plane jump or kink is cut exactly. Around a curved one, pieces are halved as f
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from subdiffx.expressions.bounds import magnitude
@@ -17,7 +15,7 @@ from subdiffx.forms.quadrature.enclosure import HUGE, Enclosure
 from subdiffx.forms.quadrature.parts import is_affine, ridge
 from subdiffx.forms.quadrature.pieces import Pieces
 from subdiffx.runtime.arrays import Array, Indices, Mask
-from subdiffx.runtime.parallel import agreed, summed
+from subdiffx.runtime.parallel import agreed, summed, worst
 
 _TOLERANCE = 1e-7  # of the integral of the size, for what one piece may miss
 _HEAVY = 1e-3  # a few pieces that may miss this much are cut beyond the budget
@@ -116,8 +114,8 @@ class Subdivider:
         doubt = np.where(found.doubt < 1e50, found.doubt, found.seen)  # a pole has no bound
         errors = _SCATTER * np.sqrt(summed(comm, self._totals(pieces, doubt**2)))
         errors /= np.maximum(size, np.maximum(1e-3 * size.max(), 1e-300))
-        worst = (doubt.max(), *found.centres[:, doubt.argmax()]) if doubt.size else (0.0,) * 4
-        place = np.array(comm.allreduce(worst, MPI.MAX)[1:])
+        at = worst(comm, [(doubt.max(), *found.centres[:, doubt.argmax()])] if doubt.size else [])
+        place = np.zeros(3) if at is None else at[1:]
         rough = (found.doubt > 0.5 * found.varying) & (found.doubt > 0)
         return Subdivision(pieces, found.varying <= negligible, rough, float(errors.max()), place)
 

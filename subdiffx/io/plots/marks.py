@@ -60,7 +60,7 @@ def name_points(axes: Any, names: Sequence[tuple[str, Array, str]]) -> None:
         rows = [(row, side) for row in range(2 * MOST_NAMES) for side in (up, -up)]
         for row, side in rows:
             shift = np.array([across * _GAP, side * (_GAP + row * _HEIGHT)])
-            centre = point + shift + [across, side] * size / 2
+            centre = point + shift + np.array([across, side]) * size / 2
             clear = all((abs(centre - other) > 0.999 * (size + extent) / 2).any() for other, extent in taken)
             if clear and (side == up or low[1] < centre[1] < high[1]):
                 break

@@ -12,7 +12,7 @@ from subdiffx.io.plots.raster import Raster
 from subdiffx.io.results.regions import Regions
 from subdiffx.io.results.subcells import owned_cells
 from subdiffx.runtime.arrays import Array, Mask
-from subdiffx.runtime.parallel import summed
+from subdiffx.runtime.parallel import summed, worst
 
 type Plane = tuple[int, float]  # the axis that it is normal to, and where it cuts that axis
 
@@ -97,9 +97,10 @@ def through_peak(u: fem.Function) -> Plane:
     """A level plane through the node with the greatest value, or a little inside the mesh. Collective."""
     V = u.function_space
     own = zip(u.x.array[: V.dofmap.index_map.size_local], V.tabulate_dof_coordinates()[:, 2], strict=False)
-    _, height = max(V.mesh.comm.allgather(max(own, default=(-np.inf, 0))))
+    peak = worst(V.mesh.comm, own)
+    assert peak is not None
     low, high = (end[2] for end in bounding_box(V.mesh))
-    return 2, float(np.clip(height, low + (high - low) / 20, high - (high - low) / 20))
+    return 2, float(np.clip(peak[1], low + (high - low) / 20, high - (high - low) / 20))
 
 
 def _planes(u: fem.Function, box: Array) -> list[Plane]:

@@ -89,8 +89,8 @@ def down_to_the_mesh(window: Window, system: ScaledPencil, alpha: float) -> Wind
 def transients(forcing: Forcing, alpha: float, end: float) -> Array:
     """Times that resolve the known part, which changes on every time scale after a start or a switch.
 
-    They are the knots of the data, and after each start waits that grow by a factor of 4. The first is so short
-    that its power α is lost in rounding beside that of the end.
+    They are the knots of the data, and after each start waits that grow by a factor of 4. The first is
+    so short that its power α is lost in rounding beside that of the end.
     """
     shortest = max(float(np.finfo(float).eps) ** (1 / alpha), _EARLIEST)
     waits = end * 4.0 ** -np.arange(1, -np.log(shortest) / np.log(4))

@@ -2,6 +2,4 @@
 
 from subdiffx.studies.convergence.study import ConvergenceStudy
 
-Study = ConvergenceStudy  # ALIAS
-
 __all__ = ["ConvergenceStudy"]

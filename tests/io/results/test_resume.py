@@ -339,8 +339,8 @@ DAMAGE = {
     "pickle": (lambda path: rewritten(path, "rows.npy", lambda _: as_npy(np.array([{}]))), "damaged"),
     "shape": (lambda path: rewritten(path, "state/field/sums.npy", lambda _: as_npy(np.ones(3))), "damaged"),
     "newer": (
-        lambda path: rewritten(path, "checkpoint.json", lambda text: text.replace(b'at": 2', b'at": 3', 1)),
-        "format 3.*Upgrade",
+        lambda path: rewritten(path, "checkpoint.json", lambda text: text.replace(b'at": 3', b'at": 4', 1)),
+        "format 4.*Upgrade",
     ),
     "no frames": (lambda path: path.with_name("solution.h5").unlink(), r"solution\.h5 is missing"),
     "cut frames": (lambda path: os.truncate(path.with_name("solution.h5"), 9000), r"solution\.h5 is missing"),

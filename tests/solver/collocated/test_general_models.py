@@ -143,7 +143,7 @@ def test_the_time_and_cause_of_an_end_are_named(model, message):
         ({"tempering": "t"}, "model.tempering = 't': it must be constant in time"),
         ({"velocity": -1, "boundary": THROUGH}, "boundary.right.outflow = True: it has the flow entering"),
         ({"velocity": [1, 1]}, "model.velocity = \\[1, 1\\]: give 1 entr"),
-        ({"diffusivity": "1/t"}, "model.diffusivity = '1/t': it is not integrable after t = 0"),
+        ({"diffusivity": "1/t"}, "model.diffusivity = '1/t': it is not integrable at t = 0"),
     ],
 )
 def test_what_is_ill_posed_is_refused(model, message):

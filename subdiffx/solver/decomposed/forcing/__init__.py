@@ -14,15 +14,4 @@ from subdiffx.solver.decomposed.forcing.loads import Loads
 from subdiffx.solver.decomposed.forcing.piecewise import ClosedFormFactor
 from subdiffx.solver.decomposed.forcing.signal import Signal
 
-Piecewise = ClosedFormFactor  # ALIAS
-
-__all__ = [
-    "ClosedFormFactor",
-    "Forcing",
-    "KnownTerm",
-    "Loads",
-    "Piecewise",
-    "Signal",
-    "forcing_of",
-    "stepping",
-]
+__all__ = ["ClosedFormFactor", "Forcing", "KnownTerm", "Loads", "Signal", "forcing_of", "stepping"]

@@ -1,1 +1,0 @@
-from subdiffx.solver.algebra.pencil import system_of as system_of  # ALIAS
