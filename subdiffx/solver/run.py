@@ -18,6 +18,7 @@ from subdiffx.solver.adaptive.layout import MeshRecord
 from subdiffx.solver.adaptive.meshing import MeshCheck, meshing_for
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.algebra.pencil import Mass, mass_of
+from subdiffx.solver.bends import Bends
 from subdiffx.solver.crossings import Crossings
 from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid
@@ -42,9 +43,10 @@ class Results:
 class Run:
     """Creating a run checks all input and settles the mesh, and `start` prepares the rest. All collective.
 
-    Results come at the engine's own rows and at the `extra` times. A run with the `plan` of an earlier
-    one takes that one's engine and steps, and with its `record` its mesh. So does a run on an earlier
-    one's `problem.domain`, unless it is to `refine` that mesh until it meets the tolerance again.
+    Results come at the engine's own rows, at the `extra` times, and under a tolerance where a series
+    bends between those. A run with the `plan` of an earlier one takes that one's engine and steps, and
+    with its `record` its mesh. So does a run on an earlier one's `problem.domain`, unless it is to
+    `refine` that mesh until it meets the tolerance again.
 
     Attributes:
         problem: On the mesh that the run uses.
@@ -90,6 +92,7 @@ class Run:
         self.last: Results | None = None
         self._mesh_check: MeshCheck | None = None
         self._crossings: Crossings | None = None
+        self._bends: Bends | None = None
 
     @property
     def mass(self) -> Mass:
@@ -112,6 +115,8 @@ class Run:
         else:
             self.extra = self.engine.start(self.extra, self._plan, only=extra_only)
         self._rows = np.union1d([0, self.end], self.extra) if extra_only else None
+        if self._request.adapts_steps and not extra_only:
+            self._bends = Bends(self.discrete, self.end, self._record)
         if look:
             frames = replace(self._request, times=self.extra).frames
             self._mesh_check = self._meshing.check(self.discrete, frames, self._record)
@@ -123,6 +128,9 @@ class Run:
             if self._mesh_check:
                 with self.timings.timed("resolution"):
                     self._mesh_check.look(batch, self.last.series)
+            if self._bends and rows is None:
+                with self.timings.timed("output"):
+                    self.last = self._with_rows(self.last, batch, self._bends.times_to_add(batch))
             if self._crossings and self._mesh_check:
                 with self.timings.timed("events"):
                     for t in self._crossings.look(batch):
@@ -132,9 +140,9 @@ class Run:
             yield self.last
 
     def record(self) -> MeshRecord:
-        """What a checkpoint has to keep about the mesh and the events. It is whole on rank 0."""
-        record = self._meshing.record() | (self._crossings.record() if self._crossings else {})
-        return record | (self._mesh_check.record() if self._mesh_check else {})
+        """What a checkpoint has to keep about the mesh, the events and the rows. It is whole on rank 0."""
+        keepers = self._meshing, self._mesh_check, self._crossings, self._bends
+        return {name: array for keeper in keepers if keeper for name, array in keeper.record().items()}
 
     def final_fields(self) -> Array:
         """A row for each species, once all batches are through."""
@@ -170,6 +178,18 @@ class Run:
             **({"events": self.events} if self._crossings else {}),
             "timings": dict(self.timings),
         }
+
+    def _with_rows(self, results: Results, batch: Batch, times: Array) -> Results:
+        """The results of a batch, and those at more times within it."""
+        if not times.size:
+            return results
+        more = self._series.of(replace(batch, times=times, readings=batch.read(times)))
+        places = np.searchsorted(results.times, times)
+        return replace(
+            results,
+            times=np.insert(results.times, places, times),
+            series=np.insert(results.series, places, more, axis=0),
+        )
 
     def _solved_again(self, end: float, tolerance: float, times: Array) -> Iterator[Batch]:
         """On this mesh and with this engine. It shares no basis with the run, and so none of its errors."""

@@ -40,7 +40,7 @@ class Series:
         """
         report = self._report
         values = {
-            column.name: self._picked(column, readings[column.species])
+            column.name: self.picked(column, readings)
             for column in report.described
             if column.species is not None
         }
@@ -59,7 +59,10 @@ class Series:
                     values[name] = _finite_or_nan(np.broadcast_to(result, times.shape))
         return values
 
-    def _picked(self, column: SeriesColumn, readings: Readings) -> Array:
+    def picked(self, column: SeriesColumn, of_species: list[Readings]) -> Array:
+        """A column that belongs to a species: no integral, and no formula."""
+        assert column.species is not None
+        readings = of_species[column.species]
         if column.kind in ("flux", "inflow"):
             place = self._discrete.observed.fluxes.index(column.part)
             return (readings.fluxes if column.kind == "flux" else readings.inflows)[:, place]

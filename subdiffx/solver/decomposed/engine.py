@@ -191,11 +191,16 @@ class Decomposed:
         return summary | ({"dropped": self._dropped} if self._dropped else {})
 
     def _read(self, times: Array) -> list[Readings]:
-        """A time w after a start, a flux is a change of content over wᵅ. Too soon, that is rounding."""
+        """A time w after a start, a flux is a change of content over wᵅ. Too soon, that is rounding.
+
+        Nothing can be told sooner than the basis was built for.
+        """
         series, starts = self._readout.series(times, projected=self._drops), self._forcing.starts
         waits = times - starts[np.searchsorted(starts, times) - 1]
         soonest = min(1 / stiffest(self._system), _SOONEST_FLUX * self._end**self._alpha)
         series[np.ix_(waits**self._alpha < soonest, self._readout.is_flux)] = np.nan
+        if not self._throughout:
+            series[waits < self._shortest_wait] = np.nan
         return [self._readout.readings(series)]
 
     def _watch(self, begun: float, reached: float) -> None:
@@ -223,6 +228,7 @@ class Decomposed:
         window = window_of(forcing, wanted, grid)
         if self._throughout:
             window = down_to_the_mesh(window, self._system, alpha)
+        self._shortest_wait = window.first
         reduction = self._galerkin.reduced(window, tolerance.basis_tolerance(self._tolerance))
         decomposition = decomposition_for(self._method, alpha, end, reduction, forcing)
         schemes = [Scheme(self._method.scheme, alpha, times) for times in (grid, *coarser)]

@@ -10,6 +10,7 @@ _DECADES, _PER_DECADE = 4, 10
 _LAST_EARLY = -1.4  # as a power of 10: from 0.04 of the end on, the even rows lie closer
 _APART = 0.05  # an early row within this share of one of the first even rows would only crowd it
 _HALF_SPACING = 0.12  # of the early rows, which grow by 26 %
+_FINER = 32  # than those, a row may be added where a series bends: under a pixel apart on either axis
 
 
 def early_rows(end: float) -> Array:
@@ -21,6 +22,14 @@ def chosen_rows(end: float) -> Array:
     """Even times from 0, and the early ones."""
     even, early = end * (np.arange(_EVEN + 1) / _EVEN), early_rows(end)
     return np.union1d(even, early[abs(early[:, None] / even[1:5] - 1).min(axis=1) > _APART])
+
+
+def finest_rows(end: float) -> Array:
+    """The times after the first early row at which a row may be added."""
+    count = round((_DECADES + _LAST_EARLY) * _PER_DECADE) * _FINER
+    early = np.logspace(-_DECADES, _LAST_EARLY, count, endpoint=False)
+    even = np.arange(_EVEN * _FINER) / (_EVEN * _FINER)
+    return end * np.append(early, even[even > 10**_LAST_EARLY])
 
 
 def with_early_rows(rows: Array) -> Array:
