@@ -71,7 +71,7 @@ def test_six_gauss_points_miss_no_more_than_the_bound(seed, text):
         return np.einsum("i,j,ijb->b", weights, weights, evaluate(node, boxes(seed, (points + 1) / 2))) / 4
 
     with np.errstate(all="ignore"):
-        bound, _ = Enclosure(boxes(seed, np.linspace(0, 1, 2))).doubt(node)
+        bound, _ = Enclosure(boxes(seed, np.linspace(0, 1, 2))).error_bound(node)
     assert (abs(means(6) - means(60)) <= bound + 1e-10 * abs(means(60)) + 1e-11).all()
     assert np.median(bound) < 1e-3
 

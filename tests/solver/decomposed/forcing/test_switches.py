@@ -128,12 +128,23 @@ def test_a_short_pulse_in_a_callable_is_found_or_missed_aloud():
 @pytest.mark.parametrize("alpha", some([0.6, 1], 1))
 def test_a_jump_that_moves(alpha, scheme):
     """A window enters a sealed rod, so its load has the total min(t, 0.2)."""
-    sealed = {"default": sd.Flux()}
+    sealed, rod = {"default": sd.Flux()}, Rod(alpha, 8, fixed=(False, False))
     problem = sd.Problem(sd.interval(cells=8), alpha, source="abs(x - t + 0.1) < 0.1", boundary=sealed)
-    found = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3), sd.Method(scheme=scheme)).series
-    t = found["t"]
+    solution = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3), sd.Method(scheme=scheme), probes=rod.probes)
+    found, t = solution.series, solution.series["t"]
     mass = (t ** (1 + alpha) - np.maximum(t - 0.2, 0) ** (1 + alpha)) / math.gamma(2 + alpha)
     np.testing.assert_allclose(found["mass"], mass, atol=1e-3 * mass.max())
+
+    def behind_a_front(times):
+        """Under the source x < t. A hat's load is its integral: a ramp, and a parabola from each bend."""
+        hats = np.eye(rod.x.size)
+        bends = np.diff(np.diff(hats) / rod.h, prepend=0).T
+        parabolas = (
+            rod.driven(b, [Term(0.5, 2, start=x)], times) for b, x in zip(bends, rod.x, strict=False)
+        )
+        return rod.driven(hats[0], [Term(power=1)], times) + sum(parabolas)
+
+    assert rod.error(solution, lambda times: behind_a_front(times) - behind_a_front(times - 0.2)) < 1e-3
 
 
 def test_a_jump_that_moves_across_a_coarse_grid_is_reported():
