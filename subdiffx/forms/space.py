@@ -10,9 +10,9 @@ from dolfinx import fem
 
 from subdiffx.expressions.tree import ZERO, Node
 from subdiffx.forms.geometry import CellMap, bounding_box
+from subdiffx.forms.geometry.cell_map import POWERS, circumference
 from subdiffx.forms.geometry.periodic import joined
 from subdiffx.forms.geometry.points import claimed
-from subdiffx.forms.geometry.radial import POWERS, circumference
 from subdiffx.forms.quadrature import Resolver, Rule
 from subdiffx.meshes.domain import Domain, side, touches_axis
 from subdiffx.problem.data import Datum

@@ -83,7 +83,7 @@ class Crossings:
         self._points = record.get("event_points", np.full((count, width), np.nan))
         self._ranges = record.get("event_ranges", np.full((2, width), np.nan))
         self._first_step = float(record["event_first_step"][0]) if "event_first_step" in record else 0.0
-        self._doubts: dict[str, float] = {}  # the relative error of each confirmed time
+        self._time_errors: dict[str, float] = {}  # the relative error of each confirmed time
         self._adopted: dict[str, Array] = {}  # the ranges in the solve that confirmed it
 
     @property
@@ -143,19 +143,19 @@ class Crossings:
             again = self._found_again(names, solve, end, goal)
             for name in names:
                 if again is None:
-                    self._doubts.setdefault(name, np.inf)
+                    self._time_errors.setdefault(name, np.inf)
                     del ends[name]
                     continue
                 before, now = self._findings[name].time, again._findings[name].time
                 solves[name] += 1
                 if np.isnan(now) and end < self._end:  # it was not real, or comes later
-                    ends[name], self._doubts[name] = self._end, np.inf
+                    ends[name], self._time_errors[name] = self._end, np.inf
                     continue
                 self._adopt(name, again)
                 if np.isnan(now):
                     del ends[name]
                     continue
-                self._doubts[name] = shift = abs(now - before) / max(now, before, 1e-300)
+                self._time_errors[name] = shift = abs(now - before) / max(now, before, 1e-300)
                 later = self._end_to_confirm(name)
                 if shift <= tolerance or solves[name] >= _MOST_SOLVES or later is None:
                     del ends[name]
@@ -184,8 +184,8 @@ class Crossings:
                 )
             elif time > 0:
                 rounding = self._margin_error(name, 0) / max(abs(finding.slope) * time, 1e-300)
-                if (doubt := max(self._doubts.get(name, 0), rounding)) > tolerance:
-                    amount = f"{doubt:.0e} of itself" if doubt < 1 else "any amount"
+                if (relative := max(self._time_errors.get(name, 0), rounding)) > tolerance:
+                    amount = f"{relative:.0e} of itself" if relative < 1 else "any amount"
                     notes.append(
                         f"the time of {key}, {time:.6g}, may be off by {amount}: its series passes the limit "
                         "too slowly for the accuracy within reach. Move the limit."

@@ -4,11 +4,11 @@ import basix
 import numpy as np
 
 from subdiffx.forms.geometry import CellMap
-from subdiffx.forms.geometry.radial import POWERS
+from subdiffx.forms.geometry.cell_map import POWERS
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array
 
-_CHUNK = 16_384
+_CHUNK = 16_384  # cells at once, to limit the memory
 
 
 class Cells:

@@ -1,4 +1,4 @@
-"""Where things are on a mesh: the map of its cells, points in them, the axis and periodic sides."""
+"""Where things are on a mesh: the map of its cells, points in them, regions and periodic sides."""
 
 from subdiffx.forms.geometry.cell_map import CellMap
 from subdiffx.forms.geometry.points import INSIDE, bounding_box, place, point_matrix

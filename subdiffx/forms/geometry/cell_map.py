@@ -1,4 +1,7 @@
-"""The map from the reference cell to the cells of a mesh, straight or curved, for many cells at once."""
+"""The map from the reference cell to the cells of a mesh, straight or curved, for many cells at once.
+
+In cylindrical and spherical coordinates x is the radius, and integrals are those of the whole body.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +9,15 @@ from typing import Any
 import basix
 import numpy as np
 
+from subdiffx.expressions.tree import Values
 from subdiffx.runtime.arrays import Array, Indices, Mask
+
+POWERS = {"cartesian": 0, "cylindrical": 1, "spherical": 2}  # of the radius, in the measure
+
+
+def circumference(radius: Values, power: int) -> Values:
+    """The factor in every measure: 2πr in a cylinder, and 4πr² in a sphere."""
+    return 2 * np.pi * power * radius**power
 
 
 class CellMap:

@@ -26,13 +26,21 @@ _LEVELLING = ("exp", "tanh", "erf", "erfc", "cosh", "sinh", "i0", "i1", "pow")  
 
 @dataclass(frozen=True)
 class Enclosed:
-    """One part. `slopes` are (axes, boxes), per length of the box. It is `broken` where it switches."""
+    """Bounds on one part of an expression. The boxes are the last axis.
+
+    Attributes:
+        samples: Its values on the grid.
+        value: The least and the largest in each box.
+        slopes: The same for its derivative along each axis, times the box's length, as (axes, boxes).
+        broken: The boxes in which its own operation may switch.
+        steepness: How far its argument moves along each axis, in units over which it is smooth.
+    """
 
     samples: Values
     value: Interval
     slopes: Interval
     broken: Mask
-    steepness: Array  # (axes, boxes): how far its argument moves, in units over which it is smooth
+    steepness: Array
 
     @cached_property
     def width(self) -> Array:
@@ -49,26 +57,29 @@ class Enclosure:
         self._grid, self._timed = grid, timed
         self._shape = np.broadcast_shapes(*(np.shape(values) for values in grid.values()))
         self._axes = tuple(range(len(self._shape) - 1))
-        self._flat, self._nowhere = (
-            np.zeros((len(self._axes), self._shape[-1])),
-            np.zeros(self._shape[-1], bool),
-        )
+        self._flat = np.zeros((len(self._axes), self._shape[-1]))  # the slopes of a constant
+        self._nowhere = np.zeros(self._shape[-1], bool)
         self._known: dict[int, tuple[Node, Enclosed]] = {}
         self.culprits: list[Node] = []
 
     def of(self, node: Node) -> Enclosed:
+        """Each node is bounded once. It is kept, so that its id is not used again."""
         if id(node) not in self._known:
             self._known[id(node)] = node, self._leaf(node) if self._is_leaf(node) else self._operation(node)
         return self._known[id(node)][1]
 
-    def doubt(self, node: Node) -> tuple[Array, Indices]:
-        """By how much a Gauss rule may miss its mean, and which of the `culprits` is most to blame."""
+    def error_bound(self, node: Node) -> tuple[Array, Indices]:
+        """By how much a Gauss rule may miss its mean, and which of the `culprits` is most to blame.
+
+        Both are for each box. Every nonlinear operation adds its own error to those that its arguments
+        pass on: its whole range if it switches in the box, and else a share that falls with its steepness.
+        """
         total, blame = self._flat[0], self._nowhere.astype(int)
         if self._is_leaf(node) or not node.in_space:
             return total, blame
         found, largest = self.of(node), total
         for index, arg in enumerate(node.args):
-            amount, culprit = self.doubt(arg)
+            amount, culprit = self.error_bound(arg)
             if amount.any():
                 amount = self._passed_on(node, index, amount)
                 blame = np.where(amount > 1.01 * largest, culprit, blame)
@@ -112,6 +123,7 @@ class Enclosure:
         return operate(node, self._grid, self._sampled)
 
     def _leaf(self, node: Node) -> Enclosed:
+        """By differences of its samples. In a curved cell their second difference widens the slopes."""
         samples = self._sampled(node)
         if not (node.in_space or (node.in_time and self._timed)):
             value = samples.reshape(-1) if np.ndim(samples) else samples
@@ -131,6 +143,7 @@ class Enclosure:
         return samples.min(axis=self._axes) - beyond, samples.max(axis=self._axes) + beyond
 
     def _operation(self, node: Node) -> Enclosed:
+        """The tighter of two bounds: interval arithmetic, and the mean value form (samples and slopes)."""
         args = [self.of(arg) for arg in node.args]
         samples = operate(node, self._grid, lambda arg: self.of(arg).samples)
         low, high = enclose(node, {}, lambda arg: self.of(arg).value)
@@ -171,6 +184,7 @@ class Enclosure:
         return np.asarray(self._nowhere | ((gap[0] < 0) & (gap[1] > 0)))
 
     def _slopes(self, node: Node, args: list[Enclosed]) -> Interval:
+        """The chain rule in interval arithmetic. Where a branch is undecided, the hull of both."""
         match node.op:
             case "add":
                 return reduce(add, (arg.slopes for arg in args))
@@ -211,7 +225,7 @@ class Enclosure:
         return magnitude(condition) > 0 if index == 1 else condition[0] <= 0
 
     def _passed_on(self, node: Node, index: int, amount: Array) -> Array:
-        """What a doubt about one argument means for the whole."""
+        """What an error in one argument means for the whole."""
         if node.op in ("add", "neg") or (node.op == "where" and index):
             return np.asarray(amount * self._used(node, index))
         if node.op == "mul":
@@ -233,9 +247,9 @@ def _steepness(node: Node, args: list[Enclosed]) -> Array:
     scale: Values
     match node.op:
         case "exp" | "sin" | "cos" | "sinh" | "cosh" | "j0" | "j1" | "i0" | "i1":
-            scale = 2.0
+            scale = 2.0  # entire functions: about a third of a period
         case "atan" | "asinh":
-            scale = np.maximum(nearest, 0.7)
+            scale = np.maximum(nearest, 0.7)  # they are singular at ±i
         case "log" | "inv":
             scale = nearest
         case "gamma" | "digamma":

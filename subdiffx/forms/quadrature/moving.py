@@ -9,8 +9,6 @@ from collections import Counter
 from collections.abc import Callable
 from functools import lru_cache
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -19,10 +17,11 @@ from subdiffx.forms.quadrature.patch import Patch
 from subdiffx.forms.quadrature.resolver import Resolved, Resolver
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError
+from subdiffx.runtime.parallel import greatest
 
-_NODES = 32
+_NODES = 32  # of Chebyshev in a window: they follow two periods of a wave to rounding
 _ROUNDING = 2e-13  # of the smallest vector in a window
-_DEEPEST = 6
+_DEEPEST = 6  # halvings. Shorter windows would cost more vectors than a run asks for
 _LEAST_POINTS = 2000  # below which interpolation saves nothing
 _PATIENCE = 12  # a window is built once it has been asked for so many times
 _KEPT_BYTES = 100e6  # on each rank, besides the window in use
@@ -63,6 +62,7 @@ class MovingLoad:
         return self._within((0, 0), times)
 
     def _within(self, window: _Window, times: Array) -> Array:
+        """By the window's interpolant, or by those of its halves if it is too long for one."""
         (depth, index), (first, last) = window, self._ends(window)
         self._asked[window] += times.size
         if self._asked[window] < _PATIENCE or depth > _DEEPEST or times.size == 0:
@@ -96,10 +96,10 @@ class MovingLoad:
         transform[0] /= 2
         sizes = np.zeros((2, _NODES))
         sizes[0] = _largest(rows)
-        for start in range(0, self._size, 4096):
+        for start in range(0, self._size, 4096):  # in place, since the rows may fill much of the memory
             rows[:, start : start + 4096] = transform @ rows[:, start : start + 4096]
         sizes[1] = _largest(rows)
-        self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        sizes = greatest(self._comm, sizes)
         needed = np.flatnonzero(sizes[1] > _ROUNDING * sizes[0].min()).max(initial=0) + 1
         return rows[: needed + 1] if needed <= _NODES - 2 else None
 

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from subdiffx.forms.geometry import CellMap
-from subdiffx.forms.geometry.radial import circumference
+from subdiffx.forms.geometry.cell_map import circumference
 from subdiffx.forms.quadrature.patch import PATCH_POINTS, Patch
 from subdiffx.runtime.arrays import Array, Indices, Mask
 
 _AS_CUBE = {(2, 3): [0, 0, 1, 2], (3, 4): [0, 0, 0, 0, 1, 1, 2, 3]}  # by dimension and corners
-_INSET, _ROUNDING = 1e-9, 1e-14
+_INSET = 1e-9  # of a piece: its samples lie so far inside its faces
+_ROUNDING = 1e-14  # of a coordinate, after the map from the reference cell
 
 
 @dataclass(frozen=True)
@@ -78,13 +79,13 @@ class Pieces:
         """
         d, found = self.dimension, []
         corners, levels = self.corners.reshape(2**d, -1, len(self)), levels.reshape(2**d, len(self))
-        for order in itertools.permutations(range(d)):
+        for order in itertools.permutations(range(d)):  # Kuhn's simplices: each path along the cube's edges
             path = np.cumsum([0, *(2**axis for axis in order)])
             rank = np.argsort(levels[path], axis=0, kind="stable")
             heights = np.take_along_axis(levels[path], rank, axis=0)
             points = np.take_along_axis(corners[path], rank[:, None], axis=0)
             solid = np.array([(p != q).any(axis=0) for p, q in itertools.combinations(points, 2)]).all(axis=0)
-            for j in range(d):
+            for j in range(d):  # the slab between two levels has its corners on the edges that cross both
                 thick = solid & (heights[j + 1] - heights[j] > 1e-12 * (heights[d] - heights[0]))
                 h, p = heights[:, thick], points[..., thick]
                 edges = list(itertools.product(range(j + 1), range(j + 1, d + 1)))

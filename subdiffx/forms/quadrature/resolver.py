@@ -1,5 +1,16 @@
-"""The rule that an expression needs, so that its total is right on any mesh."""
+"""The rule that an expression needs, so that its total is right on any mesh.
 
+Each cell gets a *roughness*: how far the argument of some function in the expression moves within it, in
+units over which that function is smooth. It is huge at a jump. `screen` bounds it, and then:
+
+    below _STEEP     the usual rule will do
+    up to _NARROW    a rule of higher degree, if that changes the total
+    beyond           the cell is cut into pieces by `subdivision`, anew at each time if the feature moves
+
+A callable has no bounds. Its roughness is guessed from samples.
+"""
+
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,14 +30,19 @@ from subdiffx.problem.data import Datum, holds_ufl
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import agreed, summed
 
-# Of roughness. A steep cell may need a finer rule, and a narrow feature needs pieces.
-_GENTLE, _STEEP, _NARROW = 0.05, 0.4, 2.5
-_FINER, _FINEST = 9, {1: 99, 2: 20, 3: 15}  # degrees of rules
+# These numbers are empirical, and test_totals.py holds them to exact integrals. Tables are by dimension.
+_STEEP, _NARROW = 0.4, 2.5  # of roughness
+_GENTLE = 0.05  # around a feature that moves, cells down to this roughness get pieces too
+_FINER = 9  # the degree of the rule on steep cells
+_FINEST = {1: 99, 2: 20, 3: 15}  # that of the rule which checks a callable's total
 _ENOUGH, _WRONG = 1e-4, 0.01  # errors of a total: one that is left alone, and one that is named
-_BUDGET = {1: 40_000, 2: 10_000, 3: 20_000}  # of pieces, by dimension
-_MOVING_BUDGET = {1: 2000, 2: 1500, 3: 3000}  # at each time
-_SLICES, _MOST_BOXES = 16, 200_000
-_SOME_TIMES = (np.arange(8) + 0.618) / 8
+_BUDGET = {1: 40_000, 2: 10_000, 3: 20_000}  # of pieces
+_MOVING_BUDGET = {1: 2000, 2: 1500, 3: 3000}  # of pieces at each time
+_MOMENTS = 32  # times that are subdivided at once
+_SLICES = 16  # of the run, over each of which moving parts are bounded
+_MOST_BOXES = 200_000  # of cells times slices. With more, the bins' bounds stand
+_SOME_TIMES = (np.arange(8) + 0.618) / 8  # shares of the run, off the round times at which data switch
+_FAINT = 0.05  # of a total's largest size: at a time when it is less, its error counts against that much
 _SAMPLED_CELLS = 4000  # a callable is watched in about so many, which hold most of its total
 
 
@@ -63,6 +79,7 @@ class Resolver:
             return Resolved(rule)
         if not self._subdivide or holds_ufl(node):
             return Resolved(rule.crowded_at_jumps(node))
+        # The features that stay put, and those with the ones that move.
         steady, moving = skeleton(node), skeleton(node, "xyzt")
         sampled = node if holds_python(node) and not node.unknowns else None
         roughness = self._steady(steady, rule)
@@ -76,13 +93,12 @@ class Resolver:
         steep = (roughness > _STEEP) & ~narrow
         any_steep, any_narrow, any_swept = map(self._any, (steep, narrow, swept))
         found = rule
-        if any_steep and (
-            any_narrow
-            or any_swept
-            or node.unknowns
-            or self._gap(node, rule.where(lambda cells: steep[cells]), steep, end) > _ENOUGH
-        ):
-            found = rule.finer(steep, _FINER)
+        if any_steep:
+            # Two rules can be compared only on data that they both follow, and that do not depend on u.
+            comparable = not (any_narrow or any_swept or node.unknowns)
+            on_steep = rule.where(lambda cells: steep[cells])
+            if not comparable or self._gap(node, on_steep, steep, end) > _ENOUGH:
+                found = rule.finer(steep, _FINER)
         if sampled is not None:
             self._check_sampled(datum, node, found.where(lambda cells: (steep | narrow)[cells]), steep, end)
         if any_narrow:
@@ -106,7 +122,7 @@ class Resolver:
         return Screen(formula, lambda part: part.in_time).in_time(self.bins, spans, 4 / samples) < _NARROW / 2
 
     def _steady(self, formula: Node, rule: Rule) -> Array:
-        """The roughness of each cell."""
+        """The roughness of each cell: that of its bin, and its own where the bin's calls for pieces."""
         if formula == ZERO:
             return np.zeros(self._count)
         screen, now = Screen(formula, lambda part: True), np.zeros((1, 2))
@@ -117,13 +133,17 @@ class Resolver:
         return np.asarray(roughness)
 
     def _moving(self, screen: Screen, rule: Rule, end: float) -> Array:
-        """The largest roughness of each cell over time."""
+        """The largest roughness of each cell over time.
+
+        Cells in rough bins are bounded one by one, over finer slices of time if the boxes allow it.
+        """
         bins, spans = self.bins, _slices(0, end, _SLICES)
         found = screen.of_bins(bins, spans)
         roughness = found.max(axis=0)[bins.of_cell] * rule.covered(self._count)
         suspects = rule.entities(roughness > _NARROW)
-        each = np.bincount(bins.of_cell[suspects.cells], minlength=found.shape[1])
-        if not 0 < (count := self._comm.allreduce(int(each @ (found > _NARROW).sum(axis=0)))) <= _MOST_BOXES:
+        suspects_by_bin = np.bincount(bins.of_cell[suspects.cells], minlength=found.shape[1])
+        count = self._comm.allreduce(int(suspects_by_bin @ (found > _NARROW).sum(axis=0)))
+        if not 0 < count <= _MOST_BOXES:
             return np.asarray(roughness)
         parts = int(np.clip(_MOST_BOXES / 10 // count, 1, 16))
         wanted = np.repeat(found > _NARROW, parts, axis=0)[:, bins.of_cell[suspects.cells]]
@@ -139,7 +159,7 @@ class Resolver:
     ) -> Iterator[Rule]:
         """The rule `found`, with pieces wherever the moving parts are steep at each time."""
         formula, entities = skeleton(node, "xyzt"), rule.entities(cells)
-        for some in np.array_split(times, -(-times.size // 32)) if times.size else ():
+        for some in np.array_split(times, math.ceil(times.size / _MOMENTS)) if times.size else ():
             now = np.column_stack([some, some])
             wanted = screen.of_bins(self.bins, now) > _GENTLE
             if suspect := wanted.any():
@@ -158,7 +178,10 @@ class Resolver:
                 yield found.overlaid(replaced, [(p[p.moments == moment], count) for p, count in groups])
 
     def _sampled(self, node: Node, rule: Rule, end: float) -> Array:
-        """A roughness for the cells that hold most of a callable's total."""
+        """A roughness for the cells that hold most of a callable's total.
+
+        They count as steep. They get pieces if their samples are rough, and that matters to the total.
+        """
         sizes, times = np.zeros(self._count), _times(node, end)
         with agreed(self._comm):
             for patch in rule.patches():
@@ -190,7 +213,7 @@ class Resolver:
         (rough, _), (fine, sizes) = summed(self._comm, totals)
         if not sizes.any():  # then it may flash up between these times
             return np.inf if node.in_time and degree == _FINER else 0.0
-        return float((abs(fine - rough) / np.maximum(sizes, 0.05 * sizes.max())).max())
+        return float((abs(fine - rough) / np.maximum(sizes, _FAINT * sizes.max())).max())
 
     def _check_sampled(self, datum: Datum, node: Node, rule: Rule, cells: Mask, end: float) -> None:
         if self._gap(node, rule, cells, end, _FINEST[rule.dimension]) > 2 * _WRONG:
@@ -216,13 +239,14 @@ class Resolver:
 
 def _with_points(cut: Subdivision, rule: Rule, whole: bool) -> list[tuple[Any, int]]:
     """The pieces, with the number of Gauss points along an axis. `whole` says that nothing else varies."""
-    least = (rule.degree + rule.dimension + 1) // 2
+    least = (rule.degree + rule.dimension + 1) // 2  # the rule's own degree, on a collapsed cube
     plain, rough = cut.plain & whole, cut.rough & (rule.dimension == 3)
     groups = (plain, least), (rough & ~plain, max(least, 4)), (~plain & ~rough, max(least, 6))
     return [(cut.pieces[chosen], count) for chosen, count in groups]
 
 
 def _slices(first: float, last: float, count: int) -> Array:
+    """Even spans of time, as (count, 2). They stay off the two ends, where data may be singular."""
     ends = np.linspace(first, last, count + 1)
     ends[0], ends[-1] = first + 1e-12 * (last - first), last - 1e-12 * (last - first)
     return np.column_stack([ends[:-1], ends[1:]])

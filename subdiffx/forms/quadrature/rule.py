@@ -10,7 +10,7 @@ from dolfinx import fem, la
 
 from subdiffx.expressions.tree import JUMPS, Node, Values, branch
 from subdiffx.forms.geometry import CellMap
-from subdiffx.forms.geometry.radial import circumference
+from subdiffx.forms.geometry.cell_map import circumference
 from subdiffx.forms.quadrature.patch import PATCH_POINTS, Patch
 from subdiffx.forms.quadrature.pieces import Pieces
 from subdiffx.runtime.arrays import Array, Indices, Mask

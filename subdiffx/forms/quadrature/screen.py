@@ -14,7 +14,8 @@ from subdiffx.forms.quadrature.enclosure import Enclosure
 from subdiffx.forms.quadrature.pieces import Pieces
 from subdiffx.runtime.arrays import Array, Mask
 
-_BINS, _CHUNK = 512, 10_000
+_BINS = 512  # on any mesh, so that the first look at an expression has a fixed cost
+_CHUNK = 10_000  # boxes that are bounded at once, to limit the memory
 _BULGE = 0.25  # how far a curved cell may reach beyond its nodes, in its own extents
 
 
@@ -66,6 +67,7 @@ class Screen:
         self._sizes: dict[int, float] = {}
 
     def of_bins(self, bins: Bins, spans: Array) -> Array:
+        """The most that a cell in each bin can have, as (spans, bins)."""
         return self._of_all(bins.corners, bins.reach, spans, 0.0)
 
     def in_time(self, bins: Bins, spans: Array, reach: float) -> float:
