@@ -130,8 +130,10 @@ def test_a_jump_that_moves(alpha, scheme):
     """A window enters a sealed rod, so its load has the total min(t, 0.2)."""
     sealed, rod = {"default": sd.Flux()}, Rod(alpha, 8, fixed=(False, False))
     problem = sd.Problem(sd.interval(cells=8), alpha, source="abs(x - t + 0.1) < 0.1", boundary=sealed)
-    solution = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3), sd.Method(scheme=scheme), probes=rod.probes)
-    found, t = solution.series, solution.series["t"]
+    grid, nodes = sd.TimeGrid(1, tolerance=1e-3), {"early": 2, "late": 6}
+    probes = {name: rod.x[node] for name, node in nodes.items()}
+    found = sd.solve(problem, grid, sd.Method(scheme=scheme), probes=probes).series
+    t = found["t"]
     mass = (t ** (1 + alpha) - np.maximum(t - 0.2, 0) ** (1 + alpha)) / math.gamma(2 + alpha)
     np.testing.assert_allclose(found["mass"], mass, atol=1e-3 * mass.max())
 
@@ -139,12 +141,12 @@ def test_a_jump_that_moves(alpha, scheme):
         """Under the source x < t. A hat's load is its integral: a ramp, and a parabola from each bend."""
         hats = np.eye(rod.x.size)
         bends = np.diff(np.diff(hats) / rod.h, prepend=0).T
-        parabolas = (
-            rod.driven(b, [Term(0.5, 2, start=x)], times) for b, x in zip(bends, rod.x, strict=False)
-        )
+        parabolas = (rod.driven(b, [Term(0.5, 2, start=k * rod.h)], times) for k, b in enumerate(bends))
         return rod.driven(hats[0], [Term(power=1)], times) + sum(parabolas)
 
-    assert rod.error(solution, lambda times: behind_a_front(times) - behind_a_front(times - 0.2)) < 1e-3
+    wanted = behind_a_front(t) - behind_a_front(t - 0.2)
+    for name, node in nodes.items():
+        np.testing.assert_allclose(found[name], wanted[:, node], atol=1e-3 * np.ptp(wanted[:, node]))
 
 
 def test_a_jump_that_moves_across_a_coarse_grid_is_reported():
