@@ -1,6 +1,6 @@
 """Quadrature points in many cells at once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import basix
@@ -29,12 +29,16 @@ class Patch:
     weights: Array  # (cells, points)
     basis: Array  # (points, functions)
     dofs: Indices  # (cells, functions)
+    # Each UFL expression with its compiled form, by its id. Loading that costs far more than evaluating it.
+    _compiled: dict[int, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
 
     def variables(self, **others: Values) -> Variables:
         return {"x": self.x[0], "y": self.x[1], "z": self.x[2], "place": self, **others}
 
     def ufl_values(self, expression: Any) -> Array:
-        values: Array = compiled_expression(expression, self.reference).eval(self.mesh, self.cells)
+        if id(expression) not in self._compiled:
+            self._compiled[id(expression)] = expression, compiled_expression(expression, self.reference)
+        values: Array = self._compiled[id(expression)][1].eval(self.mesh, self.cells)
         return values.reshape(self.weights.shape)
 
     def interpolated(self, entries: Array) -> Array:
