@@ -74,7 +74,9 @@ def test_a_failure_on_one_rank_ends_them_all(tmp_path, rank):
 import sys
 from mpi4py import MPI
 from subdiffx.__main__ import main
+from subdiffx.runtime import process
 from subdiffx.solver.decomposed.remainder import Remainder
+process._PATIENCE = 0.2  # the other rank never fails, however long this one waits
 if MPI.COMM_WORLD.rank == {rank}:
     Remainder.advance = lambda *_: 1 / 0
 sys.exit(main())

@@ -4,6 +4,7 @@ import exact
 import numpy as np
 import pytest
 from exact import Rod, Term, cosine, orders
+from sampling import some
 from scipy.special import j0, jn_zeros
 
 import subdiffx as sd
@@ -26,9 +27,10 @@ def time_errors(alpha, method=None, grading=1.0, counts=(1600, 3200), length=np.
     return [rod.error(sd.solve(problem, grid, method, probes=rod.probes), wanted) for grid in grids]
 
 
+@pytest.mark.statistical
 @METHODS
 @pytest.mark.parametrize("grading", [1, 1.4])
-@pytest.mark.parametrize("alpha", [0.01, 0.1, 0.25, 0.5, 0.75, 0.95, 1])
+@pytest.mark.parametrize("alpha", [0.01, *some([0.1, 0.25, 0.5, 0.75, 0.95], 1), 1])
 def test_order_in_time(alpha, grading, method):
     errors = time_errors(alpha, method, grading)
     assert orders(errors)[-1] > 2 + alpha - 0.1
@@ -69,8 +71,9 @@ def nonseparable_errors(alpha, method=None):
     return [rod.error(solution, wanted) for solution in solutions]
 
 
+@pytest.mark.statistical
 @METHODS
-@pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("alpha", some([0.1, 0.5, 0.9], 1))
 def test_order_in_time_with_a_source_that_is_no_product(alpha, method):
     errors = nonseparable_errors(alpha, method)
     assert orders(errors)[-1] > 2 + alpha - 0.1
