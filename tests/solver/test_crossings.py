@@ -3,10 +3,12 @@
 import math
 import warnings
 
+import launch
 import numpy as np
 import pytest
+from cases import series, stopped, summary, written
 from scipy.optimize import brentq
-from scipy.special import erfcx
+from scipy.special import erfcx, sici
 
 import subdiffx as sd
 from subdiffx.problem.observed import Observed
@@ -167,3 +169,26 @@ def test_the_first_steps_of_a_given_grid_are_doubted():
 def test_refusals(name, condition, reason):
     with pytest.raises(sd.InputError, match=reason):
         events(sealed(), 1, "bdf3-l2", {name: condition})
+
+
+ONE_CELL = """
+model = { alpha = 1, source = "cos(x*t)" }
+mesh = { shape = "interval", bounds = [0, 1], cells = 1 }
+boundary = { default = { flux = 0 } }
+method = { scheme = "bdf3-l2", degree = 3 }
+time = { end = 3, tolerance = 1e-6 }
+output = { events = { first = "mass > 0.2", second = "mass > 1.8" }, checkpoint_seconds = 0 }
+"""
+
+
+def test_the_papers_engine_resumes_between_two_events_on_a_rank_that_owns_nothing(tmp_path):
+    """The mass is the sine integral."""
+    case = written(tmp_path, ONE_CELL)
+    folder = stopped(case, 64)
+    assert 0.2 < series(folder)["mass"][-1] < 1.8
+    done = launch.subdiffx("run", case, "--output", folder, "--resume", ranks=2)
+    assert done.returncode == 0, done.stderr
+    exact = [brentq(lambda t, level=level: sici(t)[0] - level, 0, 3) for level in (0.2, 1.8)]
+    assert list(summary(folder)["events"].values()) == pytest.approx(exact, rel=1e-6)
+    assert done.stdout.count("second: t = ") == 1
+    assert sd.read_results(folder).events == summary(folder)["events"]
