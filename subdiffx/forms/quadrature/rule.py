@@ -17,7 +17,7 @@ from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import agreed
 
 _DENSE_POINTS = {1: 1000, 2: 20, 3: 7}  # per direction, in a cell that a jump cuts through
-_DENSE_BUDGET = 20_000_000
+_DENSE_BUDGET = 20_000_000  # points in all such cells. Beyond it each gets fewer
 
 
 @dataclass(frozen=True)
