@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from subdiffx.expressions.tables import Table
 from subdiffx.expressions.tree import Node
 from subdiffx.problem.equation import DEFAULT, Name, group_name
 from subdiffx.problem.ingredients import Value
@@ -172,5 +173,11 @@ def arguments_with(problem: Problem, numbers: Iterable[tuple[KeyPath, float | No
         return vector
 
     for path, value in numbers:
-        fields = replaced(fields, path[1:] if path[0] == "model" else path, value)
+        if path[0] != "tables":
+            fields = replaced(fields, path[1:] if path[0] == "model" else path, value)
+        elif not isinstance(value, Node):  # a row of a table, counted in rising order. It has no symbol
+            name = str(path[1])
+            table = Table(name, *fields["tables"][name])
+            table.y[int(path[2])] = value
+            fields["tables"] = {**fields["tables"], name: (table.x, table.y)}
     return fields

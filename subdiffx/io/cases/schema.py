@@ -46,6 +46,7 @@ SCHEMA: Schema = {
         "labels": {NAME: _keys("text unit scale")},
     },
     "data": None,  # its keys are the names of series, and only `fit` reads it
+    "fit": _keys("free bounds weights errors intervals starts samples seed"),
 }
 # Ways to say one thing. Setting a key of one group removes the other groups.
 _RIVALS = {
@@ -131,7 +132,7 @@ def override(document: Section, assignment: str) -> None:
     while isinstance(nest, dict) and nest:
         ((name, nest),) = nest.items()
         path.append(name)
-    path[:0] = _left_out(document, path[0], where) if path else ()
+    path[:0] = _left_out(document, path[0], where, len(path) == 1 and text.lstrip()[0] != "{") if path else ()
     value = _value(text.strip(), is_column=bool(path) and _fixed(path[0]) in ("data", "tables"))
     for name in reversed(path):
         value = {name: value}
@@ -155,11 +156,15 @@ def _is_table(path: Sequence[str]) -> bool:
     return len(path) == 2 and path[0] == "tables"
 
 
-def _left_out(document: Section, name: str, where: str) -> tuple[str, ...]:
-    """The section that a short key stands in. These are the names under which a fit reports its values."""
+def _left_out(document: Section, name: str, where: str, alone: bool) -> tuple[str, ...]:
+    """The section that a short key stands in. These are the names under which a fit reports its values.
+
+    A parameter may be named like a section. It is meant if the name stands `alone` before a plain value.
+    """
     assert SCHEMA is not None
     if _fixed(name) in SCHEMA:
-        return ()
+        is_parameter = alone and _spelling(known := document.get("parameters", {}), name) in known
+        return ("parameters",) if is_parameter else ()
     paths: list[tuple[str, ...]] = []
     for section in OMITTED:
         table = document
