@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from subdiffx.solver.method import Method
     from subdiffx.solver.temporal.grid import TimeGrid
     from subdiffx.studies.fitting import Fit, fit
+    from subdiffx.studies.function import forward
+    from subdiffx.studies.ranking import compare
 
 __version__ = "0.3.0"
 __all__ = [
@@ -47,9 +49,11 @@ __all__ = [
     "annulus",
     "ball",
     "box",
+    "compare",
     "disk",
     "ellipse",
     "fit",
+    "forward",
     "interval",
     "modes",
     "read_case",
@@ -72,6 +76,8 @@ _HOMES = {
     "solver.method": "Method",
     "solver.temporal.grid": "TimeGrid",
     "studies.fitting": "Fit fit",
+    "studies.function": "forward",
+    "studies.ranking": "compare",
 }
 
 

@@ -23,6 +23,8 @@ _overwrite = option("--overwrite", is_flag=True, help="Replace the earlier resul
 _settings = option(
     "--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key, such as model.alpha=0.3."
 )
+_errors = option("--errors", metavar="auto|plain", help="plain: equal weights and one variance.")
+_starts = option("--starts", metavar="N", type=int, help="Descend from N starts within the bounds.")
 
 
 @click.group(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
@@ -116,11 +118,14 @@ def converge(
 @app.command()
 @_case_file
 @argument("data", nargs=-1, type=_PATH)
-@option(
-    "--free", metavar="NAMES", multiple=True, required=True, help="What to fit, such as alpha,diffusivity."
-)
+@option("--free", metavar="NAMES", multiple=True, help="What to fit, such as alpha,diffusivity.")
 @option("--bounds", metavar="NAME=LOW:HIGH", multiple=True, help="Limits of a value.")
 @option("--weight", metavar="SERIES=W", multiple=True, help="The weight of a series.")
+@_errors
+@option("--intervals", metavar="profile|linear", help="By default from the profile, where trials are cheap.")
+@_starts
+@option("--samples", metavar="N", type=int, help="Spend N trials on sampling the posterior.")
+@option("--seed", metavar="S", type=int, help="Of the starts and the samples.")
 @option("--no-compare", "alone", is_flag=True, help="Skip the second fit, at alpha = 1.")
 @_output
 @_settings
@@ -135,6 +140,7 @@ def fit(
     output: Path | None,
     settings: Sequence[str],
     overwrite: bool,
+    **choices: Any,
 ) -> None:
     """Fit a case to measurements, and compare with alpha = 1.
 
@@ -151,16 +157,48 @@ def fit(
         rows = "{Time (min)} > 0"
         sheet = "treated"
         cumulative = true             # running totals, with noise on each rise
+        noise = "log"                 # errors in proportion; a cell may be <0.01
 
-    NAMES are numbers of the case, such as alpha, diffusivity.clay, velocity.x, boundary.left.value or an
-    entry of [parameters]. The case holds their starting values.
+    NAMES are numbers of the case, such as alpha, diffusivity.clay, velocity.x, boundary.left.value, an
+    entry of [parameters] or a table. The case holds their starting values, and [fit] may hold the options.
     """
     case = _case(file, settings)
     from subdiffx.studies.fitting import command
 
     with _folder(output or command.usual_folder(case), command.FILES, overwrite) as folder:
-        study = command.study_of(case, list(data), ",".join(free), list(bounds), list(weight))
+        study = command.study_of(case, list(data), ",".join(free), list(bounds), list(weight), **choices)
         command.fit_case(case, study, folder, process.console(), compare=not alone)
+
+
+@app.command()
+@argument("files", metavar="CASE...", nargs=-1, required=True, type=_PATH)
+@option(
+    "--data", metavar="FILE", multiple=True, type=_PATH, help="The measurements, unless the cases name them."
+)
+@option("--free", metavar="NAMES", multiple=True, help="What to fit in a case without free under [fit].")
+@_errors
+@_starts
+@_output
+@_settings
+@_overwrite
+def compare(
+    files: Sequence[Path],
+    data: Sequence[Path],
+    free: Sequence[str],
+    output: Path | None,
+    settings: Sequence[str],
+    overwrite: bool,
+    **choices: Any,
+) -> None:
+    """Fit several cases to the same data, and rank them.
+
+    Each CASE says what to fit, such as free = ["alpha", "diffusivity"] under [fit].
+    """
+    cases = [_case(file, settings) for file in files]
+    from subdiffx.studies import ranking
+
+    with _folder(output or Path("compare-results"), ranking.FILES, overwrite) as folder:
+        ranking.compare_cases(cases, list(data) or None, ",".join(free), folder, process.console(), **choices)
 
 
 @app.command()

@@ -18,6 +18,7 @@ from subdiffx.measurements.numerals import (
     Uncalculated,
     is_gap,
     is_number,
+    limit,
     number,
 )
 from subdiffx.measurements.sheets import Sheet, folded, listing, matches
@@ -145,7 +146,7 @@ class Columns:
         self.clock_falls = False
 
     def keep(self, condition: Formula) -> None:
-        kept = np.nan_to_num(self(condition)) != 0
+        kept = np.nan_to_num(self(condition, with_limits=True)) != 0
         if not kept.any():
             raise refusal(
                 condition.key, condition.text, f"no row of {self.sheet.source} meets it. Correct it."
@@ -154,8 +155,8 @@ class Columns:
             self.remarks.append(f"{condition.key} kept {kept.sum():,} of {kept.size:,} rows.")
         self.rows = self.rows[kept]
 
-    def __call__(self, formula: Formula) -> Array:
-        """NaN where a cell is empty."""
+    def __call__(self, formula: Formula, with_limits: bool = False) -> Array:
+        """NaN where a cell is empty. `with_limits`, a cell such as <0.01 counts as its number."""
         node, cells = formula.node(self._parameters), []
         found = list(_COLUMN.finditer(formula.text))
         indices = [self.index(formula, reference) for reference in formula.references]
@@ -170,8 +171,10 @@ class Columns:
                 column, word = self.sheet.column(index), folded(reference[3] or reference[4] or "")
                 same = np.array([folded(column[row]) == word for row in self.rows])
                 cells.append((same == (reference[2] == "==")).astype(float))
+            elif index in timed:
+                cells.append(seconds[index][self.rows])
             else:
-                cells.append(seconds[index][self.rows] if index in timed else self._numbers(formula, index))
+                cells.append(self._numbers(formula, index, with_limits))
         values = np.array(
             np.broadcast_to(evaluate(node, {str(n): c for n, c in enumerate(cells)}), self.rows.shape)
         )
@@ -186,6 +189,26 @@ class Columns:
             reason = f"it gives {values[bad[0]]:g} at {self.place(bad[0])}. Leave that row out with rows."
             raise refusal(formula.key, formula.text, reason)
         return values.astype(float)
+
+    def sides(self, formula: Formula, values: Array) -> Array:
+        """−1 where the truth is below the formula's `values`, since a cell is a limit, +1 above, else 0."""
+        indices = [self.index(formula, reference) for reference in formula.references]
+        marks = np.array([[limit(self.sheet.column(i)[row])[0] for row in self.rows] for i in indices])
+        if not marks.any():
+            return np.zeros(self.rows.size)
+        cells = np.array([self._numbers(formula, index, with_limits=True) for index in indices])
+        node, signs = formula.node(self._parameters), []
+        for index in set(indices):  # a formula such as 100 − {2} turns a limit round
+            own = marks * np.equal(indices, index)[:, None]
+            beyond = cells + 1e-3 * own * np.where(cells == 0, 1, abs(cells))
+            moved = evaluate(node, {str(n): column for n, column in enumerate(beyond)})
+            signs.append(np.nan_to_num(np.sign(moved - values)))
+        lowest, highest = np.min(signs, axis=0), np.max(signs, axis=0)
+        for row in np.flatnonzero(lowest * highest < 0)[:1]:
+            reason = f"at {self.place(row)} its limits point both ways. Leave that row out with rows."
+            raise refusal(formula.key, formula.text, reason)
+        sides: Array = np.sign(lowest + highest)
+        return sides
 
     def repeats(self, formula: Formula) -> Mask:
         """The rows that only repeat the one above, because all the formula's cells are merged with its."""
@@ -264,7 +287,7 @@ class Columns:
         key = f"{self.sheet.place(row)}, {self._name(index)}"
         return refusal(key, self.sheet.column(index)[row], reason)
 
-    def _numbers(self, formula: Formula, index: int) -> Array:
+    def _numbers(self, formula: Formula, index: int, with_limits: bool) -> Array:
         column = self.sheet.column(index)
         kinds = {type(column[row]) for row in self.rows.tolist()}
         if Duration in kinds:
@@ -273,7 +296,7 @@ class Columns:
         has_percentages = Percentage in kinds
         in_percent = has_percentages and is_in_percent(self.sheet.caption(index), formula.arithmetic)
         for place, row in enumerate(self.rows.tolist()):
-            cell, divisor = column[row], 1
+            cell, divisor = limit(column[row])[1] if with_limits else column[row], 1
             if cell.endswith("%") and not self.plain and is_number(bare := cell.rstrip("% ")):
                 cell, divisor, has_percentages = bare, 1 if in_percent else 100, True
             elif isinstance(cell, Percentage) and in_percent:

@@ -14,7 +14,7 @@ import numpy as np
 from subdiffx.measurements.columns import Columns
 from subdiffx.measurements.files import File
 from subdiffx.measurements.layout import table_in, table_under
-from subdiffx.measurements.numerals import Exact, is_number, is_numeral
+from subdiffx.measurements.numerals import Exact, is_number, is_numeral, limit
 from subdiffx.measurements.readings import sheet_of_arrays
 from subdiffx.measurements.section import DataSource, Experiment
 from subdiffx.measurements.sheets import Sheet, is_comment, is_time, listing, split_unit
@@ -127,7 +127,10 @@ def _checked_arrays(arrays: Mapping[str, Any], skipped: Sequence[str]) -> list[t
 
 
 def _real_numbers(name: str, given: Any) -> Array:
+    """A column with limits, such as "<0.01", stays as it is, to be read cell by cell."""
     try:
+        if np.ndim(given) == 1 and any(isinstance(cell, str) and limit(cell)[0] for cell in given):
+            return np.array(list(given), dtype=object)
         if np.ndim(given) == 1 and np.asarray(given).dtype.kind in "iufO":
             return np.ma.filled(np.ma.asarray(given).astype(float), np.nan)
     except (TypeError, ValueError, OverflowError):

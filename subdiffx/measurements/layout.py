@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from subdiffx.measurements.files import SPACES, File
-from subdiffx.measurements.numerals import is_gap, is_number, is_numeral
+from subdiffx.measurements.numerals import is_gap, is_number, is_numeral, limit
 from subdiffx.measurements.sheets import SPREADSHEET_ERROR, Sheet, is_comment, is_time, matches, width_of
 from subdiffx.measurements.timestamps import timestamp
 from subdiffx.measurements.workbooks import TextRow
@@ -83,7 +83,7 @@ def _empty_sheet(
 
 
 def _is_value(cell: str) -> bool:
-    return (is_numeral(cell) and is_number(cell.rstrip("% "))) or timestamp(cell) is not None
+    return (is_numeral(cell) and is_number(limit(cell)[1].rstrip("% "))) or timestamp(cell) is not None
 
 
 def _values(cells: list[str]) -> tuple[int, ...]:

@@ -50,9 +50,17 @@ def is_number(cell: str) -> bool:
     return bool(_readings(cell))
 
 
+def limit(cell: str) -> tuple[int, str]:
+    """−1 and the number of a cell such as <0.01, +1 and that of one such as >5, or else 0 and the cell."""
+    found = re.fullmatch(r"(?:([<≤])|[>≥])=?\s*(.+)", _plain(cell))
+    if found and is_number(found[2]):
+        return -1 if found[1] else 1, found[2]
+    return 0, cell
+
+
 def conventions(cells: Iterable[str]) -> dict[str, str]:
     """The decimal mark with which to read 1.234 and 1,234, by their own mark, where other cells prove it."""
-    proofs = [(cell, *readings) for cell in cells if len(readings := _readings(cell)) == 1]
+    proofs = [(cell, *readings) for cell in cells if len(readings := _readings(limit(cell)[1])) == 1]
     if len(decimal := {mark for _, mark in proofs}) != 1:
         return {}
     (mark,) = decimal
@@ -73,6 +81,8 @@ def number(cell: str, known: Mapping[str, str]) -> float:
     if len(set(readings.values())) == 1:
         return next(iter(readings.values()))
     if not readings:
+        if limit(cell)[0]:
+            raise ValueError("only a measured value can be a limit. Give a number, or leave the row out.")
         if text.endswith("%"):
             raise ValueError("a percentage is ambiguous. Give the amount itself, or convert it under [data].")
         if re.match(r"\d+[-:/.]\d+[-:/.]\d|\d+:\d\d", text):

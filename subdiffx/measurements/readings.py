@@ -29,8 +29,9 @@ SIGMA = re.compile(r"(?:sigma|σ)(?:[_ ]+(.+))?", re.IGNORECASE)
 class MeasuredColumn:
     """One column of measurements, with NaN for gaps.
 
-    `columns` has its "value" and "t", and may have "sigma" and coordinates. `labels` has their headings,
-    and `origins` the place of each row in its file.
+    `columns` has its "value" and "t", and may have "sigma", coordinates and a "side", which is −1 where
+    the value is only an upper limit, +1 for a lower one, else 0. `labels` has their headings, and `origins`
+    the place of each row in its file.
     """
 
     name: str
@@ -100,7 +101,9 @@ def measured(columns: Columns, formulas: ColumnFormulas) -> FileContents:
         for index in range(max(map(len, groups.values()))):
             chosen = {word: group[index % len(group)] for word, group in groups.items()}
             labels = {word: label for word, formula in chosen.items() if (label := _label(columns, formula))}
-            arrays = {word: evaluated(formula) for word, formula in chosen.items()}
+            arrays = {word: evaluated(formula, word == "value") for word, formula in chosen.items()}
+            if (sides := columns.sides(chosen["value"], arrays["value"])).any():
+                arrays["side"] = sides
             arrays["value"] = np.where(columns.repeats(chosen["value"]), np.nan, arrays["value"])
             items.append(MeasuredColumn(name, chosen["value"].key, arrays, labels, origins))
     gaps = sum(int(np.isnan(item.columns["value"]).sum()) for item in items)

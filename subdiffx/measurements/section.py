@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from subdiffx.measurements.columns import Formula
+from subdiffx.measurements.numerals import limit
 from subdiffx.measurements.timestamps import ORDERS, Timestamp, timestamp
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.errors import InputError, missing, refusal, suggestion
 
-OPTIONS = ("file", "sheet", "lines", "rows", "start", "dates", "cumulative", "set", "experiments")
+OPTIONS = ("file", "sheet", "lines", "rows", "start", "dates", "cumulative", "noise", "set", "experiments")
+NOISES = ("auto", "log")
 TABLE_KEYS = ("file", "sheet", "lines", "rows", "start", "dates", "at", "value")
 
 type DataSource = str | os.PathLike[str] | Mapping[str, Any]  # a file, or arrays by name
@@ -26,6 +28,7 @@ class Experiment:
 
     `formulas` has, for "t", a coordinate, a series or its sigma, one formula or several that go together.
     Without any, the headings are the names. `settings` are the numbers in which it differs from the case.
+    `cumulative` and `in_logs` hold for all series, or for those that they list.
     """
 
     name: str = ""
@@ -37,6 +40,7 @@ class Experiment:
     start: Timestamp | None = None
     dates: str | None = None
     cumulative: bool | list[str] = False
+    in_logs: bool | list[str] = False
     settings: dict[str, float | str] = field(default_factory=dict)
     formulas: dict[str, list[Formula]] = field(default_factory=dict)
 
@@ -94,7 +98,8 @@ def is_section(data: Any) -> bool:
 
 def _is_array(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return not any(isinstance(item, str | os.PathLike | Mapping) for item in value)
+        has_limits = any(isinstance(item, str) and limit(item)[0] for item in value)
+        return has_limits or not any(isinstance(item, str | os.PathLike | Mapping) for item in value)
     return np.ndim(value) > 0 or isinstance(value, range)
 
 
@@ -115,6 +120,10 @@ def _entries(key: str, section: Any) -> dict[str, tuple[str, Any]]:
 def _experiment(name: str, key: str, entries: dict[str, tuple[str, Any]]) -> Experiment:
     options = {word: _CHECKS[word](*entries[word]) for word in _CHECKS if word in entries}
     rest = {word: entry for word, entry in entries.items() if word not in OPTIONS}
+    if "noise" in entries and _is_measured(entries["noise"][1]):  # a series may have this name
+        rest["noise"] = entries["noise"]
+    elif "noise" in entries:
+        options["in_logs"] = _in_logs(*entries["noise"])
     files, settings = options.pop("file", []), options.pop("set", {})
     texts = [item for _, value in rest.values() for item in _listed(value) if isinstance(item, str)]
     if not any("{" in text for text in texts) and any(_is_array(value) for _, value in rest.values()):
@@ -195,6 +204,17 @@ def _cumulative(key: str, value: Any) -> bool | list[str]:
     if not isinstance(value, bool) and not all(isinstance(name, str) for name in _listed(value)):
         raise refusal(key, value, "give true, false, or a list of the series that are running totals.")
     return value if isinstance(value, bool) else _listed(value)
+
+
+def _is_measured(value: Any) -> bool:
+    return _is_array(value) or any(isinstance(item, str) and "{" in item for item in _listed(value))
+
+
+def _in_logs(key: str, value: Any) -> bool | list[str]:
+    """`noise` is one word for all series, or a word for each of some."""
+    if not isinstance(value, Mapping):
+        return checks.keyword(key, value, NOISES) == "log"
+    return [name for name, word in value.items() if checks.keyword(f"{key}.{name}", word, NOISES) == "log"]
 
 
 def _settings(key: str, value: Any) -> dict[str, float | str]:

@@ -1,6 +1,7 @@
 """Least-squares fits of a problem's numbers to measurements.
 
-`FitStudy` joins the `data` to the `model`, finds the `minimum`, and draws its `statistics` for the `report`.
+`FitStudy` joins the `data` to the `model`, and `analysis` finds the `minimum` and its `statistics`
+for the `report`. The search and the statistics see the model only as a `FittedFunction`.
 """
 
 from subdiffx.studies.fitting.api import fit

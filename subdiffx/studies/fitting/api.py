@@ -15,6 +15,7 @@ from subdiffx.solver.method import Method
 from subdiffx.solver.temporal.grid import TimeGrid
 from subdiffx.studies.fitting.model.parameters import Bounds
 from subdiffx.studies.fitting.model.variants import Variant
+from subdiffx.studies.fitting.options import options_of
 from subdiffx.studies.fitting.result import Fit
 from subdiffx.studies.fitting.study import FitStudy
 
@@ -34,6 +35,11 @@ def fit(
     events: Mapping[str, str] | None = None,
     bounds: Bounds | None = None,
     weights: Mapping[str, float] | None = None,
+    errors: str | None = None,
+    intervals: str | None = None,
+    starts: int | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
     compare: bool = True,
     labels: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -41,16 +47,23 @@ def fit(
     """Fit some numbers of a problem to measurements, by least squares. Collective.
 
     Args:
-        problem: The model, with the starting values. A case brings its time, method, series and [data]
-            section, so that `fit(case, "cores.csv", "alpha")` is enough.
+        problem: The model, with the starting values. A case brings its time, method, series, [data]
+            and [fit], so that `fit(case, "cores.csv", "alpha")` is enough.
         time: The `TimeGrid`, which is extended if the data outlast it.
         data: A CSV file, a workbook, a DataFrame, arrays by name, or a list of such. Or a dictionary with
             the keys of a [data] section, such as `{"file": "a.csv", "t": "{1}", "mass": "{2}/100"}`.
             NaN marks a gap. Rank 0's data are used.
         free: Names such as "alpha", "diffusivity.clay", "boundary.left.transfer", or those of
-            `problem.parameters`.
+            `problem.parameters`. The name of a table frees all its values, with a smoothness that the
+            fit chooses.
         bounds: (low, high) for some of them. None stands for no bound.
         weights: A factor on the squared residuals of a series. 0 leaves a column out.
+        errors: "plain" for textbook least squares: equal weights and one variance. By default, each series
+            is weighted by its size, and its noise is estimated from its residuals.
+        intervals: "profile" or "linear". By default, they are from the profile where trials are cheap.
+        starts: How many descents to make, from values spread within the bounds.
+        samples: How many trials to spend on sampling the posterior. By default it is not sampled.
+        seed: Of the starts and the samples.
         compare: Whether to fit the same model at α = 1 too.
         progress: Whether to show how a long fit goes. By default, only notebooks and prompts do.
 
@@ -69,7 +82,15 @@ def fit(
     request = Request(problem, time, method, labels=labels, events=events, **observed)
     common = Variant(request.problem, request.time, request.method, request.observed, request.output)
     with shown(progress, request.problem.domain.mesh.comm):
-        study = FitStudy(common, case, data, free, bounds, weights)
+        choices = {
+            "errors": errors,
+            "intervals": intervals,
+            "starts": starts,
+            "samples": samples,
+            "seed": seed,
+        }
+        options = options_of(case, free=free, bounds=bounds, weights=weights, **choices)
+        study = FitStudy(common, case, data, options)
         result = study.fitted(compare)
     warn(study.comm, result.summary["warnings"])
     return result

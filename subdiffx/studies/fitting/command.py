@@ -2,9 +2,14 @@
 
 import json
 import os
+import tomllib
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import tomli_w
 
 from subdiffx.expressions.parser import constant
 from subdiffx.io.cases.case import Case
@@ -17,12 +22,14 @@ from subdiffx.runtime.parallel import on_root
 from subdiffx.solver.temporal.grid import horizon
 from subdiffx.studies.fitting.model.parameters import with_values
 from subdiffx.studies.fitting.model.variants import of_case
+from subdiffx.studies.fitting.options import bounds_from, options_of
 from subdiffx.studies.fitting.report.overlay import as_csv
-from subdiffx.studies.fitting.report.text import estimates, findings
+from subdiffx.studies.fitting.report.text import estimates, findings, methods
 from subdiffx.studies.fitting.result import Fit
 from subdiffx.studies.fitting.study import FitStudy
 
-FILES = ("fit.json", "fit.png", "fitted.toml", "fit-residuals.csv", "fit-curves.csv")
+FILES: tuple[str, ...] = ("fit.json", "fit.png", "fitted.toml", "fit-residuals.csv", "fit-curves.csv")
+FILES += ("fit-profiles.png", "fit-tables.csv", "fit-samples.csv", "fit-posterior.png")
 
 
 def usual_folder(case: Case) -> Path:
@@ -43,55 +50,80 @@ def _holds_a_run(folder: Path) -> bool:
 
 
 def study_of(
-    case: Case, data: Sequence[Path], free: str, bounds: Sequence[str], weights: Sequence[str]
+    case: Case, data: Sequence[Path], free: str, bounds: Sequence[str], weights: Sequence[str], **choices: Any
 ) -> FitStudy:
     """From the command's arguments. Collective."""
-    ranges = {name: _range(name, given) for name, given in _assignments("--bounds", bounds, "alpha=0.2:0.9")}
+    given = _assignments("--bounds", bounds, "alpha=0.2:0.9")
+    ranges = {name: bounds_from(f"--bounds {name}", text, {}) for name, text in given}
     factors = {n: constant(f"--weight {n}", w, {}) for n, w in _assignments("--weight", weights, "mass=2")}
-    return FitStudy(of_case(case), case, list(data) or None, free, ranges, factors)
+    options = options_of(case, free=free or None, bounds=ranges, weights=factors, **choices)
+    return FitStudy(of_case(case), case, list(data) or None, options)
 
 
 def fit_case(case: Case, study: FitStudy, folder: Folder, console: Console, compare: bool = True) -> None:
     """Fit, report the result and write `FILES`. Collective."""
-    data, names = study.data, ", ".join(parameter.name for parameter in study.free)
+    data, names = study.data, ", ".join(dict.fromkeys(each.table or each.name for each in study.free))
     console.say(f"Fitting {names} to {data.values.size} points of {', '.join(g.title for g in data.groups)}")
     for remark in data.remarks:
         console.say(remark)
     with console.following():
         result = study.fitted(compare)
-    for line in [*estimates(result.summary), *findings(result.summary)]:
+    for line in [*estimates(result.summary), *findings(result.summary), *methods(result.summary)]:
         console.say(line)
-    console.say("The standard errors cover the noise. To see the mesh's share, fit again on a finer one.")
+    console.say("The errors cover the noise. To see the mesh's share, fit again on a finer one.")
     for note in result.summary["warnings"]:
         console.say(f"Warning: {note}")
     if _holds_a_run(folder.path):
         console.say(f"Warning: {folder.path} also holds a run, which does not have the fitted values.")
 
-    files = list(
-        dict.fromkeys(
-            str(file) for each in study.experiments for file in each.files if isinstance(file, Path)
-        )
-    )
+    paths = (file for experiment in study.experiments for file in experiment.files if isinstance(file, Path))
+    files = list(dict.fromkeys(map(str, paths)))
     document = result.summary | {"case": str(case.path), "data": files[0] if len(files) == 1 else files}
     folder.write("fit.json", lambda: json.dumps(document, indent=2, allow_nan=False) + "\n")
-    folder.write("fitted.toml", lambda: case.text(_changes(case, study, result, folder.path), folder.path))
+    folder.write("fitted.toml", lambda: _fitted_case(case, study, result, folder.path))
     folder.write("fit-residuals.csv", lambda: as_csv(result.residuals))
     folder.write("fit-curves.csv", lambda: as_csv(result.curves))
-    write_picture(folder, "fit.png", lambda: _picture(result))
+    if result.tables:
+        folder.write("fit-tables.csv", lambda: as_csv(_stacked(result.tables)))
+    if result.samples:
+        folder.write("fit-samples.csv", lambda: as_csv(result.samples))
+    for name in ["fit.png"] + ["fit-profiles.png"] * bool(result._overlay.profiles):
+        write_picture(folder, name, partial(_picture, name, result))
+    if result.samples:
+        write_picture(folder, "fit-posterior.png", partial(_picture, "fit-posterior.png", result))
     console.say(f"Results: {folder.path}")
 
 
-def _picture(result: Fit) -> bytes:
+def _picture(name: str, result: Fit) -> bytes:
     from subdiffx.io.plots.figures import png  # Matplotlib is slow to load
-    from subdiffx.studies.fitting.report.plot import overview
+    from subdiffx.studies.fitting.report import distributions, plot
 
-    return png(overview(result._overlay, result.summary))
+    if name == "fit-profiles.png":
+        return png(distributions.profiles(result._overlay.profiles, result.intervals))
+    if name == "fit-posterior.png":
+        return png(distributions.corner(result.samples, result.values))
+    return png(plot.overview(result._overlay, result.summary))
+
+
+def _stacked(tables: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """The tables one below the other, with their names in a first column."""
+    named = [{"table": np.full(table["at"].size, name)} | table for name, table in tables.items()]
+    return {key: np.concatenate([table[key] for table in named]) for key in named[0]}
+
+
+def _fitted_case(case: Case, study: FitStudy, result: Fit, directory: Path) -> str:
+    """A free table is read from the fit's own file."""
+    document = tomllib.loads(case.text(_changes(case, study, result, directory), directory))
+    for name in result.tables:
+        rows = f'{{table}} == "{name}"'
+        document["tables"][name] = {"file": "fit-tables.csv", "rows": rows, "at": "{at}", "value": "{value}"}
+    return tomli_w.dumps(document)
 
 
 def _changes(case: Case, study: FitStudy, result: Fit, directory: Path) -> dict[tuple[str, ...], Any]:
     """What makes the case repeat the fit's last solve. An experiment's own values go into its `set`."""
     changes: dict[tuple[str, ...], Any] = {}
-    shared = [parameter for parameter in study.free if parameter.experiment is None]
+    shared = [parameter for parameter in study.free if parameter.experiment is None and not parameter.table]
     problem = with_values(case.problem, shared, [result.values[parameter.name] for parameter in shared])
     fitted = {entry.path: entry.given for entry in entries(problem)}
     for path in (parameter.path for parameter in shared):
@@ -125,16 +157,3 @@ def _assignments(option: str, texts: Sequence[str], example: str) -> list[tuple[
             raise refusal(option, text, f"{name} is given twice. Give it once.")
         pairs[name] = value
     return list(pairs.items())
-
-
-def _range(name: str, text: str) -> tuple[float | None, float | None]:
-    ends = [end.strip() for end in text.split(":")]
-    if len(ends) != 2:
-        raise refusal(
-            f"--bounds {name}", text, "write LOW:HIGH, such as 0.2:0.9. Either end may be left out."
-        )
-    low, high = (
-        None if end.casefold().lstrip("+") in ("", endless) else constant(f"--bounds {name}", end, {})
-        for end, endless in zip(ends, ("-inf", "inf"), strict=True)
-    )
-    return low, high

@@ -1,6 +1,6 @@
 """One fit, from its input to its result."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -9,23 +9,23 @@ from typing import Any
 from subdiffx.expressions.parser import formula
 from subdiffx.io.cases.case import Case
 from subdiffx.measurements.section import Experiment
+from subdiffx.problem.problem import Problem
 from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.runtime.parallel import on_root
 from subdiffx.runtime.threads import one_thread
 from subdiffx.solver.temporal.grid import horizon
+from subdiffx.studies.fitting.analysis import Analysis, analysed
 from subdiffx.studies.fitting.data.assembly import observations
 from subdiffx.studies.fitting.data.sources import experiments_of
-from subdiffx.studies.fitting.minimum.check import Minimum, checked_minimum
-from subdiffx.studies.fitting.minimum.classical import Classical, classical_minimum
+from subdiffx.studies.fitting.minimum.check import classical_minimum
 from subdiffx.studies.fitting.model.campaign import Campaign
-from subdiffx.studies.fitting.model.parameters import Bounds, free_parameters, with_values
+from subdiffx.studies.fitting.model.parameters import free_parameters, table_rows, with_values
 from subdiffx.studies.fitting.model.variants import Variant, constant_using, covering, variant
+from subdiffx.studies.fitting.options import FitOptions
 from subdiffx.studies.fitting.report.overlay import Overlay
 from subdiffx.studies.fitting.report.summary import summary
 from subdiffx.studies.fitting.result import Fit
-from subdiffx.studies.fitting.statistics.comparison import comparison
-from subdiffx.studies.fitting.statistics.diagnosis import diagnosis, require_explanation
-from subdiffx.studies.fitting.statistics.uncertainty import uncertainty
+from subdiffx.studies.fitting.statistics.comparison import against_classical
 
 
 class FitStudy:
@@ -36,15 +36,8 @@ class FitStudy:
         variants: One for each experiment, with a grid that covers its data.
     """
 
-    def __init__(
-        self,
-        common: Variant,
-        case: Case | None,
-        data: Any,
-        free: object,
-        bounds: Bounds | None,
-        weights: Mapping[str, float] | None,
-    ) -> None:
+    def __init__(self, common: Variant, case: Case | None, data: Any, options: FitOptions) -> None:
+        self._options = options
         self.comm, self._case, whole = common.problem.domain.mesh.comm, case, list[Experiment]()
 
         def listed() -> list[Experiment]:
@@ -54,13 +47,21 @@ class FitStudy:
         outlines = on_root(self.comm, listed)
         self.experiments = whole or outlines
         variants = [variant(common, each, case) for each in self.experiments]
-        self.free = free_parameters(common.problem, free, bounds, {v.name: v.problem for v in variants})
+        named = {each.name: each.problem for each in variants}
+        self.free = free_parameters(
+            common.problem, options.free, options.bounds, options.default_bounds, named
+        )
         self._require_action(variants)
         problems, observed = [v.problem for v in variants], [v.observed for v in variants]
-        self.data = points = on_root(self.comm, lambda: observations(whole, problems, observed, weights))
-        if points.values.size <= len(self.free):
+        weights, plain = options.weights, options.errors == "plain"
+        self.data = points = on_root(
+            self.comm, lambda: observations(whole, problems, observed, weights, plain)
+        )
+        # The smoothing settles all of a table but a straight line.
+        needed = len(self.free) - sum(len(rows) - 2 for rows in table_rows(self.free).values())
+        if points.count <= needed:
             raise InputError(
-                f"data: {points.values.size} point(s) cannot determine {len(self.free)} parameter(s) with "
+                f"data: {points.count} point(s) cannot determine {needed} parameter(s) with "
                 "their errors. Add measurements, or free fewer parameters."
             )
         self.variants = [
@@ -76,53 +77,51 @@ class FitStudy:
 
     def fitted(self, compare: bool) -> Fit:
         """With `compare`, the same model is also fitted at α = 1."""
-        data, notes = self.data, list(self._notes)
+        data, names, classical = self.data, [each.name for each in self.variants], None
         with one_thread():
             campaign = Campaign.of(self.variants, data, self.free)
-            minimum = checked_minimum(campaign)
-            point, free, work = minimum.point, campaign.free, campaign.work
-            errors = on_root(self.comm, lambda: uncertainty(point, data))
-            on_root(self.comm, lambda: require_explanation(free, minimum, errors, data))
-            notes += on_root(self.comm, lambda: diagnosis(free, minimum, errors, data))
-            notes += [note for solution in minimum.solutions for note in solution.summary["warnings"]]
-            classical = self._classical(campaign, minimum, notes) if compare else None
-        document = on_root(
-            self.comm,
-            lambda: (
-                summary(free, minimum, errors, data)
-                | {"classical": classical and comparison(free, point, errors, classical, data)}
-            ),
+            analysis = campaign.led(lambda leader: analysed(leader, self._options, names))
+            notes, free, errors = self._notes + analysis.notes, analysis.free, analysis.errors
+            try:
+                if compare and (rival := campaign.classical(errors.point.values)):
+                    classical = rival.led(classical_minimum)
+            except (InputError, SolveError) as error:
+                notes.append(f"there is no comparison with α = 1, since that fit failed: {error}")
+        verdict = on_root(self.comm, lambda: classical and against_classical(free, errors, classical, data))
+        document = on_root(self.comm, lambda: summary(analysis, data))
+        document |= {"classical": verdict, "warnings": list(dict.fromkeys(notes))}
+
+        numbers = [index for index, parameter in enumerate(free) if not parameter.table]
+        intervals = {free[index].name: analysis.intervals[index] for index in numbers}
+        intervals |= {
+            name: interval for name, (_, interval) in analysis.events.items() if name not in intervals
+        }
+        overlay = Overlay(
+            data,
+            analysis.minimum.computed,
+            analysis.bands,
+            classical.curves if classical else None,
+            self.variants[0].output.labels,
+            {name: interval.profile for name, interval in intervals.items() if len(interval.profile) > 1},
         )
-        names, problems = [parameter.name for parameter in free], []
-        for each in self.variants:
-            acting = each.acting(free)
-            problems.append(
-                with_values(each.problem, [free[i] for i in acting], point.values[acting].tolist())
-            )
-        labels = self.variants[0].output.labels
+        draws = analysis.posterior.draws.T if analysis.posterior else ()
         return Fit(
-            dict(zip(names, point.values.tolist(), strict=True)),
-            dict(zip(names, errors.stderr.tolist(), strict=True)),
-            errors.correlations,
-            problems[0],
-            minimum.solutions[0],
-            document
-            | work
-            | {"check_difference": minimum.difference, "warnings": list(dict.fromkeys(notes))},
-            {
-                v.name: solution
-                for v, solution in zip(self.variants, minimum.solutions, strict=True)
-                if v.name
-            },
-            Overlay(data, minimum.computed, minimum.curves, classical.curves if classical else None, labels),
+            {free[index].name: float(errors.point.values[index]) for index in numbers},
+            {free[index].name: float(errors.stderr[index]) for index in numbers},
+            errors.correlations[numbers][:, numbers],
+            self._fitted_problem(analysis),
+            campaign.solutions[0],
+            document,
+            {name: solution for name, solution in zip(names, campaign.solutions, strict=True) if name},
+            overlay,
+            {parameter.name: column for parameter, column in zip(free, draws, strict=False)},
         )
 
-    def _classical(self, campaign: Campaign, minimum: Minimum, notes: list[str]) -> Classical | None:
-        try:
-            return classical_minimum(campaign, minimum.point.values)
-        except (InputError, SolveError) as error:
-            notes.append(f"there is no comparison with α = 1, since that fit failed: {error}")
-            return None
+    def _fitted_problem(self, analysis: Analysis) -> Problem:
+        first = self.variants[0]
+        acting = first.acting(analysis.free)
+        values = analysis.minimum.point.values[acting].tolist()
+        return with_values(first.problem, [analysis.free[index] for index in acting], values)
 
     def _require_action(self, variants: list[Variant]) -> None:
         """Refuse a free number that acts nowhere, or that something was computed from once and for all."""

@@ -38,14 +38,16 @@ def csv_file(folder, data=RELEASE):
     return cases.written(folder, "".join(",".join(row) + "\n" for row in rows), "data.csv")
 
 
-def command(case, data, free="alpha,diffusivity", bounds=(), weights=(), settings=(), compare=False):
+def command(
+    case, data, free="alpha,diffusivity", bounds=(), weights=(), settings=(), compare=False, **choices
+):
     """`subdiffx fit`, without a new process. Returns fit.json, and its folder."""
     output = case.parent / "deep" / "er"
     with Folder(output, MPI.COMM_WORLD, fitting.FILES, replace=False) as folder:
         case = read_case(case, settings)
         fitting.fit_case(
             case,
-            fitting.study_of(case, [data] if data else [], free, bounds, weights),
+            fitting.study_of(case, [data] if data else [], free, bounds, weights, **choices),
             folder,
             Console(True),
             compare,
@@ -80,7 +82,7 @@ def test_regions_of_a_mesh_file_and_the_fitted_case(tmp_path):
     settings += ['output.means=["sand"]', f"output.times={TIMES.tolist()}", "output.directory=elsewhere"]
     free = "diffusivity.clay,diffusivity.sand"
     document, output = command(
-        cases.written(tmp_path, CASE), csv_file(tmp_path, data), free, settings=settings
+        cases.written(tmp_path, CASE), csv_file(tmp_path, data), free, settings=settings, intervals="linear"
     )
     assert_allclose(values_of(document), [0.1, 2], rtol=3e-3)
     assert document["factorizations"] > document["trials"] / 2  # a region's value changes the basis
@@ -169,10 +171,11 @@ def test_two_ranks_find_the_same_fit(tmp_path):
     done = subdiffx("fit", case, data, "--free", "alpha", "--free", "diffusivity", ranks=2)
     assert (done.returncode, done.stderr, done.stdout.count("±")) == (0, "", 2)
     output = tmp_path / "case-results"
-    assert all((output / name).stat().st_size for name in fitting.FILES)
+    assert all((output / name).stat().st_size for name in fitting.FILES[:6])
     for name, entry in json.loads((output / "fit.json").read_text(encoding="utf-8"))["parameters"].items():
         assert entry["value"] == pytest.approx(alone["parameters"][name]["value"], rel=1e-7)
         assert entry["stderr"] == pytest.approx(alone["parameters"][name]["stderr"], rel=1e-3)
+        assert entry["interval"] == pytest.approx(alone["parameters"][name]["interval"], rel=1e-5)
 
 
 def test_two_ranks_refuse_once(tmp_path):
@@ -217,7 +220,7 @@ def test_experiments_on_two_thicknesses_and_their_fitted_case(tmp_path):
         '[data.experiments.thin]\nmass = "{a}"\n[data.experiments.thick]\nmass = "{b}"\nset = { L = 2 }\n'
     )
     free = "alpha,diffusivity,thick.initial"
-    document, output = command(cases.written(tmp_path, text), None, free)
+    document, output = command(cases.written(tmp_path, text), None, free, intervals="linear")
     assert_allclose(values_of(document), [0.6, 0.3, 3], rtol=3e-4)
     assert list(document["residual"]["series"]) == ["thin.mass", "thick.mass"]
     again = fitting.study_of(read_case(output / "fitted.toml"), [], free, [], [])

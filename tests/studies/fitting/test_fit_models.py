@@ -34,7 +34,7 @@ ENDS = {"left": EMPTIED, "right": SEALED}
 def fitted(data, free, domain=LINE, compare=False, **given):
     observed = {key: given.pop(key) for key in ("series", "integrals", "probes", "bounds") if key in given}
     problem = sd.Problem(domain, **{"initial": 1, "diffusivity": 0.3, "boundary": ENDS} | given)
-    return sd.fit(problem, FINE, data, free, METHOD, compare=compare, **observed)
+    return sd.fit(problem, FINE, data, free, METHOD, compare=compare, intervals="linear", **observed)
 
 
 def mass_for(symbol, diffusivity=0.3):
@@ -124,8 +124,8 @@ def test_profiles(cores):
     assert_recovers(result, 0.6, 0.3)
     assert_allclose([result.residuals[name] for name in ("t", "x", "measured")], [*data.values()])
     assert_allclose(result.solution.at(data["x"][:10], t=0.5), data["u"][:10], rtol=1e-4)
-    axes = result.plot(ax=Figure().subplots())
-    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["fit", "t = 0.5", "t = 3"]
+    axes, bands = result.plot(ax=Figure().subplots()), ["95 %: the curve", "95 %: a new point"]
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["fit", *bands, "t = 0.5", "t = 3"]
     x, u = max((line.get_data() for line in axes.lines), key=lambda line: len(line[0]))
     assert_allclose(u, profiles([0.5], x)["u"], rtol=2e-4)
 

@@ -14,7 +14,7 @@ from subdiffx.runtime.errors import InputError, refusal, suggestion
 from subdiffx.studies.fitting.data.matching import Measurables, meaning, readings
 from subdiffx.studies.fitting.data.observations import MOST_TRACES, MeasuredGroup, Observations
 
-_COLUMNS = ("t", *AXES, "value", "sigma")
+_COLUMNS = ("t", *AXES, "value", "sigma", "side")
 
 
 def observations(
@@ -22,8 +22,12 @@ def observations(
     problems: Sequence[Problem],
     observed: Sequence[Observed],
     weights: Mapping[str, float] | None,
+    plain: bool = False,
 ) -> Observations:
-    """Read the files of each experiment, which has its own problem. It does not communicate."""
+    """Read the files of each experiment, which has its own problem. It does not communicate.
+
+    With `plain`, a series without sigmas is not weighted by its size.
+    """
     if not isinstance(weights, Mapping | None):
         raise refusal("weights", weights, 'give a dictionary, such as {"mass": 2}.')
     weights = {str(name): checks.real(f"weights.{name}", weight) for name, weight in (weights or {}).items()}
@@ -43,15 +47,23 @@ def observations(
             warnings += found.warnings
             for item in found.items:
                 items.setdefault(item.name, []).append(item)
-        totals = _cumulative(experiment, list(items))
+        totals = _chosen(f"{experiment.key}.cumulative", experiment.cumulative, list(items))
+        logs = _chosen(f"{experiment.key}.noise", experiment.in_logs, list(items))
+        dimension = problem.domain.mesh.geometry.dim
         for name, columns in items.items():
-            blocks.append(
-                block := _GroupPoints(columns, names, problem.domain.mesh.geometry.dim, name in totals)
-            )
+            blocks.append(block := _GroupPoints(columns, names, dimension, name in totals))
+            block.set_scales(name in logs, plain)
             title = f"{experiment.name}.{name}" if len(experiments) > 1 else name
             groups.append(
                 MeasuredGroup(
-                    index, name, title, name in names.fields, name in totals, block.axis, columns[0].labels
+                    index,
+                    name,
+                    title,
+                    is_field=name in names.fields,
+                    cumulative=name in totals,
+                    axis=block.axis,
+                    labels=columns[0].labels,
+                    in_logs=name in logs,
                 )
             )
         _require_content(experiment, blocks[len(blocks) - len(items) :])
@@ -76,7 +88,9 @@ def observations(
         values=rows[:, 4],
         scales=rows[:, 5],
         weights=_factors(weights, groups)[series],
+        sides=rows[:, 6],
         has_sigmas=all(stated),
+        plain=plain,
         origins=[origin for block in blocks for origin in block.origins],
         remarks=list(dict.fromkeys(remarks)),
         warnings=list(dict.fromkeys(warnings)),
@@ -84,12 +98,12 @@ def observations(
 
 
 class _GroupPoints:
-    """The points of one group. `rows` has the `_COLUMNS`, with the scale in place of a missing sigma."""
+    """The points of one group. `rows` has the `_COLUMNS`."""
 
     def __init__(
         self, items: list[MeasuredColumn], names: Measurables, dimension: int, cumulative: bool
     ) -> None:
-        self.name, self.source = items[0].name, items[0].key
+        self.name, self.source, self._cumulative = items[0].name, items[0].key, cumulative
         tables = [_table(item, names, dimension) for item in items]
         rows, origins = np.vstack(tables), [origin for item in items for origin in item.origins]
         # A track is one specimen's curve or one profile: its points differ only along the axis.
@@ -108,13 +122,32 @@ class _GroupPoints:
         if (has_sigmas := any(stated)) and not all(stated):
             source = items[stated.index(False)].key
             raise InputError(f"{source}: sigma_{self.name} is missing. Give sigmas in all files or none.")
-        self.has_sigmas, values = has_sigmas, self.rows[:, 4]
-        if not has_sigmas:
-            if not values.any():
+        self.has_sigmas, is_limit = has_sigmas, self.rows[:, 6] != 0
+        if is_limit.all():
+            raise InputError(f"{self.source}: {self.name} has only limits. Leave it out, or add values.")
+        if cumulative:
+            self._refuse(is_limit, "a running total cannot be a limit. Leave the row out.")
+
+    def set_scales(self, in_logs: bool, plain: bool) -> None:
+        """Put what each residual is divided by in place of the sigma. See `Observations`."""
+        values = self.rows[:, 4]
+        rises = np.diff(values)[self.follows[1:]]
+        if in_logs:
+            fitted = values - np.where(self.follows & self._cumulative, np.roll(values, 1), 0)
+            need = "each running total must rise" if self._cumulative else "each value must be positive"
+            remedy = "Write a reading below the detection limit like <0.01, or leave the row out."
+            self._refuse(fitted <= 0, f'with noise = "log", {need}. {remedy}')
+            self.rows[:, 5] = self.rows[:, 5] / fitted if self.has_sigmas else 1
+        elif not self.has_sigmas:
+            if not (values.any() or plain):
                 reason = f"{self.name} is 0 throughout, so it has no scale. Add sigma_{self.name}."
                 raise InputError(f"{self.source}: {reason}")
-            rises = np.diff(values)[self.follows[1:]]
-            self.rows[:, 5] = np.sqrt(np.mean((rises if cumulative and rises.any() else values) ** 2))
+            fitted = rises if self._cumulative and rises.any() else values
+            self.rows[:, 5] = 1 if plain else np.sqrt(np.mean(fitted**2))
+
+    def _refuse(self, bad: Mask, reason: str) -> None:
+        for row in np.flatnonzero(bad)[:1]:
+            raise refusal(f"{self.origins[row]}, {self.name}", float(self.rows[row, 4]), reason)
 
 
 def _table(item: MeasuredColumn, names: Measurables, dimension: int) -> Array:
@@ -174,14 +207,14 @@ def _require_content(experiment: Experiment, blocks: list[_GroupPoints]) -> None
         raise InputError(f"{blocks[0].source}: every measurement is 0. Add a series that changes.")
 
 
-def _cumulative(experiment: Experiment, names: list[str]) -> list[str | None]:
-    if isinstance(experiment.cumulative, bool):
-        return [*names] if experiment.cumulative else []
-    for given in experiment.cumulative:
+def _chosen(key: str, choice: bool | list[str], names: list[str]) -> list[str | None]:
+    """The series for which an option holds."""
+    if isinstance(choice, bool):
+        return [*names] if choice else []
+    for given in choice:
         if meaning(given, names) is None:
-            reason = f"the data have no such series. {suggestion(given, names)}"
-            raise refusal(f"{experiment.key}.cumulative", given, reason)
-    return [meaning(given, names) for given in experiment.cumulative]
+            raise refusal(key, given, f"the data have no such series. {suggestion(given, names)}")
+    return [meaning(given, names) for given in choice]
 
 
 def _factors(weights: Mapping[str, float], groups: list[MeasuredGroup]) -> Array:

@@ -1,17 +1,17 @@
 """The descent from one point to a minimum of the sum of squares, by SciPy's trust-region method."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg, optimize
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.minimum.coordinates import Coordinates
-from subdiffx.studies.fitting.model.campaign import FittedFunction
-from subdiffx.studies.fitting.model.parameters import Free
+from subdiffx.studies.fitting.model.parameters import Free, table_rows
 
 NOISE = 1e-9  # the relative error of a trial
 STEP = 1e-5  # of the difference quotients, near the square root of the basis's tolerance
@@ -19,12 +19,31 @@ DEPENDENT = 10 * STEP  # they cannot resolve a smaller angle between two derivat
 _WIDE_STEP = 0.02  # for the place of a jump, which must pass many quadrature points
 ROUNDS, STEPS_PER_ROUND, _RENEWALS = 4, 40, 12
 _AIM, _ENOUGH, _ENOUGH_ON_STAIRS = 0.002, 0.1, 1.0  # distances from the minimum, in standard errors
+_FINEST_AIM = 1e-5  # as near as the difference quotients can lead
+
+
+class Residuals(Protocol):
+    """What a descent needs of an `Objective`."""
+
+    size: float
+    count: int
+    free: Sequence[Free]
+
+    def __call__(self, values: Array, near: Array | None = None) -> Array | None: ...
+
+    def renewed(self, values: Array) -> bool: ...
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """Values with their weighted residuals. `jacobian` holds the derivatives of the weighted series
-    by the coordinates, and `slopes` those of the values. `size` is the norm of the weighted data.
+    """Values with their weighted residuals.
+
+    Attributes:
+        jacobian: The derivatives of the weighted series by the coordinates.
+        slopes: Those of the values.
+        size: The norm of the weighted data.
+        freedom: The degrees of freedom that the residuals have left.
+        units: Those of the `Coordinates`.
     """
 
     values: Array
@@ -32,6 +51,8 @@ class Iterate:
     jacobian: Array
     slopes: Array
     size: float
+    freedom: int
+    units: Array
     room: tuple[Array, Array]  # how far each coordinate may move down and up
     stairs: bool  # whether the cost changes in small jumps
 
@@ -42,7 +63,7 @@ class Iterate:
     @property
     def scatter(self) -> float:
         """The standard deviation of a residual."""
-        return float(np.sqrt(self.cost / (self.residuals.size - self.values.size)))
+        return float(np.sqrt(self.cost / self.freedom))
 
     @property
     def converged(self) -> bool:
@@ -72,6 +93,45 @@ class Iterate:
         return bool(gain <= (distance * self.scatter) ** 2 + (NOISE * self.size) ** 2)
 
 
+def gradients(
+    function: Callable[[Array], Array | None],
+    point: Iterate,
+    free: Sequence[Free],
+    there: Array | None = None,
+) -> Array:
+    """The derivatives of any function of the values by the coordinates, as (results, values).
+
+    `there` is its result at the point, which must exist. A column is NaN if it has none nearby.
+    """
+    there = function(point.values) if there is None else there
+    assert there is not None
+    coordinates, origin = Coordinates(free, point.values, point.units), np.zeros(len(free))
+    return _quotients(lambda values, _: function(values), coordinates, origin, there, free)
+
+
+def _quotients(
+    function: Callable[[Array, Array | None], Array | None],
+    coordinates: Coordinates,
+    x: Array,
+    there: Array,
+    free: Sequence[Free],
+) -> Array:
+    """One-sided towards the side with more room, and central for the place of a jump."""
+    down, up = np.minimum(coordinates.low - x, 0), np.maximum(coordinates.high - x, 0)
+    values, columns = coordinates.values(x), np.full((there.size, x.size), np.nan)
+    for index, axis in enumerate(np.eye(x.size)):
+        wide, quotients = free[index].moves_jump, []
+        size, near = (_WIDE_STEP, None) if wide else (STEP, values)
+        for step in sorted([min(size, up[index]), max(-size, down[index])], key=abs, reverse=True):
+            if step and (beside := function(coordinates.values(x + step * axis), near)) is not None:
+                quotients.append((beside - there) / step)
+                if not wide:
+                    break
+        if quotients:
+            columns[:, index] = np.mean(quotients, axis=0)
+    return columns
+
+
 class _Stop(Exception):
     """Ends SciPy's iteration, whose own tests know nothing of standard errors."""
 
@@ -81,27 +141,33 @@ class _Renewed(Exception):
 
 
 class Descent:
-    """`predict` gives the weighted series, to be compared with the weighted `data`.
+    """A descent that is not `thorough` finds the least cost, and the values only roughly.
 
-    A descent that is not `thorough` finds the least cost, and the values only roughly.
+    `every_digit` is for values that will be held against a textbook's. It takes a few more steps.
     """
 
-    def __init__(self, predict: FittedFunction, data: Array, free: Sequence[Free], thorough: bool) -> None:
-        self._predict, self._data, self.free, self.thorough = predict, data, free, thorough
-        self._size = float(np.linalg.norm(data))
+    def __init__(self, residuals: Residuals, thorough: bool = True, every_digit: bool = False) -> None:
+        self._aim = (_FINEST_AIM if every_digit else _AIM) if thorough else _ENOUGH
+        self._residuals, self.free, self.thorough = residuals, residuals.free, thorough
+        self._size, self._freedom = residuals.size, residuals.count - len(residuals.free)
 
     def cost(self, values: Array) -> float:
-        computed = self._predict(values)
-        return np.inf if computed is None else float(np.sum((self._data - computed) ** 2))
+        residuals = self._residuals(values)
+        return np.inf if residuals is None else float(residuals @ residuals)
 
-    def __call__(self, values: Array) -> Iterate | None:
-        """The last point reached, or None if there is no solution at the start."""
+    def __call__(self, values: Array, units: Array | None = None) -> Iterate | None:
+        """The last point reached, or None if there is no solution at the start.
+
+        The `units` of a point nearby spare the trials that would find them.
+        """
+        if not values.size:
+            return self.at(values)
         point, rounds, self._renewals = None, 0, 0
-        self._predict.renewed(values)
-        while rounds < ROUNDS and (computed := self._predict(values)) is not None:
-            units = np.array([self._unit(index, values, computed) for index in range(values.size)])
+        self._residuals.renewed(values)
+        while rounds < ROUNDS and (residuals := self._residuals(values)) is not None:
+            own = self._units(values, residuals) if units is None or rounds else units
             try:
-                point = self._round(Coordinates(self.free, values, units), computed) or point
+                point = self._round(Coordinates(self.free, values, own), residuals) or point
             except _Renewed as moved:
                 (values,) = moved.args
                 continue
@@ -110,37 +176,38 @@ class Descent:
             values, rounds = point.values, rounds + 1
         return point
 
-    def fixed(self) -> Iterate | None:
-        """The point of a model without free values."""
-        if (computed := self._predict(none := np.zeros(0))) is None:
+    def at(self, values: Array) -> Iterate | None:
+        """The point at these values, without a step."""
+        if (residuals := self._residuals(values)) is None:
             return None
-        return Iterate(
-            none, self._data - computed, np.zeros((computed.size, 0)), none, self._size, (none, none), False
-        )
+        with contextlib.suppress(_Stop):
+            coordinates = Coordinates(self.free, values, self._units(values, residuals))
+            return self._point(coordinates, np.zeros(values.size), residuals)
+        return None
 
     def _round(self, coordinates: Coordinates, at_centre: Array) -> Iterate | None:
         origin: Array = np.zeros(len(self.free))
         latest, reached = (origin, at_centre), list[Iterate]()
 
-        def computed(x: Array) -> Array:
+        def residuals(x: Array) -> Array:
             nonlocal latest
             if not np.array_equal(x, latest[0]):
-                series = self._predict(coordinates.values(x))
-                latest = x.copy(), np.full(self._data.size, np.inf) if series is None else series
+                found = self._residuals(coordinates.values(x))
+                latest = x.copy(), np.full(at_centre.size, np.inf) if found is None else found
             return latest[1]
 
         def jacobian(x: Array) -> Array:
-            if self._renewals < _RENEWALS and self._predict.renewed(values := coordinates.values(x)):
+            if self._renewals < _RENEWALS and self._residuals.renewed(values := coordinates.values(x)):
                 self._renewals += 1
                 raise _Renewed(values)
-            reached.append(point := self._point(coordinates, x, computed(x)))
-            if point.within(_AIM if self.thorough else _ENOUGH):
+            reached.append(point := self._point(coordinates, x, residuals(x)))
+            if point.within(self._aim):
                 raise _Stop
             return point.independent
 
         with contextlib.suppress(_Stop), np.errstate(all="ignore"):
             optimize.least_squares(
-                lambda x: computed(x) - self._data,
+                lambda x: -residuals(x),
                 origin,
                 jacobian,
                 (coordinates.low, coordinates.high),
@@ -152,29 +219,34 @@ class Descent:
             )
         return reached[-1] if reached else None
 
-    def _point(self, coordinates: Coordinates, x: Array, computed: Array) -> Iterate:
+    def _point(self, coordinates: Coordinates, x: Array, residuals: Array) -> Iterate:
         down, up = np.minimum(coordinates.low - x, 0), np.maximum(coordinates.high - x, 0)
-        columns = []
-        for index, axis in enumerate(np.eye(x.size)):
-            wide, quotients = self.free[index].moves_jump, []
-            size = _WIDE_STEP if wide else STEP
-            for step in sorted([min(size, up[index]), max(-size, down[index])], key=abs, reverse=True):
-                if step and (beside := self._predict(coordinates.values(x + step * axis))) is not None:
-                    quotients.append((beside - computed) / step)
-                    if not wide:
-                        break
-            if not quotients:
-                raise _Stop
-            columns.append(np.mean(quotients, axis=0))
-        values, slopes = coordinates.values(x), coordinates.slopes(x)
-        stairs = any(parameter.moves_jump for parameter in self.free)
+        jacobian = -_quotients(self._residuals, coordinates, x, residuals, self.free)
+        if not (np.isfinite(jacobian).all() and np.isfinite(residuals @ residuals)):
+            raise _Stop
         return Iterate(
-            values, self._data - computed, np.array(columns).T, slopes, self._size, (down, up), stairs
+            coordinates.values(x),
+            residuals,
+            jacobian,
+            coordinates.slopes(x),
+            self._size,
+            self._freedom,
+            coordinates.units,
+            room=(down, up),
+            stairs=any(parameter.moves_jump for parameter in self.free),
         )
 
-    def _unit(self, index: int, values: Array, computed: Array) -> float:
+    def _units(self, values: Array, residuals: Array) -> Array:
+        """The rows of a table share one unit, which is found by moving them together."""
+        groups = [[index] for index, parameter in enumerate(self.free) if not parameter.table]
+        units = np.ones(values.size)
+        for members in (*groups, *table_rows(self.free).values()):
+            units[members] = self._unit(members, values, residuals)
+        return units
+
+    def _unit(self, members: list[int], values: Array, residuals: Array) -> float:
         """The unit of a number that may be zero: its size, unless that is out of scale with its effect."""
-        parameter, size = self.free[index], abs(values[index])
+        parameter, size = self.free[members[0]], float(abs(values[members]).max())
         if parameter.positive or parameter.is_order:
             return 1.0
         # An entry of [parameters] may act in any way, so its starting value is the safest guide.
@@ -182,9 +254,9 @@ class Descent:
         unit = size or abs(parameter.start) or 1.0
         for _ in range(0 if parameter.moves_jump else 6):
             moved = values.copy()
-            moved[index] += STEP * unit * (1 if values[index] < parameter.high else -1)
-            beside = self._predict(moved)
-            change = 1.0 if beside is None else np.linalg.norm(beside - computed) / self._size
+            moved[members] += STEP * unit * (1 if values[members].max() < parameter.high else -1)
+            beside = self._residuals(moved, values)
+            change = 1.0 if beside is None else np.linalg.norm(beside - residuals) / self._size
             natural = unit * STEP / max(float(change), NOISE)  # moves the series by their own size
             previous, unit = unit, min(most, float(np.clip(size, 0.1 * natural, natural)))
             if 0.1 <= unit / previous <= 10:

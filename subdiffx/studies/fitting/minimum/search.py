@@ -1,4 +1,4 @@
-"""The search for the best values: a descent, and a look further afield if it ends in doubt."""
+"""The search for the best values: a descent, a look further afield if it ends in doubt, and more starts."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,6 +12,7 @@ _DECADES = np.array([0.5, 1, 2, 3, 4, 5.5, 7, 8.5, 10, 12, 14, 16])
 _NEARBY = np.geomspace(1.25, 8, 9)  # the factors for a number that may act in any way
 _MIDDLE_ORDER = 0.6
 _SWEEPS = 2
+_SCATTER = 30.0  # the factor within which a positive value starts, on a side without a bound
 
 
 def search(descent: Descent, start: Array, spread: float) -> Iterate | None:
@@ -19,10 +20,8 @@ def search(descent: Descent, start: Array, spread: float) -> Iterate | None:
 
     `spread` is the cost of constants in place of the model.
     """
-    if not start.size:
-        return descent.fixed()
     best = descent(start)
-    for _ in range(_SWEEPS):
+    for _ in range(_SWEEPS if start.size else 0):
         if best and not _doubtful(best, spread, descent.thorough):
             break
         start = _swept(descent, start)
@@ -31,6 +30,32 @@ def search(descent: Descent, start: Array, spread: float) -> Iterate | None:
             break
         best, start = other, other.values
     return best
+
+
+def from_many_starts(descent: Descent, first: Iterate, count: int, seed: int) -> list[Iterate]:
+    """The minima that are reached from `count` starts, with the best first.
+
+    The `first` one keeps that place unless another is clearly better.
+    """
+    from scipy.stats import qmc  # slow to import
+
+    minima = [first]
+    for shares in qmc.LatinHypercube(len(descent.free), seed=seed).random(count - 1):
+        start = [_start(parameter, share) for parameter, share in zip(descent.free, shares, strict=True)]
+        if (found := descent(np.array(start))) and found.converged:
+            minima.insert(0 if _better(found, minima[0]) else len(minima), found)
+    return minima
+
+
+def _start(parameter: Free, share: float) -> float:
+    """The value a `share` of the way through the bounds, or through a range around the user's start."""
+    low, high, start = parameter.low, parameter.high, parameter.start
+    if parameter.positive:
+        low, high = low or min(start, high) / _SCATTER, high if np.isfinite(high) else start * _SCATTER
+        return float(low * (high / low) ** share)
+    reach = 2 * abs(start) or 1.0
+    low, high = low if np.isfinite(low) else start - reach, high if np.isfinite(high) else start + reach
+    return low + share * (high - low)
 
 
 def _doubtful(point: Iterate, spread: float, thorough: bool) -> bool:

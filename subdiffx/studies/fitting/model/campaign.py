@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Protocol, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -14,33 +14,25 @@ from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import InputError, SolveError
 from subdiffx.runtime.parallel import agreed
+from subdiffx.solutions.solution import Solution
 from subdiffx.studies.fitting.data.observations import Observations
-from subdiffx.studies.fitting.model.parameters import Free
-from subdiffx.studies.fitting.model.trials import Trials
+from subdiffx.studies.fitting.model.parameters import Free, table_rows
+from subdiffx.studies.fitting.model.trials import OrdinaryRun, Trials
 from subdiffx.studies.fitting.model.variants import Variant
 
 _RATES = ("diffusivity", "reaction", "source", "velocity", "transfer", "flux", "rate")
 
 
-class FittedFunction(Protocol):
-    """What a search sees. It runs on one rank."""
-
-    def __call__(self, values: Array) -> Array | None:
-        """The weighted series, or None for values at which there is no solution."""
-
-    def renewed(self, values: Array) -> bool:
-        """Choose new time steps if the values have moved far. If so, earlier results no longer compare."""
-
-
 class Campaign:
-    """Collective. Results have an entry for each point of the data."""
+    """The `FittedFunction` of real models. Collective, but see `led`."""
 
     def __init__(
         self, trials: list[Trials], acting: list[Indices], data: Observations, free: list[Free]
     ) -> None:
         """For each experiment, `acting` has the indices of the free values that its `trials` take."""
         self._trials, self._acting, self.data, self.free = trials, acting, data, free
-        self.comm, self.failure, self._least, self._task = trials[0].comm, "", np.inf, "fitting"
+        self.comm, self.failure, self._least, self.task = trials[0].comm, "", np.inf, "fitting"
+        self._levels = data.levels(data.values)
 
     @classmethod
     def of(cls, variants: Sequence[Variant], data: Observations, free: list[Free]) -> Self:
@@ -50,7 +42,11 @@ class Campaign:
             for index, (each, own) in enumerate(zip(variants, acting, strict=True))
         ]
         campaign = cls(trials, acting, data, free)
-        campaign.free = [campaign._with_sign(free, index) for index in range(len(free))]
+        campaign.free = list(free)
+        for members in [[i] for i, each in enumerate(free) if each.is_named] + [*table_rows(free).values()]:
+            if campaign._must_be_positive(members):
+                for index in members:
+                    campaign.free[index] = replace(free[index], low=max(free[index].low, 0.0), positive=True)
         return campaign
 
     def classical(self, values: Array) -> "Campaign | None":
@@ -76,12 +72,21 @@ class Campaign:
             for trials, problem, own in zip(self._trials, rivals, acting, strict=True)
         ]
         rival = Campaign(theirs, acting, self.data, free)
-        rival._task = "fitting at α = 1"
+        rival.task = "fitting at α = 1"
         return rival
 
     @property
     def work(self) -> dict[str, int]:
         return {key: sum(trials.work[key] for trials in self._trials) for key in self._trials[0].work}
+
+    @property
+    def is_cheap(self) -> bool:
+        return all(trials.are_cheap for trials in self._trials)
+
+    @property
+    def solutions(self) -> list[Solution]:
+        """Of the latest `ordinary` runs."""
+        return [trials.solution for trials in self._trials]
 
     def each(self, values: Array) -> Iterator[tuple[Trials, Array]]:
         """Each experiment, with its share of the values."""
@@ -97,17 +102,25 @@ class Campaign:
             [trials.predicted(own) if part is None else part for part, (trials, own) in pairs]
         )
 
-    def curves(self, values: Array) -> Array:
-        """At the points of `Observations.curves`."""
-        return np.concatenate([trials.curves(own) for trials, own in self.each(values)])
+    def ordinary(self, values: Array) -> OrdinaryRun:
+        """See `Trials.ordinary`."""
+        computed, errors, remeshed = zip(*(t.ordinary(own) for t, own in self.each(values)), strict=True)
+        return OrdinaryRun(np.concatenate(computed), max(errors), any(remeshed))
 
-    def led[T](self, search: Callable[[FittedFunction], T]) -> T:
-        """Run `search` on rank 0, while the others help with each trial. Only one rank decides."""
+    def follow_ordinary(self, values: Array) -> None:
+        for trials, own in self.each(values):
+            trials.follow_ordinary(own)
+
+    def led[T](self, task: Callable[["Campaign"], T]) -> T:
+        """Run `task` on rank 0 alone, so that only one rank decides.
+
+        It gets a stand-in for the campaign, each of whose methods calls the other ranks to help.
+        """
         comm, result, failure = self.comm, None, None
         if comm.rank == 0:
             leader = _Leader(self)
             try:
-                result = search(leader)
+                result = task(cast(Campaign, leader))
             except Exception as error:
                 if leader.busy:
                     raise
@@ -122,23 +135,42 @@ class Campaign:
         shared: T = comm.bcast(result)
         return shared
 
+    def begin(self, task: str) -> None:
+        """Name the work in the lines of progress."""
+        self.task = task
+
     def predicted(self, values: Array) -> Array | None:
-        try:
-            with activity.heard_by(None):
-                computed = np.concatenate([trials.predicted(own) for trials, own in self.each(values)])
-        except (InputError, SolveError) as error:
-            self.failure = str(error)
+        if (computed := self._joined(Trials.predicted, values)) is None:
             return None
         if not np.isfinite(computed).all():
             self.failure = "a measured series had no value."
             return None
-        data = self.data
-        weighted, target = data.weighted(computed), data.weighted(data.values)
-        self._least = min(self._least, float(np.linalg.norm(weighted - target) / np.linalg.norm(target)))
-        activity.report(
-            f"{self._task}: {self.work['trials']:,} trials, residual {100 * self._least:.3g} % of the data"
+        misfit = np.linalg.norm(self.data.levels(computed) - self._levels) / np.linalg.norm(
+            self.data.level_sizes
         )
-        return weighted
+        self._least = min(self._least, float(misfit))
+        activity.report(
+            f"{self.task}: {self.work['trials']:,} trials, residual {100 * self._least:.3g} % of the data"
+        )
+        return computed
+
+    def curves(self, values: Array) -> Array | None:
+        return self._joined(Trials.curves, values)
+
+    def events(self, values: Array) -> Array | None:
+        return self._joined(Trials.events, values)
+
+    def derivatives(self, values: Array) -> Array | None:
+        derivatives = np.zeros((self.data.values.size, values.size))
+        for index, (trials, acting) in enumerate(zip(self._trials, self._acting, strict=True)):
+            try:
+                own = trials.derivatives(values[acting])
+            except (InputError, SolveError):
+                own = None
+            if own is None:
+                return None
+            derivatives[np.flatnonzero(self.data.of(index))[:, None], acting] = own
+        return derivatives
 
     def renewed(self, values: Array) -> bool:
         stale = [(trials, own) for trials, own in self.each(values) if trials.is_stale(own)]
@@ -151,18 +183,24 @@ class Campaign:
         """Choose the time steps that suit these values. False if they do not matter."""
         return any([trials.replan(own) for trials, own in self.each(values)])  # noqa: C419
 
-    def _with_sign(self, free: list[Free], index: int) -> Free:
-        """An entry of [parameters] is positive if the problem refuses a small negative value for it.
+    def _joined(self, result: Callable[[Trials, Array], Array], values: Array) -> Array | None:
+        try:
+            with activity.heard_by(None):
+                return np.concatenate([result(trials, own) for trials, own in self.each(values)])
+        except (InputError, SolveError) as error:
+            self.failure = str(error)
+            return None
+
+    def _must_be_positive(self, members: list[int]) -> bool:
+        """An entry of [parameters] or a table must, if the problem refuses small negative values for it.
 
         No tree can tell that: whether a + b·x is a valid diffusivity depends on the mesh, and on b.
         """
-        parameter, values = free[index], np.array([each.start for each in free])
-        if not parameter.is_named or parameter.positive or parameter.start <= 0:
-            return parameter
-        values[index] *= -1e-3
-        if any(trials.refuses(own) for trials, own in self.each(values)):
-            return replace(parameter, low=max(parameter.low, 0.0), positive=True)
-        return parameter
+        values = np.array([each.start for each in self.free])
+        if self.free[members[0]].positive or values[members].min() <= 0:
+            return False
+        values[members] *= -1e-3
+        return any(trials.refuses(own) for trials, own in self.each(values))
 
 
 def _at_order_one(problem: Problem) -> Problem:
@@ -175,6 +213,8 @@ def _sets_orders_only(parameter: Free, problems: list[Problem], at_order_one: li
     def enters(problem: Problem) -> bool:
         return ParametricProblem(problem, [parameter.path]).enters(parameter.path)
 
+    if parameter.table:
+        return False
     return parameter.is_order or (any(map(enters, problems)) and not any(map(enters, at_order_one)))
 
 
@@ -187,21 +227,19 @@ def _is_rate(parameter: Free, numbers: list[Entry]) -> bool:
 
 
 class _Leader:
-    """The `FittedFunction` on rank 0, which calls the other ranks to each task."""
+    """The campaign on rank 0. Its attributes are read there, and its methods run on all ranks."""
 
     def __init__(self, campaign: Campaign) -> None:
         self._campaign, self.busy = campaign, False
 
-    def __call__(self, values: Array) -> Array | None:
-        computed: Array | None = self._together("predicted", values)
-        return computed
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self._campaign, name)
 
-    def renewed(self, values: Array) -> bool:
-        return bool(self._together("renewed", values))
+        def together(argument: Any) -> Any:
+            self.busy = True
+            self._campaign.comm.bcast((name, argument))
+            result = member(argument)
+            self.busy = False
+            return result
 
-    def _together(self, task: str, values: Array) -> Any:
-        self.busy = True
-        self._campaign.comm.bcast((task, values))
-        result = getattr(self._campaign, task)(values)
-        self.busy = False
-        return result
+        return together if callable(member) else member

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -10,10 +10,12 @@ from subdiffx.expressions.parser import constant
 from subdiffx.problem.numbers import Entry, KeyPath, entries, lookup, with_numbers
 from subdiffx.problem.parametric import ParametricProblem
 from subdiffx.problem.problem import Problem, statement_of
+from subdiffx.problem.statement import checked_tables
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import InputError, refusal, shown
 
 LEAST_ORDER = 0.01
+_MOST_ROWS = 200  # of a free table. Each costs a trial for every derivative
 
 type Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -31,6 +33,8 @@ class Free:
     positive: bool = False
     moves_jump: bool = False  # whether it sets the place at which some datum jumps
     experiment: str | None = None  # the only one in which it holds, if it is not shared
+    at: float = math.nan  # the argument of a table's row
+    boxed: bool = False  # whether the user gave both bounds
 
     @property
     def is_order(self) -> bool:
@@ -40,48 +44,95 @@ class Free:
     def is_named(self) -> bool:
         return self.path[0] == "parameters"
 
+    @property
+    def table(self) -> str | None:
+        """The table of which it is a row, if it is one."""
+        return str(self.path[1]) if self.path[0] == "tables" else None
+
 
 def free_parameters(
-    problem: Problem, names: object, bounds: Bounds | None, experiments: Mapping[str, Problem]
+    problem: Problem, names: object, bounds: Bounds, defaults: Bounds, experiments: Mapping[str, Problem]
 ) -> list[Free]:
-    """The parameters with these names. Each starts from its value in the problem, or in its experiment."""
-    listed = [name for name in names.split(",") if name.strip()] if isinstance(names, str) else names
-    if not isinstance(listed, list | tuple) or not listed or not all(isinstance(n, str) for n in listed):
-        raise refusal("free", names, "name the parameters to fit, such as alpha and diffusivity.")
-    if not isinstance(bounds, Mapping | None):
-        raise refusal("bounds", bounds, 'give a dictionary, such as {"alpha": (0.2, 0.9)}.')
+    """The parameters with these names. Each starts from its value in the problem, or in its experiment.
+
+    A table's name stands for all its rows. `defaults` are bounds that hold if their parameter is free and
+    has no others.
+    """
+    wanted = [name for name in names.split(",") if name.strip()] if isinstance(names, str) else names
+    if not isinstance(wanted, list | tuple) or not wanted or not all(isinstance(n, str) for n in wanted):
+        reason = "name the parameters to fit, such as --free alpha,diffusivity, or give free under [fit]."
+        raise refusal("free", names, reason)
 
     def located(key: str, name: str) -> tuple[str | None, Entry, str]:
         try:
             return None, *lookup(key, name, entries(problem))
         except InputError:
+            for table, pair in (problem.tables or {}).items():
+                if name.strip().casefold().removeprefix("tables.") == table.casefold():
+                    return None, Entry(("tables", table), "table", pair), table
             for own, variant in experiments.items():
                 if own and name.strip().casefold().startswith(f"{own.casefold()}."):
                     entry, spelling = lookup(key, name.strip()[len(own) + 1 :], entries(variant))
                     return own, entry, f"{own}.{spelling}"
             raise
 
-    found: dict[tuple[str | None, KeyPath], Free] = {}
-    for name in listed:
+    def limits(key: str, given: Bounds) -> dict[tuple[str | None, KeyPath], tuple[str, object]]:
+        pairs: dict[tuple[str | None, KeyPath], tuple[str, object]] = {}
+        for name, pair in given.items():
+            own, entry, _ = located(key, str(name))
+            if (own, entry.path) in pairs:
+                raise refusal(key, name, "this parameter has bounds twice. Give one pair.")
+            pairs[own, entry.path] = name, pair
+        return pairs
+
+    found: dict[tuple[str | None, KeyPath], list[Free]] = {}
+    for name in wanted:
         own, entry, spelling = located("free", name)
         if (own, entry.path) in found:
             raise refusal("free", name, "this parameter is named twice. Name it once.")
-        free = _free(problem if own is None else experiments[own], spelling, entry)
-        found[own, entry.path] = replace(free, experiment=own)
-    bounded = set()
-    for name, pair in (bounds or {}).items():
-        own, entry, _ = located("bounds", str(name))
-        if (which := (own, entry.path)) not in found:
-            raise refusal("bounds", name, "this parameter is not free. Free it, or remove its bounds.")
-        if which in bounded:
-            raise refusal("bounds", name, "this parameter has bounds twice. Give one pair.")
-        bounded.add(which)
-        found[which] = _bounded(found[which], pair)
-    return list(found.values())
+        if entry.key == "table":
+            found[own, entry.path] = _rows(spelling, entry)
+        else:
+            free = _free(problem if own is None else experiments[own], spelling, entry)
+            found[own, entry.path] = [replace(free, experiment=own)]
+    stated = limits("bounds", bounds)
+    for which in stated.keys() - found.keys():
+        raise refusal(
+            "bounds", stated[which][0], "this parameter is not free. Free it, or remove its bounds."
+        )
+    for which, (_, pair) in (limits("fit.bounds", defaults) | stated).items():
+        if which in found:
+            found[which] = [_bounded(free, pair) for free in found[which]]
+    return [free for group in found.values() for free in group]
+
+
+def table_rows(free: Sequence[Free]) -> dict[str, list[int]]:
+    """For each free table, the places of its rows among the values."""
+    names = dict.fromkeys(parameter.table for parameter in free if parameter.table)
+    return {name: [index for index, each in enumerate(free) if each.table == name] for name in names}
+
+
+def listed(free: Sequence[Free], values: Iterable[float]) -> str:
+    """For messages."""
+    numbers = [
+        f"{each.name} = {value:.6g}" for each, value in zip(free, values, strict=True) if not each.table
+    ]
+    return ", ".join([*numbers, *(f"some table {name}" for name in table_rows(free))])
 
 
 def with_values(problem: Problem, free: Sequence[Free], values: Sequence[float]) -> Problem:
     return with_numbers(problem, zip((parameter.path for parameter in free), values, strict=True))
+
+
+def _rows(name: str, entry: Entry) -> list[Free]:
+    table = checked_tables({name: entry.given})[name]
+    if table.x.size > _MOST_ROWS:
+        reason = f"this table has {table.x.size:,} rows. Give it at most {_MOST_ROWS}, as the knots to fit."
+        raise refusal("free", name, reason)
+    return [
+        Free(f"{name}({at:g})", (*entry.path, row), entry.key, value, at=at)
+        for row, (at, value) in enumerate(zip(table.x.tolist(), table.y.tolist(), strict=True))
+    ]
 
 
 def _free(problem: Problem, name: str, entry: Entry) -> Free:
@@ -117,7 +168,7 @@ def _free(problem: Problem, name: str, entry: Entry) -> Free:
 
 def _bounded(free: Free, pair: object) -> Free:
     """A start outside the bounds moves inside. A reaction is negative only if a bound allows it."""
-    key = f"bounds.{free.name}"
+    key = f"bounds.{free.table or free.name}"
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise refusal(key, pair, "give a lower and an upper bound, with None for no bound.")
     low, high = (
@@ -129,5 +180,6 @@ def _bounded(free: Free, pair: object) -> Free:
         allowed = f", within {free.low:g} to {free.high:g}" if math.isfinite(free.low) else ""
         raise refusal(key, pair, f"give a lower bound and then a larger upper one{allowed}.")
     start = min(max(free.start, low), high)
+    boxed = all(given is not None and math.isfinite(given) for given in pair)
     positive = free.positive or (low > 0 and not free.is_order)
-    return replace(free, start=start, low=low, high=high, positive=positive)
+    return replace(free, start=start, low=low, high=high, positive=positive, boxed=boxed)

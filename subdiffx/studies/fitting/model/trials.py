@@ -1,7 +1,9 @@
 """One experiment's forward model at its measured points, on steps that stay put between trials."""
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.solutions.solution import Solution
 from subdiffx.solutions.solving import completed
+from subdiffx.solver.crossings import Crossings
 from subdiffx.solver.method import Method, for_any_model, names_scheme, solves_any_model
 from subdiffx.solver.run import Run
 from subdiffx.solver.seam import Plan
@@ -27,12 +30,24 @@ from subdiffx.studies.forward import ForwardModel, Prediction
 # only the cost: an ordinary solve checks the answer in the end.
 _FAR, _FAR_ORDER = 3.0, 0.2
 _MOST_PROFILES = 50  # measured ones whose fields the solution keeps
+_FEW_UNKNOWNS, _FEW_STEPS = 5000, 300  # up to which a trial takes some hundredths of a second
+
+
+class OrdinaryRun(NamedTuple):
+    """Its results at the measured points, the estimate of its error in time, and whether its mesh is new."""
+
+    computed: Array
+    error: float
+    remeshed: bool
 
 
 class Trials:
     """All trials step on one grid and one mesh, so that their results vary smoothly. Collective.
 
     `free` and all values are those that act in this experiment.
+
+    Attributes:
+        solution: That of the latest ordinary run.
     """
 
     def __init__(
@@ -46,7 +61,7 @@ class Trials:
         self._variant, self._free, self.comm = variant, free, variant.problem.domain.mesh.comm
         self._data, self._experiment, self._observed = data, experiment, data.observed[experiment]
         self._times, self._count = np.unique(data.times[data.of(experiment)]), 0
-        method = _for_every_trial(variant.problem, variant.method, free)
+        method = for_every_trial(variant.problem, variant.method, free)
         start = np.array([parameter.start for parameter in free])
         at_start = with_values(variant.problem, free, start.tolist())
         self._sampler = Sampler(at_start, data, experiment)
@@ -54,12 +69,19 @@ class Trials:
         self.model = ForwardModel(variant.problem, paths, variant.time, method, self._sampler.observed, cache)
         if at_start.domain.tolerance is not None:
             self.model.adopt_mesh(Run(at_start, variant.time, method, self._observed, self._times))
+        self._event_cache = Cache()
         self._choose_steps(start)
         self._sampler.require_finite(self._latest[1])
 
     @property
     def work(self) -> dict[str, int]:
         return {"trials": self._count, **self.model.work}
+
+    @property
+    def are_cheap(self) -> bool:
+        """Whether hundreds of them take seconds. Sizes decide it and no clock, so that results repeat."""
+        many_steps = self._adaptive or (self._stepped and self._plan.times.size > _FEW_STEPS)
+        return self._unknowns <= _FEW_UNKNOWNS and not many_steps
 
     def of_rival(self, problem: Problem, free: list[Free]) -> "Trials":
         """The trials of another problem on this mesh, which share the matrices."""
@@ -88,9 +110,10 @@ class Trials:
             self._choose_steps(values)
         return matters
 
-    def freeze(self, run: Run, values: Array) -> None:
+    def _freeze(self, run: Run, values: Array) -> None:
         """Step on this finished run's grid from now on."""
         self._plan, self._adaptive, self._anchor = run.engine.plan, run.engine.adaptive, values.copy()
+        self._unknowns = run.space.global_size * len(run.discrete.spaces)
         self._latest: tuple[Array | None, Array] = None, np.zeros(0)
 
     def predicted(self, values: Array) -> Array:
@@ -98,6 +121,32 @@ class Trials:
             self._latest = values.copy(), self._sampled(values, self._sampler.measured, self._plan)
             self._count += 1
         return self._latest[1]
+
+    def derivatives(self, values: Array) -> Array | None:
+        """Of `predicted`, as (points, values), if the engine gives them."""
+        if not (values.size and hasattr(self.model, "derivatives")):
+            return None
+        with self._guarded():
+            tables = self.model.derivatives(values, self._times, self._plan)
+        if tables is None:
+            return None
+        return np.column_stack([self._sampler.measured.picked(self._columns, self._times, t) for t in tables])
+
+    def events(self, values: Array) -> Array:
+        """On the steps of the latest ordinary run, and unconfirmed, so that the times vary smoothly."""
+        model, plan = self.model, self._checked.engine.plan
+        if not self._observed.events:
+            return np.zeros(0)
+        with self._guarded():
+            problem = model.problem(values)
+            run = Run(problem, model.grid, model.method, self._observed, (), self._event_cache, plan)
+            run.engine.start(run.extra, plan, only=True, throughout=True)
+            crossings = Crossings(run.discrete, run.end)
+            for batch in run.engine.batches(np.array([0, run.end])):
+                crossings.look(batch)
+                if None not in crossings.times.values():
+                    break
+        return np.array(list(crossings.times.values()), dtype=float)
 
     def curves(self, values: Array) -> Array:
         return self._sampled(values, self._sampler.curves, self._plan)
@@ -109,31 +158,40 @@ class Trials:
             return None
         return self._sampled(values, self._sampler.measured, None, replace(grid, steps=2 * grid.steps))
 
-    def ordinary(self, values: Array) -> tuple[Run, Solution]:
+    def ordinary(self, values: Array) -> OrdinaryRun:
         """A run with its own grid, matrices, loads and basis, and a finer mesh if a tolerance needs one."""
         output, data, model = self._variant.output, self._data, self.model
         fields = np.array([group.is_field for group in data.groups])[data.series]
         profiles = np.unique(data.times[data.of(self._experiment) & fields])
         frames = np.union1d(output.frames, profiles if profiles.size <= _MOST_PROFILES else [])
         times = np.union1d(self._times, frames)
-        run = Run(model.problem(values), model.grid, model.method, self._observed, times, refine=True)
-        run.start()
-        return run, completed(run, snapped(frames, run.extra) if frames.size else (), output)
-
-    def confirmed(self, run: Run, series: dict[str, Array], values: Array) -> Array:
-        """What a finished ordinary run gives. It has no values at places, which take its steps again."""
-        if self._sampler.observed is self._observed:
-            return self._sampler.measured.picked(
-                list(series), series["t"], np.column_stack([*series.values()])
+        with self._guarded():
+            run = Run(model.problem(values), model.grid, model.method, self._observed, times, refine=True)
+            run.start()
+            self.solution: Solution = completed(
+                run, snapped(frames, run.extra) if frames.size else (), output
             )
-        return self._sampled(values, self._sampler.measured, run.engine.plan)
+        self._checked, remeshed, series = run, model.adopt_mesh(run), self.solution.series
+        measured, plan = self._sampler.measured, run.engine.plan
+        if self._sampler.observed is self._observed:
+            computed = measured.picked(list(series), series["t"], np.column_stack([*series.values()]))
+        else:  # it has no values at places, which take its steps again
+            computed = self._sampled(values, measured, plan)
+        if remeshed:
+            self.follow_ordinary(values)
+        return OrdinaryRun(computed, plan.error or 0, remeshed)
+
+    def follow_ordinary(self, values: Array) -> None:
+        """Take the steps of the latest ordinary run from now on."""
+        self._freeze(self._checked, values)
 
     def refuses(self, values: Array) -> bool:
         return not self.model.accepts(values, self._times, self._plan)
 
     def _choose_steps(self, values: Array) -> None:
-        prediction = self.model(values, self._times)
-        self.freeze(prediction.run, values)
+        with self._guarded():
+            prediction = self.model(values, self._times)
+        self._freeze(prediction.run, values)
         self._latest = values.copy(), self._computed(prediction, self._sampler.measured)
         self._count += 1
 
@@ -142,17 +200,31 @@ class Trials:
     ) -> Array:
         if not wanted.times.size:
             return np.zeros(0)
-        return self._computed(self.model(values, wanted.times, plan, grid), wanted)
+        with self._guarded():
+            return self._computed(self.model(values, wanted.times, plan, grid), wanted)
 
     def _computed(self, prediction: Prediction, wanted: Wanted) -> Array:
-        self._stepped = prediction.run.engine.stepped
+        self._stepped, self._columns = prediction.run.engine.stepped, prediction.run.columns
         return wanted.picked(prediction.run.columns, prediction.times, prediction.table)
 
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """A search tries values that no user would, such as 1e16, at which the algebra may break down."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except (InputError, SolveError):
+            self._event_cache = Cache()
+            raise
+        except (ArithmeticError, ValueError, RuntimeError) as error:  # with NumPy's and PETSc's own
+            self.model.cache, self._event_cache = Cache(), Cache()  # they may hold what is half built
+            raise SolveError(f"the solver broke down ({type(error).__name__}: {error}).") from error
 
-def _for_every_trial(problem: Problem, method: Method, free: list[Free]) -> Method:
+
+def for_every_trial(problem: Problem, method: Method, free: list[Free]) -> Method:
     """One engine must solve every trial, though the fit may start at the paper's model and leave it."""
     at_start = statement_of(problem).departure()
-    for parameter in free:
+    for parameter in (each for each in free if not each.table):
         parametric = ParametricProblem(problem, [parameter.path])
         departure = parametric.symbolic.departure()
         if not names_scheme(method):

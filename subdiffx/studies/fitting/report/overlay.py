@@ -9,29 +9,37 @@ from subdiffx.io.cases.output import Label
 from subdiffx.io.tables import csv_rows
 from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.data.observations import Observations, Points
+from subdiffx.studies.fitting.statistics.bands import Bands
 
 type ColumnTable = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Overlay:
-    """`fitted` is at the measured points. `curves`, and `classical` for α = 1, are at `data.curves()`."""
+    """`fitted` is at the measured points. `curves`, and `classical` for α = 1, are at `data.curves()`.
+
+    `profiles` has the rows of `ConfidenceInterval.profile` for each value and event that has them.
+    """
 
     data: Observations
     fitted: Array
-    curves: Array
+    curves: Bands
     classical: Array | None
     labels: dict[str, Label]
+    profiles: dict[str, Array]
 
     def residual_table(self) -> ColumnTable:
         data = self.data
-        sigmas = {"sigma": data.scales} if data.has_sigmas else {}
+        sigmas = {"sigma": data.sigmas} if data.has_sigmas else {}
         values = {"measured": data.values, "fitted": self.fitted, "residual": data.values - self.fitted}
-        return self._where(data) | values | sigmas
+        limits = {"limit": np.array(["<", "", ">"])[data.sides.astype(int) + 1]} if data.sides.any() else {}
+        return self._where(data) | values | sigmas | limits
 
     def curve_table(self) -> ColumnTable:
         classical = {} if self.classical is None else {"classical": self.classical}
-        return self._where(self.data.curves()) | {"fitted": self.curves} | classical
+        names = ("low", "high", "prediction_low", "prediction_high")
+        edges = dict(zip(names, [*self.curves.confidence, *self.curves.prediction], strict=True))
+        return self._where(self.data.curves()) | {"fitted": self.curves.fitted} | classical | edges
 
     def _where(self, points: Points) -> ColumnTable:
         """Coordinates are empty for a series, and left out if no field was measured along them."""
