@@ -346,9 +346,8 @@ def freundlich_rod(d):
     u = d.choice(f"max(u, {guard})", "u")
     capacity, total = _freundlich(d, u)
     data = {"diffusivity": d.diffusivity(-1.3, 0.3, total), **d.wetted(0, d.c)}
-    if u == "u":
-        odd = capacity.replace("u", f"max(abs(u), {1e-40 * d.c})")
-        data |= {"odd_capacity": odd, "floor": -np.inf, "hull": (-np.inf, d.c)}
+    odd = capacity.replace(u, f"max(abs(u), {1e-40 * d.c if u == 'u' else guard})")
+    data |= {"odd_capacity": odd, "floor": -np.inf, "hull": (-np.inf, d.c)}
     return d.model(d.cells, u=Unknown(capacity=capacity, **data))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 
 from subdiffx.expressions.derivative import derivative
-from subdiffx.expressions.separation import factored  # noqa: F401  # ALIAS
 from subdiffx.expressions.tree import CONDITIONS, UNKNOWN, ZERO, Node, apply, number, substituted
 
 _TINY = number(1e-150)  # far below any solution, and its square and its inverse square are still floats
@@ -59,6 +58,13 @@ def with_unknowns(node: Node, values: Mapping[str, Node]) -> Node:
 def radicands(node: Node) -> list[Node]:
     """What has unknowns and stands under a fractional power."""
     return list(dict.fromkeys(n.args[0] for n in node.walk() if _is_root(n)))
+
+
+def is_polynomial_operation(node: Node) -> bool:
+    """Whether it is a leaf, a sum, a product or a natural power, whatever is below it."""
+    power = node.args[1].constant if node.op == "pow" else None
+    is_natural_power = power is not None and power >= 0 and power.is_integer()
+    return is_natural_power or not node.args or node.op in ("add", "neg", "mul")
 
 
 def is_steep(node: Node) -> bool:

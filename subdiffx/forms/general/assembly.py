@@ -33,7 +33,6 @@ from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import agreed
 
 type FormKind = Literal["mass", "drift", "diffusion", "anisotropic"]
-Kind = FormKind  # ALIAS
 # A coefficient's entries on a patch, row by row. Each broadcasts to (cells, points).
 type PatchEntries = Callable[[Patch], Sequence[Values]]
 # A coefficient by region. It is 0 on the cells that no rule covers.

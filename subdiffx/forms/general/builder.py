@@ -8,9 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from subdiffx.expressions.separation import factored
 from subdiffx.expressions.tree import ONE, ZERO, Node, Values, apply, unknown, variable
-from subdiffx.forms.general.analysis import factored, regularised, split
+from subdiffx.forms.general.analysis import regularised, split
 from subdiffx.forms.general.assembly import Assembler, FormKind
+from subdiffx.forms.general.extension import Extension
 from subdiffx.forms.general.integrals import (
     GRADIENT,
     FluxIntegral,
@@ -37,16 +39,33 @@ class TermBuilder:
         contrast: The ratio of the largest to the least positive mean of the diffusivity over a cell.
     """
 
-    def __init__(self, assembler: Assembler, names: Sequence[str], row: int) -> None:
+    def __init__(
+        self, assembler: Assembler, names: Sequence[str], row: int, extension: Extension | None = None
+    ) -> None:
         self._assembler, self._names, self._row = assembler, list(names), row
+        self.extension = extension or Extension({})
         self.u = unknown(names[row])
         self.contrast = 1.0
 
     def pointwise(
         self, datum: Datum, node: Node, rule: Rule | None = None, crosses: tuple[bool, ...] = ()
-    ) -> tuple[Node, list[Integral]]:
-        """Of ∫ node φ, over all cells or by a `rule`: the part without unknowns, and the rest."""
-        known, linear, rest = split(node)
+    ) -> list[Integral]:
+        """What depends on the unknowns in ∫ node φ, over all cells or by a `rule`, for a rate."""
+        _, linear, rest = split(node)
+        if rule is None:  # linear terms on walls are transfers and outflows, which never drive u away
+            for name in [name for name in linear if self.extension.levels_off(name)]:
+                rest = apply("add", rest, apply("mul", linear.pop(name), unknown(name)))
+        return self._integrals(datum, linear, self.extension.rate(rest), rule, crosses)
+
+    def _integrals(
+        self,
+        datum: Datum,
+        linear: dict[str, Node],
+        rest: Node,
+        rule: Rule | None = None,
+        crosses: tuple[bool, ...] = (),
+    ) -> list[Integral]:
+        """∫ (Σ factor · species + rest) φ. Separable factors become matrices."""
         patches = None if rule is None else list(rule.patches())
         found: list[Integral] = []
         for name, factor in linear.items():
@@ -63,16 +82,16 @@ class TermBuilder:
             found.append(
                 PointwiseIntegral(self._assembler, Integrand(datum, [regularised(rest)]), patches, crosses)
             )
-        return known, found
+        return found
 
     def stored(self, capacity: Datum, node: Node) -> list[Integral]:
         """∫ node u φ, for a part of the capacity."""
         if not node.unknowns:
-            return self.pointwise(capacity, apply("mul", node, self.u))[1]
+            return self._integrals(capacity, split(apply("mul", node, self.u))[1], ZERO)
         return [PointwiseIntegral(self._assembler, self.content(capacity, node))]
 
     def content(self, capacity: Datum, node: Node) -> Integrand:
-        return Integrand(capacity, [apply("mul", regularised(node, times_unknown=True), self.u)])
+        return Integrand(capacity, [self.extension.store(node, self.u)])
 
     def diffusion(self, entries: list[Datum]) -> Iterator[Integral]:
         """∫ D∇u · ∇φ, for a scalar or for the entries of a matrix."""

@@ -4,7 +4,7 @@ A requirement on steady data is checked once. One on data that vary in time is c
 beforehand, and at the stages of each step. One that involves the unknowns is checked after each step.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -15,7 +15,7 @@ from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import Node, apply
 from subdiffx.forms.general.analysis import radicands, regularised
 from subdiffx.forms.general.assembly import Assembler
-from subdiffx.forms.general.builder import TermBuilder
+from subdiffx.forms.general.extension import Extension
 from subdiffx.forms.general.integrals import Integrand, OutOfRange, StageValues
 from subdiffx.forms.quadrature import Patch, Rule
 from subdiffx.forms.requirements import NOT_NEGATIVE, ORDER, POSITIVE, Requirement, of_diffusivity
@@ -65,21 +65,21 @@ class _Radicand:
 class WellPosedness:
     """What is steady is checked as it is added. All collective."""
 
-    def __init__(self, assembler: Assembler, end: float) -> None:
+    def __init__(self, assembler: Assembler, end: float, extension: Extension) -> None:
         self._assembler, self._comm = assembler, assembler.space.comm
-        self._end = end
+        self._end, self._extension = end, extension
         self._in_time: list[_Condition] = []
         self._in_state: list[_Condition] = []
         self._radicands: list[_Radicand] = []
 
-    def on_storage(self, terms: list[tuple[Datum, Datum]], builder: TermBuilder) -> None:
+    def on_storage(self, terms: list[tuple[Datum, Datum]], u: Node) -> None:
         """The capacity and the order of each term. Only the first term has to store something everywhere."""
         for index, (capacity, order) in enumerate(terms):
             self._add(order, [order.node], ORDER)
             if capacity.node.unknowns:
                 self.on_roots(capacity, None)
-                content = apply("mul", regularised(capacity.node, times_unknown=True), builder.u)
-                self._add(capacity, [derivative(content, builder.u.value)], _MONOTONE)
+                content = self._extension.store(capacity.node, u)
+                self._add(capacity, [derivative(content, u.value)], _MONOTONE)
             else:
                 self._add(capacity, [capacity.node], NOT_NEGATIVE if index else POSITIVE)
 
@@ -113,7 +113,7 @@ class WellPosedness:
 
     def on_roots(self, datum: Datum, rule: Rule | None) -> None:
         """Watch what stands under a fractional power, where a rule has points or else in all cells."""
-        for base in radicands(datum.node):
+        for base in radicands(self._extension.coefficient(datum.node)):
             fault = "takes a fractional power of something negative"
             self._radicands.append(
                 _Radicand(Integrand(datum, [regularised(base)]), self._patches(rule), fault)
@@ -124,11 +124,15 @@ class WellPosedness:
         for condition in self._in_time:
             self._check(condition, StageValues((), times, np.zeros(0)), condition.patches)
 
-    def after(self, at: StageValues) -> list[str]:
-        """Check the solution at the end of a step. Returns warnings, which hold if that time is reported."""
+    def after(self, at: StageValues, unresolved: Collection[str] = ()) -> list[str]:
+        """Check the solution at the end of a step. Returns warnings, which hold if that time is reported.
+
+        The `unresolved` species are still so small that their errors may give them either sign.
+        """
         for condition in self._in_state:
             self._check(condition, at, condition.patches)
-        return [note for radicand in self._radicands if (note := self._watch(radicand, at))]
+        watched = (r for r in self._radicands if r.formula.unknowns.isdisjoint(unresolved))
+        return [note for radicand in watched if (note := self._watch(radicand, at))]
 
     def state(self) -> Array:
         """Each radicand's greatest value and greatest integral so far, in turn."""

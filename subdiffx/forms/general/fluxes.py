@@ -77,7 +77,7 @@ class Fluxes:
         found = []
         for weight, facets in ((minus_share, held), (ONE, np.intersect1d(held, self._facets[index]))):
             node = apply("mul", weight, leaving)
-            found += builder.pointwise(velocity[0], node, space.on_facets(facets), crosses)[1]
+            found += builder.pointwise(velocity[0], node, space.on_facets(facets), crosses)
         return found
 
     def _diffusivity(self, at: StageValues, stage: int) -> list[Node]:

@@ -1,7 +1,14 @@
-"""The integrals that make up the weak form, with their Jacobians."""
+"""The integrals that make up the weak form, with their Jacobians.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+    LinearIntegral      g(t) A u, for a matrix A that is assembled once
+    PointwiseIntegral   ∫ f(x, t, u) φ, with the Jacobian ∫ ∂f/∂u φⱼ φᵢ
+    FluxIntegral        ∫ q(x, t, u, ∇u)·∇φ, with the Jacobian ∫ (∂q/∂∇u ∇φⱼ + ∂q/∂u φⱼ)·∇φᵢ
+
+`values` gives this rank's part of the integral at several times, as (times, local nodes).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,8 +16,8 @@ import numpy as np
 
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Values, evaluate
-from subdiffx.forms.general.analysis import is_steep
-from subdiffx.forms.general.assembly import Assembler, Kind
+from subdiffx.forms.general.analysis import is_polynomial_operation, is_steep
+from subdiffx.forms.general.assembly import Assembler, FormKind
 from subdiffx.forms.general.layout import LocalMatrix
 from subdiffx.forms.general.leaves import remembering
 from subdiffx.forms.quadrature import Patch
@@ -23,29 +30,40 @@ from subdiffx.runtime.parallel import agreed
 
 GRADIENT = ("∇x", "∇y", "∇z")  # the variables of a flux
 
+# From the variables on one patch, each component of an integrand there, as (rows, cells, points).
+type OnPatch = Callable[[dict[str, Any]], list[Array]]
+
 
 class OutOfRange(SolveError):
     """A formula has no value at this solution. A shorter step may avoid that."""
 
 
 @dataclass(frozen=True)
-class StageValues:
-    """The solution at some times, as (times, species, local nodes).
+class Secants:
+    """Where the slope of a root uⁿ is not its tangent, which would throw Newton's method across u = 0.
 
-    Below `near`, a species' roots take their secant through 0 for a slope, and below `least` that
-    of `least`. The tangent would throw Newton's method from side to side there.
+    For each species: up to |u| = `within`, the slope is that of the secant through 0. Below `least` it
+    is the secant's at `least`, and so finite. This changes the iteration, and not its answer.
     """
+
+    within: Array
+    least: Array
+
+
+@dataclass(frozen=True)
+class StageValues:
+    """The solution at some `times`. `values` is (times, species, local nodes)."""
 
     names: Sequence[str]
     times: Array
     values: Array
-    near: Array | None = None
-    least: Array | None = None
+    secants: Secants | None = None
 
     def only(self, stage: int) -> "StageValues":
-        return StageValues(self.names, self.times[[stage]], self.values[[stage]], self.near, self.least)
+        return replace(self, times=self.times[[stage]], values=self.values[[stage]])
 
     def variables(self, patch: Patch, species: frozenset[str]) -> dict[str, Any]:
+        """x, t and these species at the patch's points, which broadcast to (times, cells, points)."""
         used = ((k, name) for k, name in enumerate(self.names) if name in species)
         found = {UNKNOWN + name: patch.interpolated(self.values[:, k]) for k, name in used}
         return {**patch.variables(t=self.times[:, None, None]), **found}
@@ -53,7 +71,7 @@ class StageValues:
 
 @dataclass(frozen=True)
 class JacobianBlock:
-    """The derivative by the species `column` is `matrix` times a factor for each stage."""
+    """The derivative by the species `column` is `matrix` times one of the `factors` at each stage."""
 
     factors: Array
     column: int
@@ -62,7 +80,7 @@ class JacobianBlock:
 
 @dataclass(frozen=True)
 class LinearIntegral:
-    """A matrix times a function of time, which acts on one species."""
+    """A matrix times a function of time, which acts on the species `column`."""
 
     datum: Datum
     column: int
@@ -72,6 +90,7 @@ class LinearIntegral:
 
     @property
     def balanced(self) -> bool:
+        """Whether it only moves things about, so that its sum over all nodes is 0."""
         return self.matrix.balanced
 
     def values(self, at: StageValues) -> Array:
@@ -79,49 +98,62 @@ class LinearIntegral:
         product *= factors_at(self.datum, self.factor, at.times)[:, None]
         return product
 
-    def jacobian(self, at: StageValues, each: bool) -> list[JacobianBlock]:
+    def jacobian(self, at: StageValues, each_stage: bool) -> list[JacobianBlock]:
         return [JacobianBlock(factors_at(self.datum, self.factor, at.times), self.column, self.matrix)]
 
 
 class Integrand:
-    """Expressions in place, time and unknowns, with their values and slopes on patches that are `kept`."""
+    """The components of a formula in place, time and unknowns, with their values and derivatives.
+
+    If the patches are `kept`, the steady parts of the formula are evaluated only once on each.
+
+    Attributes:
+        polynomial: Whether it is one in the unknowns.
+        steep: Whether it has a root of an unknown, with an infinite slope at 0.
+    """
 
     def __init__(self, datum: Datum, nodes: list[Node], *, kept: bool = True) -> None:
         self.datum, self._given = datum, nodes
         self.unknowns = frozenset().union(*(node.unknowns for node in nodes))
         self.steep = any(map(is_steep, nodes))
-        self._nodes = [remembering(node) for node in nodes] if kept else nodes
+        parts = (part for node in nodes for part in node.walk() if part.unknowns)
+        self.polynomial = all(map(is_polynomial_operation, parts))
+        self.nodes = [remembering(node) for node in nodes] if kept else nodes
         self._derivatives: dict[str, list[Node]] = {}
 
     def values(self, variables: dict[str, Any]) -> list[Array]:
-        shape = len(variables["t"]), *variables["place"].weights.shape
-        found = [np.broadcast_to(evaluate(node, variables), shape) for node in self._nodes]
+        """Each component, as (times, cells, points). All are finite, or this raises an error."""
+        found = [np.broadcast_to(_evaluated(node, variables), _shape(variables)) for node in self.nodes]
         for values in found:
             if not -limits.NUMBER_SIZE <= values.min() <= values.max() <= limits.NUMBER_SIZE:
                 self.fail(variables, abs(values) <= limits.NUMBER_SIZE, "is not finite", NOT_FINITE)
         return found
 
     def derivatives(self, name: str) -> list[Node]:
+        """Those of the components by one variable."""
         if name not in self._derivatives:
             self._derivatives[name] = [remembering(derivative(node, name)) for node in self._given]
         return self._derivatives[name]
 
     def slopes(self, variables: dict[str, Any], at: StageValues, column: int) -> list[Array]:
-        """The derivatives by a species. Where they are not finite they are left out."""
+        """The derivatives by a species, shaped like `values`. Where they are not finite they are 0."""
         name = UNKNOWN + at.names[column]
-        found = [evaluate(node, variables) for node in self.derivatives(name)]
-        if self.steep and at.near is not None and at.least is not None:
-            u = variables[name]
-            size = np.maximum(abs(u), at.least[column])
-            for k, node in enumerate(self._nodes):
-                high, low = (evaluate(node, variables | {name: value}) for value in (size, 0 * size))
+        found = [_evaluated(node, variables) for node in self.derivatives(name)]
+        if self.steep and at.secants:
+            u, least = variables[name], at.secants.least[column]
+            near_zero, far_end = abs(u) <= at.secants.within[column], np.where(abs(u) < least, least, u)
+            for k, node in enumerate(self.nodes):
+                there, at_zero = (_evaluated(node, variables | {name: value}) for value in (far_end, 0 * u))
                 with np.errstate(all="ignore"):
-                    found[k] = np.where(abs(u) <= at.near[column], (high - low) / size, found[k])
-        shape = len(variables["t"]), *variables["place"].weights.shape
-        return [np.broadcast_to(np.where(abs(v) <= limits.NUMBER_SIZE, v, 0), shape) for v in found]
+                    found[k] = np.where(near_zero, (there - at_zero) / far_end, found[k])
+        finite = (np.where(abs(slope) <= limits.NUMBER_SIZE, slope, 0) for slope in found)
+        return [np.broadcast_to(slope, _shape(variables)) for slope in finite]
 
     def fail(self, variables: dict[str, Any], holds: Mask, fault: str, remedy: str) -> None:
-        """Name the first place and time at which `holds` does not."""
+        """Name the first place and time at which `holds` does not.
+
+        That is bad input if the formula has no unknowns, and otherwise `OutOfRange`.
+        """
         patch, first = variables["place"], np.unravel_index(np.argmin(holds), holds.shape)
         if not self.datum.node.unknowns:
             when = f", t = {variables['t'].flat[first[0]]:.6g}" if self.datum.node.in_time else ""
@@ -133,89 +165,106 @@ class Integrand:
 
 
 class PointwiseIntegral:
-    """∫ f(x, t, u) φ, over all cells or over some `patches`."""
+    """∫ f(x, t, u) φ, over all cells or over some `patches`. All collective."""
 
     balanced = False
 
     def __init__(
         self,
         assembler: Assembler,
-        formula: Integrand,
+        integrand: Integrand,
         patches: list[Patch] | None = None,
         crosses: tuple[bool, ...] = (),
     ) -> None:
-        self._assembler, self._formula, self.crosses, self.steep = assembler, formula, crosses, formula.steep
+        self._assembler, self.integrand, self.crosses = assembler, integrand, crosses
         self._patches = assembler.patches if patches is None else patches
         self._matrix = (
             partial(assembler.on_cells, "mass") if patches is None else partial(assembler.on_patches, patches)
         )
 
     def values(self, at: StageValues) -> Array:
+        return self.of(self.integrand.values, at, at.times.size)
+
+    def of(self, function: OnPatch, at: StageValues, rows: int) -> Array:
+        """The same integral of another function of the integrand's variables, as (rows, local nodes)."""
         with agreed(self._assembler.space.comm):
-            found = (self._formula.values(at.variables(p, self._formula.unknowns))[0] for p in self._patches)
-            return tested(self._patches, found, at.values[:, 0].shape)
+            found = (function(at.variables(patch, self.integrand.unknowns))[0] for patch in self._patches)
+            return tested(self._patches, found, (rows, at.values.shape[-1]))
 
-    def jacobian(self, at: StageValues, each: bool) -> list[JacobianBlock]:
-        formula = self._formula
+    def jacobian(self, at: StageValues, each_stage: bool) -> list[JacobianBlock]:
+        integrand = self.integrand
 
-        def matrix(one: StageValues, column: int) -> LocalMatrix:
-            return self._matrix(lambda p: formula.slopes(one.variables(p, formula.unknowns), one, column)[0])
+        def slope(one: StageValues, column: int, patch: Patch) -> list[Values]:
+            return [integrand.slopes(one.variables(patch, integrand.unknowns), one, column)[0][0]]
 
-        columns = [k for k, name in enumerate(at.names) if name in formula.unknowns]
+        columns = [k for k, name in enumerate(at.names) if name in integrand.unknowns]
         return [
-            JacobianBlock(factors, k, matrix(one, k)) for factors, one in sampled(at, each) for k in columns
+            JacobianBlock(factors, column, self._matrix(partial(slope, one, column)))
+            for factors, one in linearisation_points(at, each_stage)
+            for column in columns
         ]
 
 
 class FluxIntegral:
-    """∫ q(x, t, u, ∇u) · ∇φ, where ∇u is the gradient of the species `row`."""
+    """∫ q(x, t, u, ∇u) · ∇φ, where ∇u is the gradient of the species `row`. All collective.
+
+    `diffusion` is the kind of form that ∂q/∂∇u makes, or None if q does not depend on the gradient.
+    """
 
     balanced, crosses = True, ()
 
-    def __init__(self, assembler: Assembler, formula: Integrand, row: int, diffusion: Kind | None) -> None:
-        self._assembler, self._formula, self._row, self._diffusion = assembler, formula, row, diffusion
-        self.steep = formula.steep
+    def __init__(
+        self, assembler: Assembler, integrand: Integrand, row: int, diffusion: FormKind | None
+    ) -> None:
+        self._assembler, self.integrand, self._row, self._diffusion = assembler, integrand, row, diffusion
 
     def values(self, at: StageValues) -> Array:
-        flux = self._assembler.gradients(at.values[:, self._row])
+        return self.of(self.integrand.values, at, at.times.size)
+
+    def of(self, function: OnPatch, at: StageValues, rows: int) -> Array:
+        """See `PointwiseIntegral.of`. There are no more `rows` than times."""
+        gradients = self._assembler.gradients(at.values[:, self._row])
+        flux = gradients[:, :rows]  # each patch's gradients are overwritten once they have been used
         with agreed(self._assembler.space.comm):
             for patch in self._assembler.patches:
-                flux[:, :, patch.cells] = self._formula.values(self._variables(at, flux, patch))
+                flux[:, :, patch.cells] = function(self._variables(at, gradients, patch))
         return self._assembler.tested_with_gradients(flux)
 
-    def jacobian(self, at: StageValues, each: bool) -> list[JacobianBlock]:
+    def jacobian(self, at: StageValues, each_stage: bool) -> list[JacobianBlock]:
         return [
-            JacobianBlock(factors, *found)
-            for factors, one in sampled(at, each)
-            for found in self._matrices(one)
+            JacobianBlock(factors, column, matrix)
+            for factors, one in linearisation_points(at, each_stage)
+            for column, matrix in self._matrices(one)
         ]
 
     def _matrices(self, one: StageValues) -> Iterator[tuple[int, LocalMatrix]]:
-        formula, assemble = self._formula, self._assembler.on_cells
+        """The derivatives at one time, each with the species that it is by."""
+        integrand, assemble = self.integrand, self._assembler.on_cells
         variables = partial(self._variables, one, self._assembler.gradients(one.values[:, self._row]))
 
         def diffusivity(patch: Patch) -> list[Values]:
-            there, shape = variables(patch), (1, *patch.weights.shape)
-            return [np.broadcast_to(evaluate(node, there), shape)[0] for node in self._conductivities]
+            there = variables(patch)
+            return [np.broadcast_to(evaluate(node, there), _shape(there))[0] for node in self._by_gradient]
 
         def drift(column: int, patch: Patch) -> list[Values]:
-            return [values[0] for values in formula.slopes(variables(patch), one, column)]
+            return [values[0] for values in integrand.slopes(variables(patch), one, column)]
 
         if self._diffusion:
             yield self._row, assemble(self._diffusion, diffusivity)
         for column, name in enumerate(one.names):
-            if any(node != ZERO for node in formula.derivatives(UNKNOWN + name)):
+            if any(node != ZERO for node in integrand.derivatives(UNKNOWN + name)):
                 yield column, assemble("drift", partial(drift, column))
 
     @cached_property
-    def _conductivities(self) -> list[Node]:
-        by_axis = [self._formula.derivatives(axis) for axis in GRADIENT[: self._assembler.space.gdim]]
+    def _by_gradient(self) -> list[Node]:
+        """∂q/∂∇u: a scalar, or a matrix row by row."""
+        by_axis = [self.integrand.derivatives(axis) for axis in GRADIENT[: self._assembler.space.gdim]]
         entries = [entry for row in zip(*by_axis, strict=True) for entry in row]
         return entries if self._diffusion == "anisotropic" else entries[:1]
 
     def _variables(self, at: StageValues, gradients: Array, patch: Patch) -> dict[str, Any]:
-        slopes = dict(zip(GRADIENT, gradients[:, :, patch.cells], strict=False))
-        return at.variables(patch, self._formula.unknowns) | slopes
+        components = dict(zip(GRADIENT, gradients[:, :, patch.cells], strict=False))
+        return at.variables(patch, self.integrand.unknowns) | components
 
 
 type Integral = LinearIntegral | PointwiseIntegral | FluxIntegral
@@ -231,19 +280,30 @@ def factors_at(datum: Datum, node: Node, times: Array) -> Array:
     return values
 
 
-def sampled(at: StageValues, each: bool) -> list[tuple[Array, StageValues]]:
-    """Where to take Jacobians, with the stages that each one serves."""
+def linearisation_points(at: StageValues, each_stage: bool) -> list[tuple[Array, StageValues]]:
+    """Where to take Jacobians: at each stage, or at the middle one. Each has a 1 for the stages it serves."""
     count = at.times.size
-    if each:
+    if each_stage:
         return [(factors, at.only(stage)) for stage, factors in enumerate(np.eye(count))]
     return [(np.ones(count), at.only(count // 2))]
 
 
 def tested(patches: list[Patch], values: Iterator[Array], shape: tuple[int, ...]) -> Array:
-    """∫ f φ at each stage, from f on each patch as (stages, cells, points)."""
+    """∫ f φ as (rows, local nodes), from f on each patch as (rows, cells, points)."""
     total = np.zeros(shape)
     for patch, f in zip(patches, values, strict=True):
         dofs, shares = patch.dofs.ravel(order="C"), (f * patch.weights) @ patch.basis
         for row, share in zip(total, shares, strict=True):
             np.add.at(row, dofs, share.ravel())
     return total
+
+
+def _evaluated(node: Node, variables: dict[str, Any]) -> Values:
+    """`evaluate`, without the cost of an extension wherever the solution is within its range."""
+    if node.op == "where" and np.all(evaluate(node.args[0], variables) == 1):
+        node = node.args[1]
+    return evaluate(node, variables)
+
+
+def _shape(variables: dict[str, Any]) -> tuple[int, ...]:
+    return len(variables["t"]), *variables["place"].weights.shape

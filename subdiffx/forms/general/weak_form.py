@@ -29,14 +29,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subdiffx.expressions.tree import ZERO, Node, apply
+from subdiffx.expressions.tree import JUMPS, ZERO, Node, apply
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.general.analysis import known_parts, split
 from subdiffx.forms.general.applied import AppliedLoads
 from subdiffx.forms.general.assembly import Assembler
 from subdiffx.forms.general.builder import TermBuilder
 from subdiffx.forms.general.conditions import WellPosedness
+from subdiffx.forms.general.extension import Extension
 from subdiffx.forms.general.integrals import Integral, LinearIntegral
+from subdiffx.forms.general.invariant import InvariantRanges
 from subdiffx.forms.general.leaves import along_normal, merged
 from subdiffx.forms.general.peclet import Peclet
 from subdiffx.forms.general.storage import NodalStore, Start, Store, coefficients, stores
@@ -74,7 +76,10 @@ class SpeciesForm:
     ) -> None:
         self.space, self.equation, self._builder, self._fluxes = space, equation, builder, fluxes
         self._conditions = form.conditions
-        self.diffusivity, self.velocity = _diffusivity(space, equation), _velocity(space, equation)
+        self.diffusivity, self.velocity = (
+            [replace(entry, node=builder.extension.coefficient(entry.node)) for entry in entries]
+            for entries in (_diffusivity(space, equation), _velocity(space, equation))
+        )
         self._conditions.on_diffusivity(self.diffusivity, may_vanish=equation.key != "model")
         self.forces: list[Integral] = [*builder.diffusion(self.diffusivity)]
         if self.velocity:
@@ -89,7 +94,7 @@ class SpeciesForm:
             boundary=tuple(map(self._boundary, equation.boundary)),
             points=tuple(map(self._point, equation.points)),
         )
-        self.loads = AppliedLoads(space, terms(space, known, fluxes), len(fluxes), form.end)
+        self.loads = AppliedLoads(space, terms(space, known, fluxes), len(fluxes), form.end, form.cache)
 
     def changing(self) -> list[Changing]:
         """All that varies in time. Collective."""
@@ -117,7 +122,7 @@ class SpeciesForm:
         """Add to F what depends on the solution in ∫ node φ, by a rule or else over all cells."""
         if node.unknowns:
             self._conditions.on_roots(datum, rule)
-            self.forces += self._builder.pointwise(datum, node, rule, crosses)[1]
+            self.forces += self._builder.pointwise(datum, node, rule, crosses)
 
     def _boundary(self, part: BoundaryCondition) -> BoundaryCondition:
         """Add to F what depends on the solution in −∫ g φ ds, and return a condition with the rest of g."""
@@ -158,7 +163,14 @@ class WeakForm:
         stores: The Wₖ of all species. Each knows its `row`, the index of its species.
         flows: The cell Péclet number of each species that has a velocity.
         contrast: The greatest ratio between two cells of any species' diffusivity.
+        ranges: Those that the species stay within. None for a linear model with steady coefficients.
+        extension: What replaces the formulas beyond those ranges.
+        nonlinear: Whether the model is.
         linear: Whether all integrals are matrices that are known beforehand, times functions of time.
+        jumping: The keys of the formulas that jump with the solution.
+        bounded: Whether each species has been proved to stay finite.
+        may_regrow: Whether each may grow again from a tiny remnant, after rates have changed.
+        polynomial: Whether all formulas are polynomials in the unknowns.
         steep: Whether a root of an unknown may have an infinite slope.
     """
 
@@ -166,17 +178,24 @@ class WeakForm:
         equations = discrete.equations
         self.end, self.comm, self.names = end, discrete.comm, discrete.statement.names
         self.assembler = assembler = discrete.cache.get("assembler", None, lambda: Assembler(discrete.space))
-        self.layout = assembler.layout
+        self.layout, self.cache = assembler.layout, discrete.cache
         self.fixed = np.array([space.fixed for space in discrete.spaces])
-        self.conditions = WellPosedness(assembler, end)
+        self.ranges: InvariantRanges | None = None
+        self.extension = Extension({})
+        if any(map(_may_change_its_rates, equations)):
+            self.ranges = InvariantRanges(discrete.spaces, list(equations), end)
+            self.extension = Extension.of(self.ranges, list(equations))
+        self.conditions = WellPosedness(assembler, end, self.extension)
         self.species: list[SpeciesForm] = []
         self.stores: list[Store] = []
         self.flows: list[Peclet] = []
         self.contrast = 1.0
         initial = {equation.name: merged(discrete.space, equation.initial).node for equation in equations}
         for row, (space, equation) in enumerate(zip(discrete.spaces, equations, strict=True)):
-            builder = TermBuilder(assembler, self.names, row)
-            self.conditions.on_storage([coefficients(space, term)[:2] for term in equation.storage], builder)
+            builder = TermBuilder(assembler, self.names, row, self.extension)
+            self.conditions.on_storage(
+                [coefficients(space, term)[:2] for term in equation.storage], builder.u
+            )
             balance = SpeciesForm(space, equation, builder, discrete.functionals[row].flux_facets, self)
             self.stores += stores(
                 space, assembler, builder, row, equation, Start(initial, balance.loads.initial)
@@ -187,10 +206,36 @@ class WeakForm:
                 self.flows.append(Peclet(assembler, row, balance.velocity, balance.diffusivity))
         integrals = [integral for balance in self.species for integral in balance.forces]
         integrals += [i for store in self.stores if isinstance(store, NodalStore) for i in store.amount]
-        others = [integral for integral in integrals if not isinstance(integral, LinearIntegral)]
-        contents = [store.content for store in self.stores if not isinstance(store, NodalStore)]
-        self.linear = not others and not contents
-        self.steep = any(item.steep for item in (*others, *contents))
+        integrands = [item.integrand for item in integrals if not isinstance(item, LinearIntegral)]
+        integrands += [store.content for store in self.stores if not isinstance(store, NodalStore)]
+        self.linear = not integrands
+        self.polynomial = all(integrand.polynomial for integrand in integrands)
+        self.steep = any(integrand.steep for integrand in integrands)
+        self.nonlinear = any(map(is_nonlinear, equations))
+        self.jumping = list(
+            dict.fromkeys(d.key for e in equations for d in e.data() if _jumps_with_u(d.node))
+        )
+        self.bounded = self.may_regrow = np.zeros(len(equations), dtype=bool)
+        if self.ranges:
+            self.bounded = np.isfinite(self.ranges.limits).all(axis=1)
+            self.may_regrow = np.array([self.ranges.is_unstable_at(k, 0.0) for k in range(len(equations))])
+
+
+def _jumps_with_u(node: Node) -> bool:
+    return any(part.op in JUMPS and part.unknowns for part in node.walk())
+
+
+def _may_change_its_rates(equation: Equation) -> bool:
+    """Through time or through the solution."""
+    nodes = [datum.node for datum in equation.coefficients()]
+    nodes += [factor for datum in equation.data() for factor in split(datum.node)[1].values()]
+    return is_nonlinear(equation) or any(node.in_time for node in nodes)
+
+
+def is_nonlinear(equation: Equation) -> bool:
+    """Whether a coefficient has an unknown in it, or other data have one beyond the first degree."""
+    in_coefficients = any(datum.node.unknowns for datum in equation.coefficients())
+    return in_coefficients or any(split(datum.node)[2].unknowns for datum in equation.data())
 
 
 def _known(datum: Datum, node: Node) -> Datum:

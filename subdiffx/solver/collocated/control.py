@@ -1,80 +1,118 @@
-"""Choosing the length of each step from the errors of the steps before it."""
+"""Choosing the length of each step from the errors of the steps before it.
 
+Errors are relative to what is allowed, so a step is good if its error is at most 1. For a smooth solution
+the error grows as h^(p+1) at the degree p. Gustafsson's predictive controller (Hairer and Wanner, Solving
+Ordinary Differential Equations II, section IV.8) also follows the trend of the last two steps. That
+matters here, since after each jump the steps can grow in proportion to the time since.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from subdiffx.solver.collocated.step import Span
 
-_SAFETY = 0.5  # the share of the allowed error to aim at
-_MOST_RATIO = 8.0  # of a step to the time since the last jump
-_LEAST_STEP, _LEAST_FIRST_STEP = 1e-13, 1e-100  # beside the time, and beside the end
-_BLURRED = 1e-7
+_TARGET = 0.5  # the error to aim at, so that few steps are rejected
+# A step is at most this many times the time since the last jump. The solution is singular there, and the
+# two degrees would otherwise converge too alike for their difference to show the error.
+_MOST_RATIO = 8.0
+_MOST_GAIN = 3.0  # beyond the trend, in one step
+_TINY_ERROR = 1e-2  # may be rounding, or belong to a step that something else has cut short
+_LEAST_STEP = 1e-13  # of the time, whose rounding then still leaves the stages apart
+_LEAST_FIRST_STEP = 1e-100  # of the end: enough for data like t^−0.9
+_MOST_FIRST_SHARE = 0.3  # the first step after a jump is never accurate itself, so it stays short of a row
+
+
+def shortening(error: float, order: float, fresh: bool) -> float:
+    """The factor for a rejected step, whose error falls as this power of its length.
+
+    A first step may have to shrink by many decades, and then costs a step for each. Any other has an
+    accepted neighbour, and so is not far too long.
+    """
+    least = 1e-8 if fresh else 0.1
+    return math.exp(np.clip(math.log(_TARGET / error) / order, math.log(least), math.log(0.8)))
+
+
+def lengthening(error: float, order: float, trend: float) -> float:
+    """The factor after an accepted step. `trend` is that by which steps of equal error have been growing."""
+    return float(min(trend * min((_TARGET / error) ** (1 / order), _MOST_GAIN), _MOST_RATIO + 1))
 
 
 @dataclass
 class Controller:
-    """Errors are relative to what is allowed. Near a jump, steps grow in proportion to the time since.
+    """For a solution whose error grows as the step to the power `order`, up to the time `end`.
 
     Attributes:
-        share: The first step after a jump, as a share of the time to the next row.
+        first_share: The first step after a jump, as a share of the time to the next row.
+        least_share: The shortest step, as a share of the time.
+        time: That reached.
         origin: The time of the last jump, or 0.
         proposal: The next step, or 0 right after a jump.
+        last_step, last_error: Those of the step before. The error is 0 if that was a first one.
     """
 
-    degree: int
+    order: int
     end: float
-    share: float
+    first_share: float
+    least_share: float = _LEAST_STEP
     time: float = 0.0
     origin: float = 0.0
     proposal: float = 0.0
     last_step: float = 0.0
     last_error: float = 0.0
-
-    @property
-    def blurred(self) -> bool:
-        """So soon after a jump, the rounding of t is noise in the data, which shorter steps do not cure."""
-        return self.time - self.origin < _BLURRED * self.origin
+    _rejected: tuple[float, float] | None = None  # the length and the error of the last try at this step
 
     @property
     def least(self) -> float:
-        since = 0.2 * (self.time - self.origin) * self.blurred
-        return max(_LEAST_STEP * self.time, _LEAST_FIRST_STEP * self.end, since)
+        return max(self.least_share * self.time, _LEAST_FIRST_STEP * self.end)
 
     def span(self, stop: float, row: float) -> Span:
         """The next step to try, given the next time to land on and the next time to report."""
-        fresh, left = self.time == self.origin, stop - self.time
-        h = self.proposal or self.share * (row - self.time)
-        h = max(
-            min(h, (row - self.time) / 3 if fresh else _MOST_RATIO * (self.time - self.origin)), self.least
-        )
-        if left <= 1.1 * h:
+        fresh, wait = self.time == self.origin, row - self.time
+        longest = _MOST_FIRST_SHARE * wait if fresh else _MOST_RATIO * (self.time - self.origin)
+        h = max(min(self.proposal or self.first_share * wait, longest), self.least)
+        left = stop - self.time
+        if left <= 1.1 * h:  # stretch it a little rather than leave a sliver
             return Span(self.time, stop, fresh)
         return Span(self.time, self.time + min(h, left / 2), fresh)
 
     def shorten(self, span: Span, factor: float) -> None:
         self.proposal = factor * span.length
 
-    def reject(self, span: Span, error: float, power: float) -> None:
-        """On a first step the error falls as this `power` of its length, whatever the degree."""
-        if span.fresh:
-            self.shorten(span, max((_SAFETY / 2 / error) ** (1 / power), 1e-8))
-        else:
-            self.shorten(span, float(np.clip((_SAFETY / error) ** (1 / self.degree), 0.1, 0.8)))
+    def reject(self, span: Span, error: float) -> None:
+        """A first step has about the order 1. So has one across a switch, which a second try reveals."""
+        order = 1.0 if span.fresh else float(self.order)
+        if self._rejected and self._rejected[0] > span.length:
+            length, before = self._rejected
+            observed = math.log(before / error) / math.log(length / span.length)
+            order = float(np.clip(observed, 0.1 if span.fresh else 1, order))
+        self._rejected = span.length, error
+        self.shorten(span, shortening(error, order, span.fresh))
 
     def accept(self, span: Span, error: float, row: float, longest: float) -> None:
-        h, error, power = span.length, max(error, 1e-30), 1 / (self.degree + 1)
+        """Move on, to a step of at most `longest`."""
+        h, error, order = span.length, max(error, 1e-30), self.order + 1
         if span.fresh:
-            self.share = min(h / (row - span.start) * float(np.clip(_SAFETY / error, 1, 100)) ** 0.5, 0.3)
-            proposal = h * float(np.clip(3 * error**-power, 1, _MOST_RATIO))
+            room = float(np.clip(_TARGET / error, 1, 100))
+            self.first_share = min(h / (row - span.start) * math.sqrt(room), _MOST_FIRST_SHARE)
+            proposal = h * float(np.clip(_MOST_GAIN * error ** (-1 / order), 1, _MOST_RATIO))
         else:
-            trend = h / self.last_step * (self.last_error / error) ** power if self.last_error else np.inf
-            trend = float(np.clip(trend, 0.5, (span.stop - self.origin) / (span.start - self.origin)))
-            proposal = h * min(trend * min((_SAFETY / error) ** power, 3), _MOST_RATIO + 1)
+            geometric = (span.stop - self.origin) / (span.start - self.origin)
+            proposal = h * lengthening(error, order, min(self._trend(h, error, order), geometric))
             if h < 0.5 * self.proposal and error < 0.1:  # it was cut short by a time to land on
                 proposal = max(proposal, self.proposal)
-        self.time, self.proposal = span.stop, min(proposal, longest)
-        self.last_step, self.last_error = h, 0.0 if span.fresh else error
+        self.proposal, self._rejected = min(proposal, longest), None
+        self.time, self.last_step = span.stop, h
+        self.last_error = 0.0 if span.fresh else error
+
+    def _trend(self, h: float, error: float, order: float) -> float:
+        """By how much a step of equal error has grown since the one before. Tiny errors show no fall."""
+        if not self.last_error:
+            return np.inf
+        trend = h / self.last_step * (self.last_error / error) ** (1 / order)
+        return float(max(trend, 0.5 if min(error, self.last_error) > _TINY_ERROR else 1))
 
     def jump(self) -> None:
+        """Start afresh, since the data jump at the time reached."""
         self.origin, self.proposal = self.time, 0.0

@@ -1,15 +1,31 @@
-"""The time derivatives of a step: each store, with its past."""
+"""The time derivatives of a step: each store, with its past.
+
+A store W is a polynomial on the step, so its derivative at the stages is A (W − W at the start) + b.
+`KernelHistory` gives the small matrix A and the past's share b.
+"""
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
+from subdiffx.expressions.tree import Values
 from subdiffx.forms.general.assembly import Assembler
-from subdiffx.forms.general.integrals import JacobianBlock, StageValues, factors_at, sampled, tested
+from subdiffx.forms.general.integrals import (
+    Integral,
+    JacobianBlock,
+    LinearIntegral,
+    StageValues,
+    factors_at,
+    linearisation_points,
+    tested,
+)
 from subdiffx.forms.general.storage import NodalStore, PointStore
+from subdiffx.forms.quadrature import Patch
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
 from subdiffx.solver.collocated.stages.system import Coupling
@@ -17,44 +33,86 @@ from subdiffx.solver.temporal.memory import ExponentialSum, KernelHistory
 from subdiffx.solver.temporal.radau import Lagrange, Radau
 
 
+class Linearisation:
+    """The latest Jacobian of a sum of integrals. All collective."""
+
+    def __init__(self, integrals: list[Integral]) -> None:
+        self._integrals = integrals
+        self._by_integral: list[list[JacobianBlock]] = []
+        self._times = np.zeros(0)
+
+    @property
+    def blocks(self) -> list[JacobianBlock]:
+        return [block for blocks in self._by_integral for block in blocks]
+
+    def linearise(self, at: StageValues, each_stage: bool) -> None:
+        self._by_integral = [integral.jacobian(at, each_stage) for integral in self._integrals]
+        self._times = at.times
+
+    def borrow(self, other: "Linearisation", at: StageValues) -> None:
+        """Interpolate another solution's Jacobian to these stages. That of a linear term is exact."""
+
+        def interpolated(block: JacobianBlock) -> JacobianBlock:
+            return replace(block, factors=np.interp(at.times, other._times, block.factors))
+
+        self._by_integral = [
+            integral.jacobian(at, True)
+            if isinstance(integral, LinearIntegral)
+            else [*map(interpolated, theirs)]
+            for integral, theirs in zip(self._integrals, other._by_integral, strict=True)
+        ]
+        self._times = at.times
+
+
 class NodalDerivative:
-    """That of a `NodalStore`. `begin` starts an attempt at a step, and `accept` ends one. All collective."""
+    """That of a `NodalStore`. `begin` starts an attempt at a step, and `accept` ends one. All collective.
+
+    Attributes:
+        prefix: That of its arrays in a checkpoint, which says what they run over.
+        orders: The least and the greatest order on the step.
+    """
 
     prefix = "field"
 
     def __init__(self, store: NodalStore, assembler: Assembler, rule: Radau, kernel: ExponentialSum) -> None:
-        self.row, self._store, self._layout = store.row, store, assembler.layout
+        self.row, self.tempering = store.row, store.tempering
+        self._store, self._layout, self._rule = store, assembler.layout, rule
+        self._jacobian = Linearisation(store.amount)
         self.memory = KernelHistory(rule, None if store.order.node.constant == 1 else kernel, store.initial)
 
     def begin(self, h: float, times: Array) -> None:
-        self._h, order = h, factors_at(self._store.order, self._store.order.node, times)
-        self.orders = float(order.min()), float(order.max())
-        self._own, self._known = self.memory.derivative(h, order)
+        self._h, self._order = h, factors_at(self._store.order, self._store.order.node, times)
+        self.orders = float(self._order.min()), float(self._order.max())
+        self._own, self._known = self.memory.derivative(h, self._order)
 
-    def values(self, at: StageValues) -> Array:
-        """On the owned nodes."""
+    def values(self, at: StageValues, past: KernelHistory) -> Array:
+        """The derivative after a `past`, which is usually its own `memory`, as (stages, owned nodes)."""
         first, *others = (integral.values(at) for integral in self._store.amount)
         self._amounts = self._layout.owned(sum(others, first))
-        return np.asarray(self._own @ (self._amounts - self.memory.value) + self._known)
+        known = self._known if past is self.memory else past.recalled(self._h, self._order, self._rule.points)
+        return np.asarray(self._own @ (self._amounts - past.value) + known)
 
-    def linearise(self, at: StageValues, each: bool) -> None:
-        self._slopes: list[JacobianBlock] = [
-            s for integral in self._store.amount for s in integral.jacobian(at, each)
-        ]
+    def linearise(self, at: StageValues, each_stage: bool) -> None:
+        self._jacobian.linearise(at, each_stage)
+
+    def borrow(self, other: "Derivative", at: StageValues) -> None:
+        assert isinstance(other, NodalDerivative)
+        self._jacobian.borrow(other._jacobian, at)
 
     def couplings(self) -> Iterator[Coupling]:
-        return (Coupling(self._own * s.factors, self.row, s.column, s.matrix, True) for s in self._slopes)
+        for block in self._jacobian.blocks:
+            yield Coupling(self._own * block.factors, self.row, block.column, block.matrix, True)
 
     def accept(self, at: StageValues, change: Array) -> None:
         """The last `change` enters as it did in Newton's method, so that nothing is lost or gained."""
-        added = sum(s.factors[:, None] * s.matrix(change[:, s.column]) for s in self._slopes)
+        added = sum(b.factors[:, None] * b.matrix(change[:, b.column]) for b in self._jacobian.blocks)
         self.memory.push(self._h, self._amounts + self._layout.owned(np.asarray(added)))
 
-    def stored(self, state: Array) -> Array:
-        return state
+    def state(self) -> Array:
+        return self.memory.state()
 
-    def unstored(self, state: Array) -> Array:
-        return state
+    def restore(self, state: Array, last_step: float) -> None:
+        self.memory.restore(state, last_step)
 
 
 class PointDerivative:
@@ -65,13 +123,9 @@ class PointDerivative:
     def __init__(
         self, store: PointStore, assembler: Assembler, rule: Radau, kernel: ExponentialSum, start: StageValues
     ) -> None:
-        self.row, self._store, self._assembler, self._rule, self._kernel = (
-            store.row,
-            store,
-            assembler,
-            rule,
-            kernel,
-        )
+        self.row, self.tempering = store.row, store.tempering
+        self._store, self._assembler = store, assembler
+        self._rule, self._kernel = rule, kernel
         self._cells, self._comm = assembler.space.cells.size, assembler.space.comm
         self._points = max(self._comm.allgather(sum(p.weights.shape[1] for p in assembler.patches[:1])))
         self.memory = KernelHistory(rule, kernel, self._at_points(start)[0])
@@ -82,48 +136,60 @@ class PointDerivative:
         self.orders = float(self._comm.allreduce(low, MPI.MIN)), float(self._comm.allreduce(high, MPI.MAX))
         self._own, self._known = self.memory.derivative(h, self._order)
 
-    def values(self, at: StageValues) -> Array:
-        changes, patches = self._at_points(at) - self.memory.value, self._assembler.patches
-        found = self._by_cell(np.einsum("ijw,jw->iw", self._own, changes) + self._known)
+    def values(self, at: StageValues, past: KernelHistory) -> Array:
+        changes, patches = self._at_points(at) - past.value, self._assembler.patches
+        known = self._known if past is self.memory else past.recalled(self._h, self._order, self._rule.points)
+        found = self._by_cell(np.einsum("ijw,jw->iw", self._own, changes) + known)
         local = tested(patches, (found[:, patch.cells] for patch in patches), at.values[:, 0].shape)
         return self._assembler.layout.owned(local)
 
-    def linearise(self, at: StageValues, each: bool) -> None:
-        self._at, self._each = at, each
+    def linearise(self, at: StageValues, each_stage: bool) -> None:
+        self._at, self._each_stage = at, each_stage
+
+    def borrow(self, other: "Derivative", at: StageValues) -> None:
+        """Its matrices depend on the stages, so only the choice of where to take them carries over."""
+        assert isinstance(other, PointDerivative)
+        self.linearise(at, other._each_stage)
 
     def couplings(self) -> Iterator[Coupling]:
-        """h^α A is smooth in α, so a few orders stand for all. Newton's method makes up the rest."""
-        low, high = self.orders
-        count = 2 + math.ceil(5 * (high - low))
-        nodes = Lagrange((1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
-        empty, content, h = KernelHistory(self._rule, self._kernel, np.zeros(0)), self._store.content, self._h
-        orders = low + (high - low) * nodes.nodes
-        owns = [h**order * empty.derivative(h, np.full(self._rule.degree, order))[0] for order in orders]
-        columns = [k for k, name in enumerate(self._at.names) if name in content.unknowns]
-        for rows, one in sampled(self._at, self._each and self._store.order.datum.node.in_time):
+        """A differs from point to point, but h^α A is smooth in α. So it is interpolated in the order.
+
+        With the Lagrange polynomials Lₘ at some orders αₘ, the Jacobian is the sum over m of
+        h^αₘ A(αₘ) ⊗ ∫ Lₘ(α) h^−α W′ φⱼ φᵢ. Newton's method makes up the rest.
+        """
+        (low, high), h = self.orders, self._h
+        count = 2 + math.ceil(5 * (high - low))  # for about three digits. Empirical
+        chebyshev = Lagrange((1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
+        no_past = KernelHistory(self._rule, self._kernel, np.zeros(0))
+        orders = low + (high - low) * chebyshev.nodes
+        owns = [h**order * no_past.derivative(h, np.full(self._rule.degree, order))[0] for order in orders]
+        columns = [k for k, name in enumerate(self._at.names) if name in self._store.content.unknowns]
+        each_stage = self._each_stage and self._store.order.datum.node.in_time
+        for stages, one in linearisation_points(self._at, each_stage):
             order = self._order[np.flatnonzero(self._at.times == one.times[0])[0]]
-            weights = self._by_cell(nodes((order - low) / (high - low or 1)).T * h**-order)
-            for own, weight, column in (
-                (*pair, k) for pair in zip(owns, weights, strict=True) for k in columns
-            ):
-                matrix = self._assembler.on_cells(
-                    "mass",
-                    lambda p, w=weight, k=column, one=one: [  # type: ignore[misc]
-                        w[p.cells] * content.slopes(one.variables(p, content.unknowns), one, k)[0][0]
-                    ],
-                )
-                yield Coupling(rows[:, None] * own, self.row, column, matrix, True)
+            weights = self._by_cell(chebyshev((order - low) / (high - low or 1)).T * h**-order)
+            for own, weight in zip(owns, weights, strict=True):
+                for column in columns:
+                    matrix = self._assembler.on_cells("mass", partial(self._slope, weight, one, column))
+                    yield Coupling(stages[:, None] * own, self.row, column, matrix, True)
 
     def accept(self, at: StageValues, change: Array) -> None:
         self.memory.push(self._h, self._at_points(at))
 
-    def stored(self, state: Array) -> Array:
-        return self._by_cell(state).swapaxes(1, 2)
+    def state(self) -> Array:
+        """As (rows, points, cells), since a checkpoint shares out the last axis."""
+        return self._by_cell(self.memory.state()).swapaxes(1, 2)
 
-    def unstored(self, state: Array) -> Array:
-        return state.swapaxes(1, 2).reshape(len(state), self._cells * self._points)
+    def restore(self, state: Array, last_step: float) -> None:
+        self.memory.restore(state.swapaxes(1, 2).reshape(len(state), self._cells * self._points), last_step)
+
+    def _slope(self, weight: Array, one: StageValues, column: int, patch: Patch) -> list[Values]:
+        content = self._store.content
+        slope = content.slopes(one.variables(patch, content.unknowns), one, column)[0][0]
+        return [weight[patch.cells] * slope]
 
     def _at_points(self, at: StageValues, order: bool = False) -> Array:
+        """The store, or its order, as (times, all points)."""
         formula = self._store.order if order else self._store.content
         found = np.empty((at.times.size, self._cells, self._points))
         with agreed(self._comm):

@@ -1,70 +1,63 @@
-"""The global error in time, from the distance between a solution and its companion."""
+"""The global error of the field.
 
-from dataclasses import dataclass, replace
+To first order, the error of the basic solution solves the linearised equation with all its defects as
+the source. The corrected solution has none of those defects at its stages, so its difference from the
+basic one solves just that equation, with whatever growth and fading the model has. That difference
+stands for the error of the corrected solution, which is smaller.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from subdiffx.runtime.arrays import Array
-from subdiffx.solver.collocated.march import TAIL, TAIL_DEPTH, Aim, March
 from subdiffx.solver.collocated.norms import Norms
+from subdiffx.solver.collocated.step import Step
 
-_LOCAL = 0.4  # of the tolerance, for each step
-_LEAST_LOCAL = 3e-14
-_LEAST_DEGREE, _MOST_DEGREE = 4, 9
-_UNSEEN = 0.2  # of the local tolerance: what the solves leave in both solutions alike
-
-
-def first_aim(tolerance: float, lively: bool = False) -> Aim:
-    """Over many cycles, the highest degree takes the fewest steps at any tolerance."""
-    return Aim(_MOST_DEGREE if lively else _degree(tolerance), _LOCAL * tolerance)
-
-
-def for_costly_solves(aim: Aim) -> Aim:
-    """On a basis, further stages of a linear model cost less than the further steps that they save."""
-    return replace(aim, degree=min(aim.degree + 2, _MOST_DEGREE))
-
-
-def tighter(aim: Aim, excess: float, far_to_go: bool) -> Aim | None:
-    """For another pass, after one whose error was `excess` times too large. None if rounding rules it out."""
-    if aim.local <= _LEAST_LOCAL:
-        return None
-    factor = max(0.3 / excess, 1e-3) * ((0.03 if aim.caution else 0.3) if far_to_go else 1)
-    local = max(factor * aim.local, _LEAST_LOCAL)
-    return replace(aim, degree=max(aim.degree, _degree(local / _LOCAL)), local=local, caution=True)
-
-
-def _degree(tolerance: float) -> int:
-    return int(np.clip(round(-np.log10(tolerance)), _LEAST_DEGREE, _MOST_DEGREE))
+_COVER = 2.0  # `missed` is known only roughly, and only on the mean over its step
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """For each species: the error and the largest norm at some rows of a step. `tail` is the error
-    at the requested ones among them, beside what is allowed there.
-    """
+class GlobalError:
+    """For each species, the largest L² norms of the error and of the solution at some times of a step."""
 
     errors: Array
     sizes: Array
-    tail: float
 
 
-def estimate(march: March, norms: Norms, rows: Array, requested: Array, singularity: float) -> Estimate:
-    """At the `rows` of the latest step. Collective.
-
-    Where the solution is smooth, the companion's error is much the larger. Near a singularity t^−g the
-    errors fall as the degree to the power 2(g − 1) only, and their difference is a small part of them.
-    """
-    step, companion = march.step, march.companion
-    assert step is not None
-    assert companion is not None
-    degree, nodes = step.rule.degree, step.span.start + step.span.length * step.rule.whole.nodes
-    safety = 1 / ((degree / (degree - 1)) ** (2 * (1 - singularity)) - 1) if singularity else 1
-    differences = step.values - companion.at(nodes)
+def global_error(corrected: Step, basic: Step, norms: Norms, rows: Array, singularity: float) -> GlobalError:
+    """At the `rows` of a step, under data whose worst singularity is t^−`singularity`. Collective."""
+    nodes = corrected.rule.whole.nodes
+    differences = corrected.values - basic.within(nodes)
     # The difference may pass through zero at a row, so the later stages count too.
-    weights = step.weights(np.append(rows, nodes[nodes > rows[0]]))
-    errors = max(safety, 1) * norms.of_combinations(weights, differences).max(axis=0)
-    sizes = norms.of_combinations(weights, step.values).max(axis=0)
-    peaks = np.maximum(march.peaks, sizes)
-    allowed = 5 * TAIL * np.maximum(sizes, TAIL_DEPTH * peaks)
-    tail = float((errors / np.maximum(allowed, 1e-300)).max()) if requested.size else 0.0
-    return Estimate(errors + _UNSEEN * march.aim.local * peaks, sizes, tail)
+    stages = corrected.span.start + corrected.span.length * nodes
+    weights = corrected.weights(np.append(rows, stages[stages > rows[0]]))
+    errors = norms.of_combinations(weights, differences).max(axis=0)
+    sizes = norms.of_combinations(weights, corrected.values).max(axis=0)
+    return GlobalError(safety(corrected.rule.degree, singularity) * errors, sizes)
+
+
+def wider_apart(corrected: Step, basic: Step, missed: Array, scales: Array, norms: Norms) -> Array:
+    """A change of the basic solution's stages that makes the difference cover an error in both.
+
+    At a switch or a kink, the corrected solution's error `missed` is as large as the basic one's, and
+    their difference may be small by chance. So a multiple of it is put into that difference, with the sign
+    that widens it, as in LINPACK's estimate of a condition number. It then grows or fades as the error does.
+    """
+    change = _COVER * np.tensordot(corrected.rule.stages(basic.rule.points), missed, 1)
+    difference = basic.values[-1] - corrected.values[-1]
+    plus, minus = (
+        np.hypot.reduce(norms((difference + sign * change[-1])[None]) / scales) for sign in (1, -1)
+    )
+    return change if plus >= minus else -change
+
+
+def safety(degree: int, singularity: float) -> float:
+    """The corrected solution's error over its difference from the basic one, or 1 if that is less.
+
+    Near a singularity t^−g, the error at the degree p falls only as p^(2g − 2), as that of Radau's
+    quadrature does.
+    """
+    if not singularity:
+        return 1.0
+    return float(max(1 / ((degree / (degree - 1)) ** (2 - 2 * singularity) - 1), 1))

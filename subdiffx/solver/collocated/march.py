@@ -1,37 +1,62 @@
-"""One pass from t = 0, in steps that each meet a local tolerance."""
+"""One pass from t = 0, in steps that each meet a local tolerance.
 
-import math
-from dataclasses import asdict, dataclass
-from typing import Any
+A step is first solved by the `basic` solution, and accepted or rejected by its defect. The `corrected`
+solution, one degree higher and with a past of its own, then takes the same step. It is the one that is
+reported, and the difference of the two is the basic one's global error.
+"""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+from itertools import compress
 
 import numpy as np
 
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.general.fluxes import Fluxes
 from subdiffx.forms.general.integrals import OutOfRange
 from subdiffx.forms.general.weak_form import WeakForm
-from subdiffx.runtime import limits
-from subdiffx.runtime.arrays import Array, Mask
-from subdiffx.runtime.errors import SolveError
+from subdiffx.runtime.arrays import Array
 from subdiffx.solver.collocated.control import Controller
-from subdiffx.solver.collocated.events import Events
+from subdiffx.solver.collocated.defect import Defects, Fading, LocalError
+from subdiffx.solver.collocated.estimate import wider_apart
+from subdiffx.solver.collocated.failure import PassRecord
+from subdiffx.solver.collocated.features import Features
 from subdiffx.solver.collocated.growth import Growth
-from subdiffx.solver.collocated.newton import Accuracy
 from subdiffx.solver.collocated.norms import Norms
+from subdiffx.solver.collocated.readings import StepReadout
+from subdiffx.solver.collocated.scales import Accuracy, Scales
+from subdiffx.solver.collocated.solution import Collocation
 from subdiffx.solver.collocated.stages.system import NoConvergence, StageSolver
 from subdiffx.solver.collocated.step import Span, Step
-from subdiffx.solver.collocated.track import Track
+from subdiffx.solver.collocated.timeline import DataTimeline
+from subdiffx.solver.collocated.tolerances import Tolerances
 from subdiffx.solver.temporal.radau import radau
 
-TAIL, TAIL_DEPTH = 1e-3, 1e-12  # the error in a tail beside its own size, down to this share of the peak
-_ALGEBRAIC, _KERNEL = 0.1, 1e-3  # the shares of the solves, and of the sums of exponentials, in the error
-_MOST_FORCED = 20  # steps in a row that are too short to be shortened
+_ALGEBRAIC = 0.1  # the solves' share of a step's error. They may err up to 100 times more where that fades
+_FOLLOWING = 1e-9  # their accuracy on given steps, so that results vary smoothly with the data
+_ROUNDED_TIME = 30 * np.finfo(float).eps  # the noise in t, with what interpolating the data makes of it
+_EMERGING = 10.0  # a species whose scale grows so many times in a step has only just begun
+_UNRESOLVED = 1e-3  # of the size to come: so far, the errors that are allowed may exceed the solution
+_UNSOLVABLE = 1e-40  # of the end: a first step so short changes nothing, so shortening it is no help
+
+
+class Purpose(Enum):
+    """What a pass is for."""
+
+    CHECKED = "both solutions, with the global error"
+    PILOT = "the same, but a species that is just emerging may have any error"
+    UNCHECKED = "the basic solution alone, which has the full degree"
 
 
 @dataclass(frozen=True)
-class Parts:
-    """What all passes share."""
+class Discretisation:
+    """What all passes share. `initial` is the solution at t = 0, as (species, owned nodes)."""
 
+    discrete: Discrete
     form: WeakForm
-    events: Events
+    fluxes: list[Fluxes]
+    timeline: DataTimeline
+    features: Features
     norms: Norms
     solver: StageSolver
     growth: Growth
@@ -39,236 +64,218 @@ class Parts:
 
 
 @dataclass(frozen=True)
-class Aim:
-    """The degree, and the error allowed to each step. `caution` trusts early errors less to fade."""
+class _Attempt:
+    """A step that has been solved. Its `error` and `growth` are relative to what is allowed."""
 
-    degree: int
-    local: float
-    caution: bool = False
-
-    @property
-    def kernel(self) -> float:
-        return max(_KERNEL * self.local, 1e-15)
+    span: Span
+    row: float
+    error: float = 0.0
+    growth: float = 0.0
+    unsolved_before: bool = False
 
 
 class March:
-    """A solution, and with `checked` a companion of the next lower degree on the same steps. All collective.
+    """`propose` or `follow` solves the next step, and `accept` keeps it. All collective.
 
     Attributes:
-        step, companion: Their latest steps.
-        peaks: The largest norm of each species so far.
+        solutions: The reported one, and then the basic one if that is another.
+        readouts: The series of each.
+        times: The ends of the accepted steps, from 0.
         warnings: Those that hold at the end of the latest step.
     """
 
-    def __init__(self, parts: Parts, aim: Aim, checked: bool) -> None:
-        self._parts, self.aim, self._form, self._norms = parts, aim, parts.form, parts.norms
-        rules = [(aim.degree, aim.kernel), *([(aim.degree - 1, 3 * aim.kernel)] if checked else [])]
-        self.tracks = [
-            Track(
-                parts.form,
-                radau(degree),
-                kernel,
-                parts.initial,
-                parts.solver,
-                parts.norms,
-                degree < aim.degree,
-            )
-            for degree, kernel in rules
-        ]
-        self._control = Controller(aim.degree, parts.form.end, min((50 * aim.local) ** 0.75, 0.1))
+    def __init__(
+        self, shared: Discretisation, tolerances: Tolerances, scales: Scales, purpose: Purpose
+    ) -> None:
+        self._shared, self._form, self._norms = shared, shared.form, shared.norms
+        self.tolerances, self.scales, self._purpose = tolerances, scales, purpose
+        checked = purpose != Purpose.UNCHECKED
+        degree, kernel = tolerances.degree - checked, tolerances.kernel
+        # With other exponentials for each, their difference shows the error of those too.
+        self._basic = self._solution(degree, 3 * kernel if checked else kernel, follows=False)
+        self._corrected = self._solution(degree + 1, kernel, follows=True)
+        self.solutions = [self._corrected, self._basic] if checked else [self._basic]
+        self.readouts = [StepReadout(shared.discrete, shared.fluxes, one) for one in self.solutions]
+        self._defects = Defects(self._basic, self._corrected, shared.features, shared.solver, shared.norms)
+        # A first step is wrong by about a hundredth of what it changes, and that fades with its share.
+        self.control = Controller(degree + 1, shared.form.end, min(100 * tolerances.local, 0.1))
+        self._record = PassRecord(self._form.names, self._form.bounded, self._form.jumping, self._form.end)
         self.times, self.rejections = [0.0], 0
-        self.peaks = self._calm = self._norms(parts.initial[None])
-        self._foreseen = np.zeros((2, self.peaks.size))
-        self.step: Step | None = None
-        self.companion: Step | None = None
         self.warnings: list[str] = []
-        self._forced, self._orders = 0, [[1.0]]
+        self.previous: Step | None = None
 
-    def advance(self, stop: float, rows: Array, local: float) -> Step:
-        """Take one step toward `stop`, as long as the tolerance `local` allows."""
-        control, events = self._control, self._parts.events
-        row, guess = float(rows[np.searchsorted(rows, control.time, side="right")]), self._predicted()
+    def propose(self, stop: float, rows: Array, local: float, throughout: bool = False) -> Step:
+        """Solve a step toward `stop`, as long as the tolerance `local` allows.
+
+        That tolerance is for the times `rows`, or `throughout` all times after the first of them.
+        """
+        control, timeline = self.control, self._shared.timeline
+        row = float(rows[np.searchsorted(rows, control.time, side="right")])
+        guess, unsolved = self._predicted(), False
+        watched = None if self._purpose == Purpose.PILOT else rows  # the pilot is after the peaks
         while True:
             span = control.span(stop, row)
             shortest = span.length < 2.5 * control.least
-            if not shortest and events.hide_in(span, self.aim.degree, rows, local):
+            if not shortest and timeline.hide_in(span, self.tolerances.degree, watched, local):
                 control.shorten(span, 0.5)
                 continue
-            share = min(span.length / (row - span.start), 1)
-            accuracy = self._accuracy(span, local)
+            wait = (
+                span.length if throughout and span.start >= rows[1] and not span.fresh else row - span.start
+            )
             try:
-                step = self._attempt(span, guess, accuracy, share)
-                sizes = self._norms(step.values[1:])
-                fading, powers = np.transpose([self._fading(own, share, span.fresh) for own in self._orders])
-                rough, growth = self._norms(step.roughness()), self._growth(step, sizes)
-                allowed = self._allowed(span, accuracy.allowed(sizes), (rough < 0.1 * sizes) & (growth <= 1))
-                error = float((fading * rough / allowed).max())
-                if shortest or max(error, growth) <= 1:
-                    self._confirm(step, accuracy, share)
-                    break
+                error, growth = self._try(span, guess, local, wait, regardless=shortest)
             except (NoConvergence, OutOfRange) as cause:
-                if shortest or (span.fresh and span.length < 1e-40 * self._form.end):
-                    raise self._stuck(cause) from None
-                control.shorten(span, 1e-2 if span.fresh else 0.3)
-                guess = None
+                if shortest or (span.fresh and span.length < _UNSOLVABLE * self._form.end):
+                    raise self._record.diagnosis(cause) from None
+                control.shorten(span, 0.01 if span.fresh else 0.3)
+                guess, unsolved = None, True
             else:
+                if shortest or max(error, growth) <= 1:
+                    return self._settle(_Attempt(span, row, error, growth, unsolved))
                 if error > 1:
-                    control.reject(span, error, float(powers[0]))
+                    control.reject(span, error)
                 if growth > 1:
                     control.shorten(
                         span, min(0.8 / growth, control.proposal / span.length if error > 1 else 1)
                     )
-                guess = None if span.fresh else step
+                guess = self._basic.step if self._form.polynomial and not span.fresh else None
             self.rejections += 1
-        self._forced = self._forced + 1 if shortest and max(error, growth) > 1 and not control.blurred else 0
-        if self._forced > _MOST_FORCED or len(self.times) > limits.STEPS:
-            raise self._stuck(None)
-        control.accept(span, error, row, 0.8 * span.length / max(growth, 1e-300))
-        return self._keep(step)
 
     def follow(self, stop: float) -> Step:
-        """Take the step to `stop` whatever its error, or as much of it as can be solved."""
-        control = self._control
-        span, guess = Span(control.time, stop, control.time == control.origin), self._predicted()
+        """Solve the step to `stop` whatever its error, or as much of it as can be solved."""
+        control, guess = self.control, self._predicted()
+        span = Span(control.time, stop, control.time == control.origin)
         while True:
-            accuracy = self._accuracy(span, min(self.aim.local, 1e-9))
+            accuracy = self._accuracy(span, min(self.tolerances.local, _FOLLOWING))
             try:
-                step = self._attempt(span, guess, accuracy, 1)
-                self._confirm(step, accuracy, 1)
+                self._basic.solve(self._guess(span, guess), accuracy.times(_ALGEBRAIC))
+                self._check_conditions()
             except (NoConvergence, OutOfRange) as cause:
                 if span.length < 4 * control.least:
-                    raise self._stuck(cause) from None
+                    raise self._record.diagnosis(cause) from None
                 span, guess = Span(span.start, span.start + span.length / 2, span.fresh), None
             else:
-                control.time, control.last_step = span.stop, span.length
-                return self._keep(step)
+                return self._settle(_Attempt(span, stop))
 
-    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Plain numbers, and arrays."""
-        arrays = {"peaks": self.peaks, "calm": self._calm, "foreseen": self._foreseen.ravel()}
-        for index, track in enumerate(self.tracks):
-            arrays |= track.state(f"track-{index}")
-        return {
-            "control": asdict(self._control),
-            "rejections": self.rejections,
-            "orders": self._orders,
-        }, arrays
+    def accept(self) -> None:
+        """Keep the step that was solved last."""
+        attempt, timeline = self._attempt, self._shared.timeline
+        span = attempt.span
+        for solution, readout in zip(self.solutions, self.readouts, strict=True):
+            solution.accept()
+            readout.accept()
+        self.previous = self._basic.step
+        self.times.append(span.stop)
+        # Near a blow-up, either solution may get there first.
+        heights = self._norms.largest(np.array([solution.value for solution in self.solutions]))
+        forced = max(attempt.error, attempt.growth) > 1
+        self._record.add(span.stop, heights, forced, attempt.unsolved_before)
+        self.control.accept(span, attempt.error, attempt.row, 0.8 * span.length / max(attempt.growth, 1e-300))
+        if span.stop in timeline.jumps:
+            self.control.jump()
 
-    def restore(self, times: Array, numbers: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self._control, self.times = Controller(**numbers["control"]), times.tolist()
-        self.rejections, self._orders = numbers["rejections"], numbers["orders"]
-        self.peaks, self._calm = arrays["peaks"], arrays["calm"]
-        self._foreseen = arrays["foreseen"].reshape(2, -1).copy()
-        for index, track in enumerate(self.tracks):
-            track.restore(f"track-{index}", arrays, self._control.last_step)
-
-    def sizes(self, t: float) -> Array:
-        """What errors are measured against: at most each species' largest norm over the whole run."""
-        return self.peaks * self._parts.events.still_to_grow(t)
-
-    def _accuracy(self, span: Span, local: float) -> Accuracy:
-        relaxed = self._parts.events.still_to_grow(span.stop)
-        if relaxed > 1:
-            return Accuracy(min(local * relaxed, 1), self.peaks)
-        return Accuracy(local, self.peaks, TAIL / 10, TAIL_DEPTH * self.peaks)
-
-    def _allowed(self, span: Span, own: Array, sound: Mask) -> Array:
-        """A solution that starts as a power of t looks alike on every first step, however short.
-
-        So what a longer try was allowed holds up to its end, for the species that it got about right.
-        """
-        allowed, until = self._foreseen
-        if span.fresh and span.stop > until.max():
-            allowed[:], until[:] = own * sound, span.stop
-        return np.maximum(own, allowed * (span.stop <= until))
-
-    def _attempt(
-        self, span: Span, guess: Step | None, accuracy: Accuracy, share: float, track: int = 0
-    ) -> Step:
-        """An error in a solve acts as a source, which fades no faster than the kernel."""
-        lasting = max(share ** (1 - max(*map(max, self._orders), self._parts.events.singularity)), 0.01)
-        step = self.tracks[track].attempt(span, guess, accuracy.times(_ALGEBRAIC / lasting), span.fresh)
-        self._orders = self.tracks[track].orders
+    def _settle(self, attempt: _Attempt) -> Step:
+        """Singular data may make the solution infinite at first, so then only rows count for the scales."""
+        self._attempt, step = attempt, self.solutions[0].step
+        if not (step.span.fresh or self._shared.timeline.singularity) or attempt.row <= step.span.stop:
+            self.scales.observe(step.values[-1])
+        for readout in self.readouts:
+            readout.follow()
         return step
 
-    def _confirm(self, step: Step, accuracy: Accuracy, share: float) -> None:
-        at = self.tracks[0].solved.at
-        self.warnings = self._form.conditions.after(at.only(at.times.size - 1))
-        if len(self.tracks) > 1:
-            self.companion = self._attempt(step.span, step, accuracy, share, track=1)
+    def _try(
+        self, span: Span, guess: Step | None, local: float, wait: float, regardless: bool
+    ) -> tuple[float, float]:
+        """The step's error and growth. If they are small, or `regardless`, all solutions have solved it."""
+        basic = self._basic
+        stages = self._guess(span, guess)
+        fading = Fading.of(basic, span.length, wait, self._shared.timeline.singularity)
+        accuracy = self._accuracy(span, local)
+        algebraic = accuracy.times(_ALGEBRAIC / max(fading.of_species.max(), 0.01))
+        step = basic.solve(stages, algebraic)
 
-    def _fading(self, orders: list[float], share: float, fresh: bool) -> tuple[float, float]:
-        """How much of one species' error is left at the next row, and about the power of `share` in that.
-
-        A stiff mode forgets in proportion to the step's share of the time, and a slow one as the kernel
-        does. At the order 1 it would never, but there the defect of Radau's rule has no mean. That gives
-        a factor 1 − α, which a first step's own roughness has already. Any of several terms may matter.
-        """
-        singularity = self._parts.events.singularity
-        if singularity or self.aim.caution:
-            return share ** (1 - max(*orders, singularity)), max(1 - singularity, 0.1) * 0.7
-        slow = (max(1 - order, order * fresh) * share ** (1 - order) / 2 for order in orders if order < 1)
-        return max([share, *slow]), 0.9
-
-    def _growth(self, step: Step, sizes: Array) -> float:
-        """How many times too long the step is for what grows. An equilibrium may stay, stable or not."""
-        excess = self._parts.growth.excess(
-            self.tracks[0].solved.system, step.span.length, min(map(min, self._orders))
+        measured = self.scales.measure(step.values[1:])
+        found = self._defects.measure(fading, algebraic.allowed(*measured), local)
+        error = self._relative(
+            found, fading, accuracy.allowed(*measured), self.scales.at(span.stop, *measured)
         )
+        growth = self._growth(basic, measured[0])
+        if regardless or max(error, growth) <= 1:
+            if self._corrected in self.solutions:
+                self._correct(found, algebraic)
+                if self._corrected.solved.system is not found.system:
+                    growth = max(growth, self._growth(self._corrected, measured[0]))
+            self._check_conditions()
+        return error, growth
+
+    def _correct(self, found: LocalError, accuracy: Accuracy) -> None:
+        """Solve the step for the corrected solution, from the basic one and with its Jacobian.
+
+        Across a kink that Jacobian is wrong, and would drag it along. So unless the model is a polynomial,
+        Newton's method has to resolve the difference between the two.
+        """
+        basic, corrected = self._basic, self._corrected
+        guess = found.improved + (corrected.value - basic.value)
+        if not self._form.polynomial:
+            difference = self._norms(guess - basic.step.within(corrected.rule.points))
+            accuracy = replace(accuracy, at_most=_ALGEBRAIC * difference)
+        if self._form.jumping and found.missed is not None:  # see `_predicted`
+            guess = corrected.value
+        corrected.solve(guess, accuracy, found.system)
+        if found.missed is not None:
+            scales = self.scales.at(basic.step.span.stop)
+            basic.displace(wider_apart(corrected.step, basic.step, found.missed, scales, self._norms))
+
+    def _relative(self, found: LocalError, fading: Fading, allowed: Array, scales: Array) -> float:
+        """The worst species' error over what is allowed, which includes what the rounding of t does."""
+        step, errors = self._basic.step, found.at_next_row
+        if self._purpose == Purpose.PILOT:
+            errors = errors * (scales < _EMERGING * self.scales.so_far())
+        elif self._form.nonlinear:
+            errors = errors + found.second_order(scales, fading)
+        moved = self._norms(step.values[2:] - step.values[1])
+        allowed = allowed + _ROUNDED_TIME * step.span.stop / step.span.length * moved
+        with np.errstate(over="ignore"):
+            return float(np.nan_to_num(errors / allowed, nan=np.inf).clip(max=1e100).max())
+
+    def _growth(self, solution: Collocation, sizes: Array) -> float:
+        """How many times too long the step is for what grows. An equilibrium may stay, stable or not."""
+        step = solution.step
+        order = min(derivative.orders[0] for derivative in solution.derivatives)
+        excess = self._shared.growth.excess(solution.solved.system, step.span.length, order)
         if excess > 0.1 and (self._norms(step.values[1:] - step.values[0]) <= 1e-15 * sizes).all():
             return 0.0
         return excess
 
+    def _check_conditions(self) -> None:
+        at = self.solutions[0].solved.at
+        tiny = self.scales.sizes < _UNRESOLVED * self.scales.foresight.variations
+        unresolved = list(compress(self._form.names, tiny))
+        self.warnings = self._form.conditions.after(at.only(at.times.size - 1), unresolved)
+
+    def _accuracy(self, span: Span, local: float) -> Accuracy:
+        return Accuracy(self.scales, span.stop, local, max(self.tolerances.tail, local))
+
+    def _guess(self, span: Span, guess: Step | None) -> Array:
+        """Begin the basic solution's step, and give the start for Newton's method."""
+        times = self._basic.begin(span)
+        return self._basic.value if guess is None else guess.at(times)
+
     def _predicted(self) -> Step | None:
-        """A parabola through the latest step. The whole polynomial would stray too far."""
-        step, rule = self.step, radau(2)
-        if self._form.linear or step is None or step.span.fresh or self._control.time == self._control.origin:
+        """A parabola through the latest step, unless it would reach far. The whole polynomial would stray.
+
+        Beyond a jump in u, a step's equations have a false solution that has crossed it too early. There
+        every guess is the value at the start.
+        """
+        step, control, parabola = self.previous, self.control, radau(2)
+        if self._form.linear or step is None or step.span.fresh or control.time == control.origin:
             return None
-        if self._control.proposal > 3 * step.span.length:
+        if control.proposal > 3 * step.span.length or self._form.jumping:
             return None
-        return Step(step.span, rule, np.tensordot(step.rule.whole(rule.whole.nodes), step.values, 1))
+        return Step(step.span, parabola, step.within(parabola.whole.nodes))
 
-    def _keep(self, step: Step) -> Step:
-        span, events = step.span, self._parts.events
-        for track in self.tracks:
-            track.accept()
-        self.step, size = step, self._norms.of_combinations(np.ones((1, 1)), step.values[-1:])[0]
-        self.times.append(span.stop)
-        if not size.max() < limits.NUMBER_SIZE:
-            raise self._unbounded(size)
-        if not (events.singularity or span.fresh):  # singular data may make it infinite at first
-            self.peaks = np.maximum(self.peaks, size)
-        if span.length > 1e-3 * span.stop:
-            self._calm = self._norms.largest(step.values[-1:])
-        if span.stop in events.jumps:
-            self._control.jump()
-        return step
-
-    def _stuck(self, cause: SolveError | None) -> SolveError:
-        """Why no step is short enough. Where the solution explodes, the companion may get there first."""
-        t = self.times[-1]
-        for track in self.tracks if t > self._control.origin else ():
-            largest = self._norms.largest(track.value[None])
-            if (largest > 1.5 * self._calm)[largest.argmax()] and self._is_unstable(track):
-                return self._unbounded(largest)
-        if isinstance(cause, OutOfRange):
-            return SolveError(f"the solution leaves the range of a formula at t = {t:.6g}: {cause}.")
-        reason = cause or "it changes faster than any step can follow"
-        return SolveError(
-            f"the solution cannot be continued beyond t = {t:.6g}: {reason}. Look for a formula that is "
-            "singular there or jumps with the solution, and smooth it."
-        )
-
-    def _is_unstable(self, track: Track) -> bool:
-        solved, h = track.solved, self._control.last_step
-        return (
-            math.isfinite(h)
-            and self._parts.growth.excess(solved.system, h, min(map(min, self._orders))) > 1e-6
-        )
-
-    def _unbounded(self, sizes: Array) -> SolveError:
-        name = self._form.names[int(np.nan_to_num(sizes, nan=np.inf).argmax())]
-        return SolveError(
-            f"{name} grows without bound near t = {self.times[-1]:.6g}, where it has reached "
-            f"{sizes.max():.2g}. End the run before that, or limit the growth in the model."
+    def _solution(self, degree: int, accuracy: float, follows: bool) -> Collocation:
+        shared = self._shared
+        return Collocation(
+            shared.form, radau(degree), accuracy, shared.initial, shared.solver, shared.norms, follows
         )

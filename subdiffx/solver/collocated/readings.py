@@ -1,66 +1,81 @@
 """The series within a step."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.general.builder import TermBuilder
 from subdiffx.forms.general.fluxes import Fluxes
 from subdiffx.forms.general.weak_form import WeakForm
+from subdiffx.problem.equation import Equation
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
-from subdiffx.solver.collocated.newton import Solved
-from subdiffx.solver.collocated.step import Step
+from subdiffx.solver.collocated.solution import Collocation
 from subdiffx.solver.seam import Readings
 from subdiffx.solver.temporal.memory import ExponentialSum, KernelHistory
-from subdiffx.solver.temporal.radau import Radau
+
+
+def reported_fluxes(discrete: Discrete, form: WeakForm) -> list[Fluxes]:
+    """Those of each species, or none if no flux is reported. Collective."""
+    return [
+        Fluxes(
+            species, discrete.functionals[k], TermBuilder(form.assembler, form.names, k, form.extension), k
+        )
+        for k, species in enumerate(form.species if discrete.observed.fluxes else ())
+    ]
 
 
 class StepReadout:
-    """For each species: its functionals, its fluxes and its inflows. All collective.
+    """For each species of one solution: its functionals, its fluxes and its inflows. All collective.
 
-    An inflow solves ∂ᵅ inflow = flux by the solution's own scheme, so the mass balances to rounding.
+    An inflow solves ∂ᵅ inflow = flux, with the order and the tempering of the species' first term. The
+    solution's own scheme solves that, so the amounts balance to rounding.
+
+    Attributes:
+        inflows: The past of each species' inflows.
     """
 
-    def __init__(self, discrete: Discrete, form: WeakForm) -> None:
-        self._form, self._rows = form, [functionals.rows for functionals in discrete.functionals]
-        self._orders, self._count = (
-            [e.order or 1.0 for e in discrete.equations],
-            len(discrete.observed.fluxes),
-        )
-        self._fluxes = [
-            Fluxes(balance, discrete.functionals[k], TermBuilder(form.assembler, form.names, k), k)
-            for k, balance in enumerate(form.species if self._count else ())
-        ]
-
-    def restart(self, rule: Radau, accuracy: float) -> None:
-        kernel = ExponentialSum(rule, self._form.end, 0, accuracy)
-        self._inflows = [KernelHistory(rule, kernel, np.zeros(self._count)) for _ in self._fluxes]
+    def __init__(self, discrete: Discrete, fluxes: list[Fluxes], solution: Collocation) -> None:
+        self._solution, self._form, self._fluxes = solution, solution.equations.form, fluxes
+        self._rows = [functionals.rows for functionals in discrete.functionals]
+        self._count = len(discrete.observed.fluxes)
+        terms = [_first_term(equation) for equation in discrete.equations if fluxes]
+        self._orders = [order for order, _ in terms]
+        rule, end = solution.rule, self._form.end
+        kernels = [ExponentialSum(rule, end, tempering, solution.accuracy) for _, tempering in terms]
+        self.inflows = [KernelHistory(rule, kernel, np.zeros(self._count)) for kernel in kernels]
 
     def initial(self, values: Array) -> list[Readings]:
         return [Readings.at_start(found, self._count) for found in self._functionals(values[None])]
 
-    def follow(self, step: Step, solved: Solved) -> None:
-        """Take in an accepted step."""
-        self._step, self._flows = step, []
+    def follow(self) -> None:
+        """Take in the step that the solution has solved last."""
+        self._step, solved = self._solution.step, self._solution.solved
+        self._at_nodes = self._functionals(self._step.values)
+        self._flows: list[tuple[Array, Array]] = []  # the fluxes at the stages, the inflows at the nodes
         if not self._count:
             return
-        residual = solved.residual + self._form.layout.owned(solved.system.on_local(solved.change))
-        for k, (fluxes, inflow) in enumerate(zip(self._fluxes, self._inflows, strict=True)):
-            flux = summed(self._form.comm, fluxes.parts(solved.at, residual[:, k])) + solved.driven[k].fluxes
-            own, known = inflow.derivative(step.span.length, np.full(len(flux), self._orders[k]))
+        # What is left in the rows with a boundary value, after the last Newton iteration.
+        reactions = solved.residual.values + self._form.layout.owned(solved.system.on_local(solved.change))
+        for k, (fluxes, inflow) in enumerate(zip(self._fluxes, self.inflows, strict=True)):
+            flux = summed(self._form.comm, fluxes.parts(solved.at, reactions[:, k])) + solved.loads[k].fluxes
+            own, known = inflow.derivative(self._step.span.length, np.full(len(flux), self._orders[k]))
             amounts = np.vstack([inflow.value, inflow.value + np.linalg.solve(own, flux - known)])
-            inflow.push(step.span.length, amounts[1:])
             self._flows.append((flux, amounts))
+
+    def accept(self) -> None:
+        for inflow, (_, amounts) in zip(self.inflows, self._flows, strict=True):
+            inflow.push(self._step.span.length, amounts[1:])
 
     def at(self, times: Array) -> list[Readings]:
         """Within the latest step."""
-        step, found = self._step, []
         if times.size == 0:
-            return [
-                Readings(np.zeros((0, rows.shape[0])), *np.zeros((2, 0, self._count))) for rows in self._rows
-            ]
+            none = np.zeros((0, self._count))
+            return [Readings(np.zeros((0, rows.shape[0])), none, none) for rows in self._rows]
+        step, found = self._step, []
         weights = step.weights(times)
-        for k, values in enumerate(self._functionals(step.values)):
+        for k, values in enumerate(self._at_nodes):
             fluxes = inflows = np.zeros((times.size, 0))
             if self._count:
                 flux, amounts = self._flows[k]
@@ -68,12 +83,17 @@ class StepReadout:
             found.append(Readings(weights @ values, fluxes, inflows))
         return found
 
-    def state(self) -> dict[str, Array]:
-        return {f"inflow-{k}": inflow.state() for k, inflow in enumerate(self._inflows)}
-
-    def restore(self, state: dict[str, Array], last_step: float) -> None:
-        for k, inflow in enumerate(self._inflows):
-            inflow.restore(state[f"inflow-{k}"], last_step)
+    def between_rows(self, times: Array) -> list[Readings]:
+        """`at`, with no flux inside the first step after a jump, since it may be infinite at the start."""
+        span = self._step.span
+        unknown = (span.fresh & (times < span.stop))[:, None]
+        return [replace(one, fluxes=np.where(unknown, np.nan, one.fluxes)) for one in self.at(times)]
 
     def _functionals(self, values: Array) -> list[Array]:
         return [summed(self._form.comm, (rows @ values[:, k].T).T) for k, rows in enumerate(self._rows)]
+
+
+def _first_term(equation: Equation) -> tuple[float, float]:
+    """Its order and its tempering. One that is not the same everywhere counts as absent."""
+    temperings = {datum.node.constant for datum in equation.storage[0].tempering.values()}
+    return equation.order or 1.0, (temperings.pop() if len(temperings) == 1 else None) or 0.0

@@ -39,15 +39,17 @@ class Step:
 
     def weights(self, times: Array) -> Array:
         """The rows that take `values` to the solution at these times."""
-        fractions = self.span.fractions(times)
+        return self._weights(self.span.fractions(times))
+
+    def at(self, times: Array) -> Array:
+        return self.within(self.span.fractions(times))
+
+    def within(self, fractions: Array) -> Array:
+        """The solution at these fractions of the step."""
+        return np.tensordot(self._weights(fractions), self.values, 1)
+
+    def _weights(self, fractions: Array) -> Array:
+        """After a jump, the value before it says nothing about the solution, so only the stages count."""
         if self.span.fresh:
             return np.pad(self.rule.stages(fractions), ((0, 0), (1, 0)))
         return self.rule.whole(fractions)
-
-    def at(self, times: Array) -> Array:
-        return np.tensordot(self.weights(times), self.values, 1)
-
-    def roughness(self) -> Array:
-        """The highest Legendre coefficient, which is about the error of the next lower degree."""
-        top = np.append(0, self.rule.stages.top) if self.span.fresh else self.rule.whole.top
-        return np.tensordot(top[None], self.values, 1)

@@ -18,7 +18,6 @@ _MOST_LANDMARKS = 200  # from each datum, which is enough for a plot
 # starts from 17, and a pulse or a period adds some tens.
 _TIMES_WITHOUT_PULSE, _TIMES_OF_OSCILLATION = 40, 400
 _QUIET = 1e-2  # data under this share of their mean have not yet begun
-_SOME = np.array([0.13, 0.41, 0.77, 1])
 
 
 class _SurveyedDatum:
@@ -29,13 +28,11 @@ class _SurveyedDatum:
         if not changing.drives:  # the loads have their tables already
             node = with_tables(datum, node, rule, end)
         self.survey = survey = Survey(datum, node, rule, end)
-        self.drives = changing.drives
         gaps = np.diff(survey.times, prepend=0, append=np.inf)
         self._widths = np.minimum(gaps[:-1], gaps[1:])  # of the stretch that each time stands for
-        self.peaks = np.maximum.accumulate(survey.sizes)
         self.mean = float(survey.sizes @ self._widths / end) or float(survey.sizes.max())
 
-    def hides(self, span: Span, degree: int, rows: Array, tolerance: float) -> bool:
+    def hides(self, span: Span, degree: int, rows: Array | None, tolerance: float) -> bool:
         """Whether something that matters at the times `rows` happens between the stages of a step.
 
         Where the survey's times are denser than the stages, the datum is compared with its interpolant
@@ -51,19 +48,10 @@ class _SurveyedDatum:
         times, widths, rule = times[narrow], widths[narrow], radau(2 * degree)
         seen = self.survey.sample(span.times(rule))
         misfits = abs(self.survey.sample(times) - rule.stages(span.fractions(times)) @ seen).max(axis=1)
-        waits = rows[np.searchsorted(rows, times).clip(max=rows.size - 1)] - times
+        waits = widths if rows is None else rows[np.searchsorted(rows, times).clip(max=rows.size - 1)] - times
         size = max(abs(seen).max(), _QUIET * self.mean)
         allowed = max(0.1 * tolerance * min(size, self.survey.variation), 1e-13 * size)
         return bool((misfits * widths / np.maximum(waits, widths)).max() > allowed)
-
-    def largest_until(self, t: float) -> float:
-        """At most. Right after a late start, the survey's next time would overstate it by many decades."""
-        after, jumps = int(np.searchsorted(self.survey.times[:-1], t)), self.survey.jumps
-        before = float(self.peaks[after - 1]) if after else 0.0
-        start = jumps[jumps < t].max(initial=0)
-        if start and before < _QUIET * self.mean and self.peaks[after]:
-            return max(before, float(self.survey.sizes_at(start + (t - start) * _SOME).max()))
-        return float(self.peaks[after])
 
 
 class DataTimeline:
@@ -79,9 +67,6 @@ class DataTimeline:
     def __init__(self, form: WeakForm) -> None:
         changing = [item for balance in form.species for item in balance.changing()]
         self._data = [_SurveyedDatum(item, form.end) for item in changing if item.node.in_time]
-        loaded = any(balance.loads.initial.any() for balance in form.species)
-        steady = any(item.drives and not item.node.in_time for item in changing)
-        self._starts_at_rest = not (steady or form.comm.allreduce(loaded))
         surveys = [datum.survey for datum in self._data]
         self.switches: Array = distinct(*(survey.switches for survey in surveys))
         jumps = np.concatenate([[], *(survey.jumps for survey in surveys)])
@@ -89,7 +74,6 @@ class DataTimeline:
         self.singularity = max((survey.singularity() for survey in surveys), default=0.0)
         self._smooth = [s.times for s in surveys if not (s.has_callable or s.switches.size)]
         self.oscillatory = any(times.size > _TIMES_OF_OSCILLATION for times in self._smooth)
-        self.lively = self.oscillatory  # ALIAS
 
     @cached_property
     def landmarks(self) -> Array:
@@ -97,17 +81,9 @@ class DataTimeline:
         found = [self.jumps, *(times[1:] for times in self._smooth if times.size > _TIMES_WITHOUT_PULSE)]
         return np.concatenate([times[:: 1 + times.size // _MOST_LANDMARKS] for times in found])
 
-    def hide_in(self, span: Span, degree: int, rows: Array, tolerance: float) -> bool:
-        """Whether a step of this degree would pass over a pulse that matters at the times `rows`."""
+    def hide_in(self, span: Span, degree: int, rows: Array | None, tolerance: float) -> bool:
+        """Whether a step of this degree would pass over a pulse that matters at `rows`, or at any time."""
         return any(datum.hides(span, degree, rows, tolerance) for datum in self._data)
-
-    def still_to_grow(self, t: float) -> float:
-        """By how much the solution will surely grow after `t`, since its data have yet to begin."""
-        driving = [datum for datum in self._data if datum.drives and datum.mean]
-        if not (self._starts_at_rest and driving):
-            return 1.0
-        shares = (datum.largest_until(t) / datum.mean for datum in driving)
-        return max(1.0, _QUIET / max(*shares, 1e-300))
 
     def notes(self) -> list[str]:
         """Warnings about what the surveys may have missed."""

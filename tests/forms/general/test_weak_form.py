@@ -112,14 +112,14 @@ def test_a_brief_fault_is_found_at_the_stages():
 
 
 def test_a_store_must_rise_with_u():
-    form = weak_form(capacity="1 - u")
+    form = weak_form(capacity="1 - u", source=1)
     assert form.conditions.after(state(form, 0.4)) == []
     with pytest.raises(OutOfRange, match="fall as u rises"):
         form.conditions.after(state(form, 0.6))
 
 
 def test_a_root_bears_an_undershoot_and_no_more():
-    form = weak_form(source="-sqrt(u)")
+    form = weak_form(source="-sqrt(u) - 1")  # which may truly become negative
 
     def after(undershoot):
         return form.conditions.after(state(form, np.where(x_of(form) < 0.3, -undershoot, 1)))

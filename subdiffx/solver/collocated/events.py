@@ -1,1 +1,0 @@
-from subdiffx.solver.collocated.timeline import DataTimeline as Events  # noqa: F401  # ALIAS
