@@ -19,6 +19,7 @@ from subdiffx.runtime.arrays import Array, Mask
 
 LEAST_FREEDOM = 3  # with fewer degrees of freedom, a series takes the variance of all series together
 _FREEDOM_FOR_PATTERNS = 6  # with fewer, only noise of one size is considered
+_FREEDOM_FOR_DOUBT = 12  # with fewer, the prior alone would keep a correlation possible
 _FLOORS = np.geomspace(1, 1e-3, 5)  # (a/b)² in the variance a² + b² value², for values of mean square 1
 _NEGLIGIBLE = 1e-3  # the weight below which a candidate is dropped
 # The prior weights are empirical: tests/studies/fitting/test_coverage.py holds the coverage that they give.
@@ -162,7 +163,7 @@ def estimated(
     # A walk widens the errors many times, so it does not get a share for being merely possible.
     chance, may_be_total = float(weights[drifts | walks].sum()), bool(walks.any())
     kept = walks if chance > _FOUND and weights[walks].sum() > 0.5 else ~walks
-    if chance < _POSSIBLE:
+    if chance < (_POSSIBLE if freedom >= _FREEDOM_FOR_DOUBT else _FOUND):
         kept &= ~drifts
     rows = np.flatnonzero(kept & (weights > _NEGLIGIBLE))
     weights, factors = weights[rows] / weights[rows].sum(), factors[rows] * size**2
