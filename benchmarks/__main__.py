@@ -18,6 +18,7 @@ NAMES = (
     "scaling",
     "memory",
     "fit",
+    "linear_fits",
     "solvers",
 )
 

@@ -50,7 +50,7 @@ def _compared(cells: int, source: str | float, steps: int, repeats: int) -> list
     for _ in range(repeats):
         forward = min(forward, seconds(lambda: sd.solve(truth, grid, times=_TIMES)))
         begun = time.process_time()
-        found = sd.fit(start, grid, data, list(_TRUTH), compare=False)
+        found = sd.fit(start, grid, data, list(_TRUTH), compare=False, intervals="linear")
         fitting = min(fitting, time.process_time() - begun)
     values = [f"{found.values[name]:.3f} ± {found.stderr[name]:.3f}" for name in _TRUTH]
     return [

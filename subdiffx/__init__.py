@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from subdiffx.problem.ingredients import Flux, Memory, Outflow, PointSource, Species, Transfer, Value
     from subdiffx.problem.problem import Problem
     from subdiffx.solutions.reading import read_results
+    from subdiffx.solutions.responding import Response, response
     from subdiffx.solutions.solution import Solution
     from subdiffx.solutions.solving import modes, solve, states
     from subdiffx.solutions.state import State
@@ -39,6 +40,7 @@ __all__ = [
     "PointSource",
     "Problem",
     "Product",
+    "Response",
     "Solution",
     "SolveError",
     "Species",
@@ -60,6 +62,7 @@ __all__ = [
     "read_mesh",
     "read_results",
     "rectangle",
+    "response",
     "solve",
     "states",
     "symbol",
@@ -72,6 +75,7 @@ _HOMES = {
     "io.cases.case": "Case read_case",
     "meshes": "Domain annulus ball box disk ellipse interval read_mesh rectangle",
     "solutions.reading": "read_results",
+    "solutions.responding": "Response response",
     "solutions.solving": "Solution State modes solve states",
     "solver.method": "Method",
     "solver.temporal.grid": "TimeGrid",

@@ -91,6 +91,20 @@ def modes(file: Path, count: int, output: Path | None, settings: Sequence[str], 
 
 @app.command()
 @_case_file
+@_output
+@_settings
+@_overwrite
+def response(file: Path, output: Path | None, settings: Sequence[str], overwrite: bool) -> None:
+    """Compute and draw a linear case's response to waves."""
+    case = _case(file, settings)
+    from subdiffx.studies.response import FILES, write_response
+
+    with _folder(output or case.output.directory, FILES, overwrite) as folder:
+        write_response(case, folder, process.console())
+
+
+@app.command()
+@_case_file
 @option("--in", "refined", metavar="time|space", required=True, help="What to refine.")
 @option("--exact", metavar="EXPR", help="The exact solution, in x, y, z and t.")
 @option("--levels", metavar="N", default=4, show_default=True, help="How many errors to measure.")

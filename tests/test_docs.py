@@ -58,6 +58,13 @@ def test_the_case_that_opens_a_page_runs_without_a_warning(tmp_path, page):
     assert summary(run(written(tmp_path, blocks(f"docs/{page}.md", "toml")[0])))["warnings"] == []
 
 
+def test_the_examples_of_a_frequency_response_agree(tmp_path):
+    (case,), (code,), names = blocks("docs/response.md", "toml"), blocks("docs/response.md", "python"), {}
+    exec(code, names)
+    found = sd.response(sd.read_case(written(tmp_path, case)))
+    assert found.series["Z"][[10, 20, 30]] == pytest.approx(names["found"].series["Z"], rel=2e-5)
+
+
 def test_the_files_that_the_map_of_the_code_names_exist():
     names = re.findall(r"`([\w/]+\.py)`", text("docs/architecture.md"))
     homes = ROOT, ROOT / "subdiffx", ROOT / "subdiffx/solver"

@@ -16,7 +16,7 @@ class SchemeTraits:
     """What a value of `method.scheme` accepts.
 
     Attributes:
-        any_model: False if it solves the paper's model only.
+        any_model: False if it solves the paper's model only. True if it goes beyond.
         decomposes: Whether it takes `method.decomposition`, without which it has no error control.
         controls_error: Whether it can choose its steps for a tolerance without a decomposition.
     """
@@ -27,9 +27,11 @@ class SchemeTraits:
 
 
 GENERAL = "collocation"  # the scheme that takes whatever the others do not
+LINEAR = "inversion"  # the one for linear models with steady coefficients, which takes no steps
 SCHEMES = {
     "bdf3-l2": SchemeTraits(any_model=False, decomposes=True, controls_error=False),
     GENERAL: SchemeTraits(any_model=True, decomposes=False, controls_error=True),
+    LINEAR: SchemeTraits(any_model=True, decomposes=False, controls_error=True),
     "l2": SchemeTraits(any_model=False, decomposes=False, controls_error=False),
 }
 
@@ -47,8 +49,9 @@ class Method:
     """How to solve. The defaults suit almost every problem.
 
     Args:
-        scheme: "bdf3-l2", of order 2 + α, for the paper's model; "collocation", for any model; or "l2",
-            the direct L2 scheme, for comparison. By default the solver chooses.
+        scheme: "bdf3-l2", of order 2 + α, for the paper's model; "collocation", for any model;
+            "inversion", for linear models with steady coefficients; or "l2", the direct L2 scheme, for
+            comparison. By default the solver chooses.
         decomposition: How "bdf3-l2" takes out the singularity at t = 0: "resummed" (the default),
             "series" (a finite series on eigenpairs), or "none". "l2" has none.
         degree: The degree of the Lagrange elements: 1, 2 or 3.
@@ -113,7 +116,9 @@ def series_depth(method: Method, alpha: float) -> int:
 
 def checked_grid(grid: TimeGrid, method: Method) -> Array | None:
     """The grid's times, or None if the solver is to choose them."""
-    times = fixed_times(grid, method.scheme if names_scheme(method) else GENERAL)
+    if method.scheme == LINEAR and (grid.steps or grid.points is not None):
+        raise refusal("method.scheme", LINEAR, "it takes no steps. Give time.tolerance, or remove this.")
+    times = fixed_times(grid, method.scheme if names_scheme(method) and method.scheme != LINEAR else GENERAL)
     traits = SCHEMES[method.scheme]
     if times is None and method.decomposition == "none" and not traits.controls_error:
         key, value = (
@@ -126,7 +131,7 @@ def checked_grid(grid: TimeGrid, method: Method) -> Array | None:
 
 def names_scheme(method: Method) -> bool:
     """Whether the user asked for a scheme, or for something that only one scheme has."""
-    return given(method.scheme) or method.decomposition != "resummed"
+    return given(method.scheme) or (method.decomposition != "resummed" and not serves_a_study(method))
 
 
 def solves_any_model(method: Method) -> bool:
@@ -135,8 +140,13 @@ def solves_any_model(method: Method) -> bool:
 
 
 def for_any_model(method: Method) -> Method:
-    """The method with a scheme that solves every model, for runs that must all take one engine."""
-    return replace(method, scheme=GENERAL, decomposition=None)
+    """The method for the many runs of a study, which may leave the paper's model: any scheme but its own."""
+    return replace(method, scheme=_UsualScheme(GENERAL), decomposition=None)
+
+
+def serves_a_study(method: Method) -> bool:
+    """Whether it comes from `for_any_model`. Such runs are read for their series alone."""
+    return not given(method.scheme) and method.scheme == GENERAL
 
 
 def given(setting: object) -> bool:

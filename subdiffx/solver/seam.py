@@ -9,11 +9,16 @@ import numpy as np
 from subdiffx.runtime.arrays import Array
 
 
+class Declined(Exception):
+    """An engine has found that it cannot meet the tolerance, before it gave any result. The text says why."""
+
+
 @dataclass(frozen=True)
 class Plan:
     """The times that a run steps through, with the estimate of its error if it chose them itself.
 
     A run that is given another's plan takes the same steps, so that results vary smoothly with the data.
+    An engine that checks even such a run, and may refine it, leaves that out if the plan is `frozen`.
     """
 
     times: Array
@@ -21,6 +26,7 @@ class Plan:
     scheme: str = "bdf3-l2"
     switches: tuple[float, ...] = ()  # where these move with the data, the steps move with them
     degree: int | None = None  # in time
+    frozen: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The forward model: the function from the values of some numbers to a problem's series."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +13,12 @@ from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import InputError, SolveError
-from subdiffx.solver.method import Method
+from subdiffx.solver.method import LINEAR, Method
 from subdiffx.solver.run import Run
 from subdiffx.solver.seam import Plan
 from subdiffx.solver.temporal.grid import TimeGrid
+
+_STEP = 1e-6  # relative: a banded solve on a fine mesh is right to about its square
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class ForwardModel:
         self.grid, self.method, self.observed = grid, method, observed
         self.cache = cache or Cache()
         self.work = {"solves": 0, "factorizations": 0}
+        self._latest: Prediction | None = None
+        self._asked: Array = np.zeros(0)  # its values and its times
 
     def __call__(
         self, values: Array, times: Array, plan: Plan | None = None, grid: TimeGrid | None = None
@@ -58,13 +63,49 @@ class ForwardModel:
         Without a `plan`, the run chooses its steps, on the model's own or on another `grid`. Runs that
         repeat one `run.engine.plan` vary smoothly with the values, and stop at the last of the times.
         """
+        self._latest, self._asked = None, np.append(values, times)  # first free its memory
         try:
             run = self._run(values, times, plan, grid)
             run.start(extra_only=True, look=False)
-            return self._finished(run, to_the_end=plan is None and run.engine.adaptive)
+            self._latest = self._finished(run, to_the_end=plan is None and run.engine.adaptive)
+            return self._latest
         except SolveError:
             self.cache = Cache()  # it may hold what the failure left half built
             raise
+
+    def derivatives(self, values: Array, times: Array, plan: Plan | None) -> Array | None:
+        """Those of a call's table by each value, as (paths, times, columns). Cheapest right after that call.
+
+        An inversion is linear in the transfer function. With its samples and its poles frozen nothing
+        adapts, and a difference quotient is the derivative of the very numbers that it gave. A value that
+        changes the Krylov space of a large mesh takes a new basis. So a basis gets a longer step, beside
+        which its error is small.
+
+        Returns None for other engines, and NaN for a value that moves the mesh.
+        """
+        if plan and plan.scheme != LINEAR:
+            return None
+        is_latest = np.array_equal(np.append(values, times), self._asked)
+        latest = self._latest if self._latest and is_latest else self(values, times, plan)
+        if latest.run.engine.plan.scheme != LINEAR:
+            return None
+        frozen = replace(latest.run.engine.plan, frozen=True)
+        summary = latest.run.engine.summary()
+        step = np.sqrt(summary["tolerance"]) / 3 if summary["basis_size"] else _STEP
+        found = np.full((values.size, *latest.table.shape), np.nan)
+        for index, path in enumerate(self.parametric.paths):
+            if path[0] != "tables" and self.parametric.moves_jump(path):
+                continue
+            for sign in (1, -1):  # a bound, such as α = 1, may be in the way
+                moved = values.copy()
+                moved[index] += sign * step * (abs(values[index]) or 1)
+                with suppress(InputError):
+                    near = self(moved, times, frozen)
+                    if near.run.engine.plan.scheme == LINEAR and near.table.shape == latest.table.shape:
+                        found[index] = (near.table - latest.table) / (moved[index] - values[index])
+                    break
+        self._latest, self._asked = latest, np.append(values, times)
+        return found
 
     def problem(self, values: Array) -> Problem:
         return self.parametric.bind(values.tolist())

@@ -37,7 +37,7 @@ STEADY = {
 # Each is (1 + x) cos 3t, and is stepped as stated.
 CHANGING = {
     "text": ("none", lambda mesh: "(1 + x)*cos(3*t)"),
-    "callable": ("mesh", lambda mesh: lambda x, t: (1 + x[0]) * np.cos(3 * t)),
+    "callable": ("none", lambda mesh: lambda x, t: (1 + x[0]) * np.cos(3 * t)),
     "product": ("none", lambda mesh: sd.Product(STEADY["function"](mesh), "cos(3*t)")),
     "callables": ("basis", lambda mesh: sd.Product(lambda x: 1 + x[0], lambda t: np.cos(3 * t))),
     "sum": (

@@ -15,7 +15,7 @@ from subdiffx.problem.observed import Observed
 from subdiffx.solver.run import Run
 
 pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
-engines = pytest.mark.parametrize("scheme", ["bdf3-l2", "collocation"])
+engines = pytest.mark.parametrize("scheme", ["bdf3-l2", "collocation", "inversion"])
 
 
 def sealed(alpha=1, **data):

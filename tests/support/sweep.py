@@ -99,9 +99,7 @@ class Outcome(NamedTuple):
 
 def all_stepped():
     """A context in which sinusoids and exponentials are stepped, like data that have no closed form."""
-    return mock.patch(
-        "subdiffx.solver.decomposed.forcing.piecewise.exponential_polynomial", return_value=None
-    )
+    return mock.patch("subdiffx.inspection.factors.exponential_polynomial", return_value=None)
 
 
 def trial(seed, digits=(3, 6), method=None):

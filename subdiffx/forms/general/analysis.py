@@ -1,9 +1,10 @@
 """What can be read off a formula in the unknowns: which part is linear, and where it has roots."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import CONDITIONS, UNKNOWN, ZERO, Node, apply, number, substituted
+from subdiffx.problem.equation import Equation
 
 _TINY = number(1e-150)  # far below any solution, and its square and its inverse square are still floats
 
@@ -39,6 +40,23 @@ def split(node: Node) -> tuple[Node, dict[str, Node], Node]:
             factors.setdefault(name, []).append(slope)
     linear = {name: apply("add", *slopes) for name, slopes in factors.items()}
     return apply("add", *known), {name: f for name, f in linear.items() if f != ZERO}, apply("add", *rest)
+
+
+def not_linear(equations: Iterable[Equation]) -> str | None:
+    """Why the model has no transfer function, as far as its formulas show."""
+    for equation in equations:
+        for datum in equation.coefficients():
+            if datum.node.unknowns:
+                return f"{datum.key} depends on {min(datum.node.unknowns)}"
+            if datum.node.in_time:
+                return f"{datum.key} varies in time"
+        for datum in equation.data():
+            _, factors, rest = split(datum.node)
+            if rest.unknowns:
+                return f"{datum.key} is not linear in {min(rest.unknowns)}"
+            for name in (name for name, factor in factors.items() if factor.in_time):
+                return f"the factor of {name} in {datum.key} varies in time"
+    return None
 
 
 def known_parts(node: Node) -> Iterator[Node]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subdiffx.forms.general.integrals import factors_at
-from subdiffx.forms.loads import LoadTerm, separated, tabulated
+from subdiffx.forms.loads import LoadTerm, SeparatedLoads, separated, tabulated
 from subdiffx.forms.space import Space
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
@@ -63,6 +63,22 @@ class AppliedLoads:
             vectors = term.at_times(times)
             _add(found, term, vectors, self._totals(vectors))
         np.multiply(found.values, self._space.share, out=found.values)
+        return found
+
+    @property
+    def parts(self) -> SeparatedLoads:
+        return self._parts
+
+    def of_term(self, term: LoadTerm, vectors: Array) -> LoadValues:
+        """What some vectors (rows, nodes) of one term amount to, with a row in place of each time."""
+        count, shape = len(vectors), vectors.shape
+        found = LoadValues(np.zeros(shape), np.zeros(shape), np.zeros(count), np.zeros((count, self._fluxes)))
+        _add(
+            found,
+            term,
+            vectors * self._space.share if term.role == "value" else vectors,
+            self._totals(vectors),
+        )
         return found
 
     def _totals(self, rows: Array) -> Array:

@@ -138,6 +138,7 @@ class Assembler:
         self.layout = NodeLayout(space.V)
         self._rule = space.on_cells()
         self._forms: dict[FormKind, CellForm] = {}
+        self._uniform: dict[FormKind, tuple[fem.Constant, fem.Form]] = {}
         mass = CellForm(space, unweighted=["mass"])
         self._work = work = fem.create_matrix(mass.compiled)
         # DOLFINx adds columns for what other ranks would send, which here they never do.
@@ -147,7 +148,7 @@ class Assembler:
         self._columns = work.indices[self._wanted].astype(np.int32)
         wanted_before = np.append(0, np.cumsum(wanted))
         self._starts = wanted_before[work.indptr[: self.layout.local + 1]].astype(np.int32)
-        self.mass = LocalMatrix(self._assembled(mass))
+        self.mass = LocalMatrix(self._assembled(mass.compiled))
 
     @cached_property
     def patches(self) -> list[Patch]:
@@ -165,7 +166,18 @@ class Assembler:
         if self._rule.size <= _KEPT_POINTS:
             self._forms[kind] = form
         form.fill(kind, self._rule, coefficient)
-        return LocalMatrix(self._assembled(form), balanced=kind != "mass", symmetric=kind != "drift")
+        return LocalMatrix(self._assembled(form.compiled), balanced=kind != "mass", symmetric=kind != "drift")
+
+    def uniform(self, kind: FormKind, entries: Sequence[float]) -> LocalMatrix:
+        """The same for a constant coefficient, which needs neither the quadrature points nor room at them."""
+        space, (rank, integrand) = self.space, _INTEGRANDS[kind]
+        if kind not in self._uniform:
+            constant = fem.Constant(space.mesh, np.zeros((space.gdim,) * rank))
+            form = space.integral(integrand(constant, ufl.TrialFunction(space.V), ufl.TestFunction(space.V)))
+            self._uniform[kind] = constant, compiled_form(form, space.comm)
+        constant, compiled = self._uniform[kind]
+        constant.value = np.reshape(entries, (space.gdim,) * rank)
+        return LocalMatrix(self._assembled(compiled), balanced=kind != "mass", symmetric=kind != "drift")
 
     def on_patches(self, patches: list[Patch], coefficient: PatchEntries) -> LocalMatrix:
         """∫ c u v over some facets, or at a point."""
@@ -221,7 +233,7 @@ class Assembler:
             found.append(whole[rows][:, :local])
         return found
 
-    def _assembled(self, form: CellForm) -> sparse.csr_array:
+    def _assembled(self, form: fem.Form) -> sparse.csr_array:
         self._work.data[:] = 0
-        fem.assemble_matrix(self._work, form.compiled)
+        fem.assemble_matrix(self._work, form)
         return self.filled(self._work.data[self._wanted].copy())

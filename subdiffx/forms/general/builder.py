@@ -25,6 +25,7 @@ from subdiffx.forms.general.layout import Conductances, LocalMatrix
 from subdiffx.forms.quadrature import Patch, Rule
 from subdiffx.forms.values import finite_values
 from subdiffx.problem.data import Datum
+from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
 
 # Where the nodes' rates Kᵢᵢ/Mᵢᵢ span more than this, be it through D or through the cells' sizes, diffusion
@@ -148,6 +149,9 @@ class TermBuilder:
         ]
 
     def _matrix(self, datum: Datum, kind: FormKind, entries: list[Node]) -> LocalMatrix:
+        constants = [entry.constant for entry in entries if entry.constant is not None]
+        if len(constants) == len(entries) and np.all(np.abs(constants) <= limits.NUMBER_SIZE):
+            return self._assembler.uniform(kind, constants)
         if kind == "drift" or not any(entry.in_space for entry in entries):
             return self._assembler.on_cells(kind, partial(_values, datum, entries))
         traces = [np.zeros(0)]  # the mean of D's trace over each cell

@@ -83,6 +83,7 @@ def _locate(mesh: Any, points: Array, padding: float) -> tuple[Indices, Array, A
     near = _cells_near(mesh, owned, points, margin)
     if near.size == 0:
         return cells, reference, distance
+    near = np.resize(near, max(near.size, 2))  # DOLFINx reads beyond a tree of one cell that a point misses
     hits = geometry.compute_collisions_points(
         geometry.bb_tree(mesh, tdim, padding=margin, entities=near), points
     )

@@ -27,6 +27,7 @@ from subdiffx.meshes import Domain
 from subdiffx.problem.problem import Problem
 from subdiffx.problem.report import Report
 from subdiffx.problem.statement import Statement
+from subdiffx.problem.wave import Wave
 from subdiffx.runtime import limits
 from subdiffx.runtime.errors import InputError, refusal
 from subdiffx.runtime.parallel import on_root
@@ -37,6 +38,7 @@ from subdiffx.solver.method import Method, checked_grid, series_depth
 from subdiffx.solver.temporal.grid import TimeGrid, horizon
 
 FORMAT = 1
+_ANY_END = 1e30  # against which the other sections are checked, where only a frequency response is asked for
 
 
 def read_case(
@@ -95,8 +97,8 @@ class Case:
 
     Attributes:
         path: The file.
-        time: Its `TimeGrid`.
         method: Its `Method`.
+        response: Its [response] section, or None.
         data: Its [data] section, or None.
     """
 
@@ -111,18 +113,21 @@ class Case:
         statement = Statement(**self._model.arguments)
 
         self.mesh = mesh_settings(document.get("mesh", {}), number, path.parent)
-        self.time = TimeGrid(**{key: number(f"time.{key}", v) for key, v in document.get("time", {}).items()})
+        self.response = _wave(document["response"], number) if "response" in document else None
+        self._timeless = self.response is not None and "time" not in document
+        time = {"end": _ANY_END} if self._timeless else document.get("time", {})
+        self._grid = TimeGrid(**{key: number(f"time.{key}", value) for key, value in time.items()})
         self.method = Method(
             **{
                 key: number(f"method.{key}", value) if key in ("degree", "modes", "depth") else value
                 for key, value in document.get("method", {}).items()
             }
         )
-        checked_grid(self.time, self.method)
+        checked_grid(self._grid, self.method)
         if number.alpha is not None:
             series_depth(self.method, number.alpha)
         self.observed = observed_of(output, number)
-        self.output = output_of(output, number, path, horizon(self.time))
+        self.output = output_of(output, number, path, horizon(self._grid))
         check_labels(self.output, [*statement.names, *Report(statement, self.observed).columns])
 
     def __repr__(self) -> str:
@@ -130,6 +135,11 @@ class Case:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Case, (self.document, self.path, self.comm)
+
+    @property
+    def time(self) -> TimeGrid:
+        """Its `TimeGrid`. A case for a frequency response may have none."""
+        return TimeGrid() if self._timeless else self._grid
 
     @cached_property
     def problem(self) -> Problem:
@@ -151,7 +161,7 @@ class Case:
 
     def _check_on(self, domain: Domain) -> None:
         discrete = Discrete(Problem(domain, **self._model.arguments), self.method.degree, self.observed)
-        engine_for(discrete, self.time, self.method, Timings(), None)
+        engine_for(discrete, self._grid, self.method, Timings(), None)
         for name, line in self.output.profiles.items():
             key = f"output.profiles.{name}"
             located(discrete.space, [(f"{key}.from", line.start), (f"{key}.to", line.stop)], [])
@@ -164,7 +174,7 @@ class Case:
         return {
             **self._model.understood(),
             "mesh": self.mesh,
-            "time": _given(self.time),
+            "time": {} if self._timeless else _given(self._grid),
             "method": _given(self.method),
             "output": {
                 "times": self.output.frames.tolist(),
@@ -197,6 +207,13 @@ class Case:
             table = document["tables"][name] | {"file": _seen_from(directory, file)}
             document["tables"][name] = table if len(table) > 1 else table["file"]
         return tomli_w.dumps(document)
+
+
+def _wave(section: Section, number: Constants) -> Wave:
+    key, given = "response.frequencies", section.get("frequencies", [])
+    if isinstance(given, dict):
+        given = {name.casefold(): number(f"{key}.{name}", value) for name, value in given.items()}
+    return Wave(section.get("input"), number(key, given), section.get("series", {}))  # type: ignore[arg-type]
 
 
 def _seen_from(directory: Path, file: Path) -> str:

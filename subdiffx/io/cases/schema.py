@@ -45,6 +45,7 @@ SCHEMA: Schema = {
         "events": {NAME: None},
         "labels": {NAME: _keys("text unit scale")},
     },
+    "response": {"input": None, "frequencies": None, "series": {NAME: None}},
     "data": None,  # its keys are the names of series, and only `fit` reads it
     "fit": _keys("free bounds weights errors intervals starts samples seed"),
 }

@@ -92,7 +92,7 @@ class Comparison:
                 domain = layout.domain(degree + 1)
             trial = Trial(request, domain, degree + 1, accuracy, plan)
             finer = trial.discrete.space
-            lower, higher = _Modes(self.space, finer, self.space), _Modes(finer, finer, self.space)
+            lower, higher = CellModes(self.space, finer, self.space), CellModes(finer, finer, self.space)
 
             def pairs() -> Iterator[_Pair]:
                 for row, (better_row, better) in zip(rows, trial.results(times), strict=True):
@@ -214,7 +214,7 @@ class Comparison:
         return {index: by_name[column.part] for index, column in columns if column.kind == "probe"}
 
 
-class _Modes:
+class CellModes:
     """Takes fields to their coefficients in each cell's orthonormal polynomials, with the mean first.
 
     So the squares of a cell's modes add up to the field's mean square in it. The polynomials have the

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from subdiffx.forms.space import Space
 from subdiffx.meshes.refinement.simplices import Simplices
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import greatest, summed
@@ -47,7 +48,7 @@ def marks_for(found: Comparison, estimate: SpaceEstimate, aim: float, pursued: A
         for species, norm in enumerate(estimate.squared_norms):
             left = 1 - min(pollution[group, species] ** 2, _FOR_POLLUTION)
             squares = local[species] / norm * (estimate.margin / aim) ** 2
-            _share_out(found, marks, squares / left, p + 1)
+            share_out(found.space, marks, squares / left, p + 1)
 
         # Each goal is a factor by which an error has to fall, with each cell's part in that error.
         energies = gradient_squares(found, found.history[group])
@@ -58,7 +59,7 @@ def marks_for(found: Comparison, estimate: SpaceEstimate, aim: float, pursued: A
             goals.append((series[group].max(), (energies / heights**2).sum(axis=0)))
         for surplus, parts in goals:
             if surplus > 1 and (total := found.comm.allreduce(parts.sum())) > 0:
-                _share_out(found, marks, parts * surplus / total, p)
+                share_out(found.space, marks, parts * surplus / total, p)
 
     for column, around in _sensitive_cells(found).items():
         excess = np.zeros(cells)
@@ -89,20 +90,20 @@ def _heights(found: Comparison, group: int, level: float) -> Array:
     return np.maximum(departures, max(level, _FAINTEST) * tops[:, None])
 
 
-def _share_out(found: Comparison, marks: Marks, squares: Array, order: int) -> None:
+def share_out(space: Space, marks: Marks, squares: Array, order: int) -> None:
     """Ask for the fewest pieces that bring the sum of the cells' `squares` down to 1.
 
     A square s that falls like h^(2·order) becomes s·n^(−2·order/d) when its cell is cut into n pieces.
     The fewest are needed if all pieces hold the same share σ. That gives n = (s/σ)^γ with
     γ = d/(2·order + d), and the sum is 1 for σ = (Σ s^γ)^(−1/(1 − γ)).
     """
-    power = found.space.tdim / (2 * order + found.space.tdim)
-    total, weight = summed(found.comm, np.array([squares.sum(), (squares**power).sum()]))
+    power = space.tdim / (2 * order + space.tdim)
+    total, weight = summed(space.comm, np.array([squares.sum(), (squares**power).sum()]))
     if total <= 1:
         return
     share = weight ** (-1 / (1 - power))
     for _ in range(3):  # cells under their share stay as they are, which leaves more for the others
-        share /= found.comm.allreduce((squares * np.maximum(squares / share, 1) ** (power - 1)).sum())
+        share /= space.comm.allreduce((squares * np.maximum(squares / share, 1) ** (power - 1)).sum())
     marks.ask(squares / share, power)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subdiffx.forms.geometry import place
+from subdiffx.forms.space import Space
 from subdiffx.meshes.refinement.origin import Origin
 from subdiffx.problem.data import holds_ufl
 from subdiffx.problem.problem import statement_of
@@ -194,7 +195,7 @@ class MeshSearch:
     def _estimate(self, found: Comparison) -> SpaceEstimate:
         estimate = SpaceEstimate(found, self._request, self._tolerance)
         energies = marking.gradient_squares(found, found.local.max(axis=0)) / estimate.squared_norms[:, None]
-        whole = self._gathered(found, energies.sum(axis=0))
+        whole = self._gathered(found.space, energies.sum(axis=0))
 
         def unseen() -> tuple[float, float]:
             """At a strong singularity the next degree gains little. No degree sees a border's misfit.
@@ -225,14 +226,19 @@ class MeshSearch:
         # Once the rates hold, the marks foretell the last mesh to about a factor of 2.
         if error < _ROUGH and wanted / 2 > self._room(self._degree):
             self._require_room(wanted, error)
-        least, most = 2 if self._progress.stuck else 1, _MOST_PIECES[self._tdim][error < _ROUGH]
-        pieces = self._gathered(found, marks.pieces.clip(least, most))
-        excess = self._gathered(found, marks.excess)
+        self._cut(found.space, marks, error, self._progress.stuck)
+        return self._layout.count() != cells
+
+    def _cut(self, space: Space, marks: marking.Marks, error: float, stuck: bool) -> None:
+        """Refine the layout by the marks on this space, whose error was `error`."""
+        layout = self._layout
+        least, most = 2 if stuck else 1, _MOST_PIECES[self._tdim][error < _ROUGH]
+        pieces = self._gathered(space, marks.pieces.clip(least, most))
+        excess = self._gathered(space, marks.excess)
         self._require_room(on_root(self._comm, pieces.sum), error)
         reach = marking.reaches(layout.fitted[0], excess, self._degree) if self._comm.rank == 0 else None
-        self._layout = layout.refined(pieces, reach).revealing(aim / 2)
+        self._layout = layout.refined(pieces, reach).revealing(_AIM * self._tolerance / 2)
         self._require_room(self._layout.count(), error)
-        return self._layout.count() != cells
 
     def _concluded(
         self, found: Comparison, estimate: SpaceEstimate, written_off: Mask, passes: int
@@ -294,9 +300,9 @@ class MeshSearch:
             f"{place(at[1:], found.space.gdim, 3)}, and finer cells do not lower it. {remedy}"
         )
 
-    def _gathered(self, found: Comparison, values: Array) -> Array:
+    def _gathered(self, space: Space, values: Array) -> Array:
         """On rank 0, the values of all cells in the layout's order. Elsewhere, none."""
-        parts = self._comm.gather((cell_numbers(found.space), values)) or [(np.zeros(0), np.zeros(0))]
+        parts = self._comm.gather((cell_numbers(space), values)) or [(np.zeros(0), np.zeros(0))]
         order, whole = (np.concatenate(each) for each in zip(*parts, strict=True))
         return np.asarray(whole[np.argsort(order)])
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.general.integrals import StageValues
+from subdiffx.forms.general.oscillation import Oscillation
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
@@ -21,7 +22,6 @@ from subdiffx.solver.collocated.features import Features
 from subdiffx.solver.collocated.growth import Growth
 from subdiffx.solver.collocated.march import Discretisation, March, Purpose
 from subdiffx.solver.collocated.norms import Norms
-from subdiffx.solver.collocated.oscillation import Oscillation
 from subdiffx.solver.collocated.readings import reported_fluxes
 from subdiffx.solver.collocated.scales import Foresight, Scales
 from subdiffx.solver.collocated.series_errors import SeriesErrors

@@ -8,15 +8,14 @@ from subdiffx.expressions.branches import SAME_TIME
 from subdiffx.forms.general.weak_form import Changing, WeakForm
 from subdiffx.forms.loads import with_tables
 from subdiffx.inspection import Survey
+from subdiffx.inspection.landmarks import landmarks
 from subdiffx.inspection.switches import distinct
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.collocated.step import Span
 from subdiffx.solver.temporal.radau import radau
 
-_MOST_LANDMARKS = 200  # from each datum, which is enough for a plot
-# The times in a survey that has found no pulse, and in one that has found many. Empirical: a survey
-# starts from 17, and a pulse or a period adds some tens.
-_TIMES_WITHOUT_PULSE, _TIMES_OF_OSCILLATION = 40, 400
+# The times in a survey that has found many pulses. Empirical: a pulse or a period adds some tens.
+_TIMES_OF_OSCILLATION = 400
 _QUIET = 1e-2  # data under this share of their mean have not yet begun
 
 
@@ -78,8 +77,7 @@ class DataTimeline:
     @cached_property
     def landmarks(self) -> Array:
         """Some times at which a series shows the data's jumps and pulses."""
-        found = [self.jumps, *(times[1:] for times in self._smooth if times.size > _TIMES_WITHOUT_PULSE)]
-        return np.concatenate([times[:: 1 + times.size // _MOST_LANDMARKS] for times in found])
+        return landmarks([datum.survey for datum in self._data])
 
     def hide_in(self, span: Span, degree: int, rows: Array | None, tolerance: float) -> bool:
         """Whether a step of this degree would pass over a pulse that matters at `rows`, or at any time."""

@@ -73,6 +73,7 @@ CASE = """
 model = { alpha = 0.6, initial = 1, diffusivity = 0.01, source = "cos(x*t)" }
 mesh = { shape = "disk", radius = 1, tolerance = 1e-3 }
 time = { end = 1 }
+method = { scheme = "collocation" }
 output = { frames = 2, checkpoint_seconds = 0 }
 """
 

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 
 from subdiffx.forms.general.weak_form import WeakForm
+from subdiffx.solver.algebra.band import Band
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.collocated.norms import Norms
-from subdiffx.solver.collocated.stages.banded import Band, BandedSolver
+from subdiffx.solver.collocated.stages.banded import BandedSolver
 from subdiffx.solver.collocated.stages.galerkin import GalerkinSolver
 from subdiffx.solver.collocated.stages.system import StageSolver
 

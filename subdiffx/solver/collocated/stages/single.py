@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 
 import numpy as np
-from petsc4py import PETSc
 
-from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
-from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
+from subdiffx.solver.algebra.coupled import coupled_matrix
 from subdiffx.solver.algebra.linear import LinearSolver
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.collocated.stages.system import StageSystem
@@ -24,7 +23,7 @@ class SingleStage:
     ) -> None:
         self._layout, self._species = system.layout, len(system.fixed)
         self._blocks = sorted({(part.row, part.column) for part in system.couplings})
-        self._matrix = _pattern(system.layout, system.couplings[0].matrix, self._blocks, system.fixed)
+        self._matrix = coupled_matrix(system.layout, system.couplings[0].matrix, self._blocks, system.fixed)
         fixed = np.flatnonzero(system.fixed.T.ravel())
         self.solver = LinearSolver(self._matrix, fixed, tdim, options, symmetric=symmetric)
 
@@ -50,19 +49,3 @@ class SingleStage:
 
     def _by_species(self, x: Array) -> Array:
         return x.reshape(len(x), self._layout.size, self._species).swapaxes(1, 2)
-
-
-def _pattern(layout: NodeLayout, like: LocalMatrix, blocks: list[tuple[int, int]], fixed: Mask) -> PETSc.Mat:
-    species, entries = len(fixed), like.entries.tocoo()
-    numbers = (layout.index_map.local_to_global(np.arange(layout.local, dtype=np.int32)) * species).astype(
-        PETSc.IntType
-    )
-    sizes = layout.size * species, layout.index_map.size_global * species
-    matrix = PETSc.Mat().create(layout.comm)
-    matrix.setSizes((sizes, sizes))
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(
-        np.concatenate([numbers[entries.row] + row for row, _ in blocks]),
-        np.concatenate([numbers[entries.col] + column for _, column in blocks]),
-    )
-    return matrix

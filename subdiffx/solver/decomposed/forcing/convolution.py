@@ -12,7 +12,6 @@ Both use the trapezoidal rule on their contour (Weideman and Trefethen, Math. Co
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy.special import binom, factorial
@@ -21,12 +20,11 @@ from subdiffx.expressions.branches import SAME_TIME
 from subdiffx.expressions.exponentials import ComplexArray, ExponentialPolynomial, horner
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.solver.temporal import mittag_leffler
+from subdiffx.solver.temporal.recurrence import Recurrence, decayed
 
 _SPACING = 0.14  # of the nodes on the hyperbola, whose error is about exp(−4.7/spacing)
 _CUT = 40.0  # exp(−cut) is negligible
-_SERIES = 18  # terms of the series in d, for |d| < 1: 1/18! is below rounding
-# Y is stored at every 256th knot and swept anew in between, and times come in chunks, to bound the memory.
-_BLOCK, _KEPT_BLOCKS, _CHUNK = 256, 48, 2048
+_CHUNK = 2048  # times at once, to bound the memory
 _ENCLOSED = 0.25  # a pole this near the negative axis, where the parabola lies at 1, does no harm
 _STRETCHES = np.array([1, 1.04, 0.96, 1.08])  # of the parabola, to keep its nodes away from the poles
 
@@ -65,13 +63,11 @@ class Convolution:
         u = np.arange(_SPACING / 2, reach + _SPACING, _SPACING)
         self._z: ComplexArray = (1 + np.sin(1j * u - np.pi / 4)) / end
         self._weights: ComplexArray = _SPACING / np.pi * np.cos(1j * u - np.pi / 4) / end
-        self._entries = [np.zeros_like(self._z)]  # Y at the first knot of each block
-        self._block = lru_cache(_KEPT_BLOCKS)(self._swept)
+        self._recurrence = Recurrence(g, self._z)
 
     def values(self, times: Array) -> Array:
         """g itself. At a knot, the value from before it holds."""
-        pieces, elapsed = self._located(times)
-        return np.where(times > 0, self.g.values(pieces, elapsed / self.g.lengths[pieces]), 0)
+        return self._recurrence.values(times)
 
     def response(self, transfer: TransferFunction, times: Array) -> Array:
         """A row for each time, and a column for each eigenvalue."""
@@ -79,7 +75,7 @@ class Convolution:
         later = np.flatnonzero(times > 0)
         for first in range(0, later.size, _CHUNK):
             rows = later[first : first + _CHUNK]
-            pieces, elapsed = self._located(times[rows])
+            pieces, elapsed = self._recurrence.located(times[rows])
             if (some := pieces > 0).any():
                 values[rows[some]] = self._past(transfer, pieces[some], elapsed[some])
             octaves = np.frexp(elapsed)[1]
@@ -90,38 +86,11 @@ class Convolution:
                 )
         return values
 
-    def _located(self, times: Array) -> tuple[Indices, Array]:
-        """The piece that holds each time, and the time since it began."""
-        starts = self.g.knots[:-1]
-        pieces = (np.searchsorted(starts * (1 + SAME_TIME), times) - 1).clip(0)
-        return pieces, times - starts[pieces]
-
     def _past(self, transfer: TransferFunction, pieces: Indices, elapsed: Array) -> Array:
         """Re Σ weight · exp(z s) H(z) Y(z), over the nodes at which exp(z s) has not died away."""
         z = self._z[self._z.real * elapsed.min() > -_CUT]
-        states = np.empty((pieces.size, z.size), dtype=complex)
-        blocks, places = np.divmod(pieces, _BLOCK)
-        for block in np.unique(blocks).tolist():
-            while len(self._entries) <= block:
-                self._block(len(self._entries) - 1)
-            states[blocks == block] = self._block(block)[places[blocks == block], : z.size]
-        states *= _exp(np.outer(elapsed, z))
+        states = self._recurrence.at_knots(pieces, z.size) * decayed(np.outer(elapsed, z))
         return np.asarray((states @ (transfer(z) * self._weights[: z.size, None])).real)
-
-    def _swept(self, block: int) -> ComplexArray:
-        """Y at each knot of a block, as (knots, nodes): Y(τ + h) = exp(z h) Y(τ) + the piece's own part."""
-        pieces = slice(block * _BLOCK, (block + 1) * _BLOCK)
-        lengths = self.g.lengths[pieces, None]
-        w = lengths * self._z
-        decays, states = _exp(w), np.zeros((len(w) + 1, w.shape[1]), dtype=complex)
-        states[0] = self._entries[block]
-        for rates, c in self.g.terms:
-            states[1:] += lengths * _integrals(w, decays, rates[pieces], c[:, pieces])
-        for i, decay in enumerate(decays):
-            states[i + 1] += decay * states[i]
-        if len(self._entries) == block + 1:
-            self._entries.append(states[-1].copy())
-        return states
 
     def _present(self, transfer: TransferFunction, pieces: Indices, elapsed: Array, unit: float) -> Array:
         """For times from 1 to 2 units into their pieces."""
@@ -152,22 +121,3 @@ class Convolution:
 def _clearance(poles: ComplexArray, unit: float) -> float:
     """The least distance from a pole to a node, in the parabola's own units, up to what is enough."""
     return float(unit * abs(poles[:, None] - mittag_leffler.parabola(unit)[0]).min(initial=0.15 / unit))
-
-
-def _exp(w: ComplexArray) -> ComplexArray:
-    values: ComplexArray = np.exp(w, where=w.real > -2 * _CUT, out=np.zeros_like(w))
-    return values
-
-
-def _integrals(w: ComplexArray, decays: ComplexArray, rates: ComplexArray, c: ComplexArray) -> ComplexArray:
-    """∫₀¹ exp(w (1 − σ) + r σ) Σₙ cₙ σⁿ dσ, by parts, and by a series where w is close to r."""
-    n, d, growth = np.arange(len(c)), w - rates[:, None], np.exp(rates)
-    near = abs(d) < 1
-    inverse = 1 / np.where(near, 1, d)
-    at_start, at_end = (factorial(n)[:, None] * p for p in (c, growth * (binom(n, n[:, None]) @ c)))
-    values = inverse * (decays * horner(at_start[:, :, None], inverse) - horner(at_end[:, :, None], inverse))
-    series = growth * (1 / factorial(n + np.arange(1, _SERIES + 1)[:, None]) @ at_start)
-    columns = slice(int(np.flatnonzero(near.any(axis=0)).max(initial=-1)) + 1)
-    close = near[:, columns]
-    np.copyto(values[:, columns], horner(series[:, :, None], np.where(close, d[:, columns], 0)), where=close)
-    return np.asarray(values)

@@ -124,7 +124,7 @@ class Trials:
 
     def derivatives(self, values: Array) -> Array | None:
         """Of `predicted`, as (points, values), if the engine gives them."""
-        if not (values.size and hasattr(self.model, "derivatives")):
+        if not values.size:
             return None
         with self._guarded():
             tables = self.model.derivatives(values, self._times, self._plan)

@@ -1,0 +1,169 @@
+"""A model that is linear in u and steady in its coefficients, in the Laplace domain.
+
+    A(z) û = Σₖ φₖ(z) Wₖ(0)/z + the transform of the loads,        A(z) = Σₖ φₖ(z) Aₖ.
+
+φ₀ = 1 and A₀ is the operator: diffusion, flow, reactions and transfer. Each other φₖ is the symbol of a
+kernel, and Aₖ the mass matrix of the stores that have it. Every reported series has the form
+Σₖ φₖ (Cₖ û + dₖ). Fields are arrays of (…, species, nodes).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from subdiffx.expressions.exponentials import ComplexArray
+from subdiffx.expressions.kernels import Kernel, PowerLaw
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.general.builder import TermBuilder
+from subdiffx.forms.general.fluxes import Fluxes
+from subdiffx.forms.general.integrals import Integral, LinearIntegral, factors_at
+from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
+from subdiffx.forms.general.storage import NodalStore
+from subdiffx.forms.general.weak_form import WeakForm
+from subdiffx.problem.equation import Equation
+from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.parallel import summed
+
+_ROUNDING = 1e-14  # a row's sum that is this small beside its diagonal is zero
+
+
+def without_matrices(form: WeakForm) -> str | None:
+    """Why a weak form that has passed `not_linear` still is no `LinearModel`."""
+    for store in form.stores:
+        if not isinstance(store, NodalStore):
+            return f"{store.order.datum.key} takes too many values"
+    return None if form.linear else "a formula in the unknowns is not written as a factor times each of them"
+
+
+@dataclass(frozen=True)
+class MatrixTerm:
+    """factor · matrix is a part of Aₖ, from the species `column` to the equation `row`."""
+
+    k: int
+    row: int
+    column: int
+    factor: float
+    matrix: LocalMatrix
+
+
+class LinearModel:
+    """All collective.
+
+    Attributes:
+        kernels: Those of φ₁, φ₂ and so on.
+        amounts: The Wₖ(0), as (k, species, owned nodes).
+        shares: The ψ of each reported flux (see `fluxes`), as (species, fluxes, owned nodes).
+        rows: The Cₖ, as (series, species · owned nodes). The series are each species' functionals, and
+            then each species' fluxes.
+        facet_totals: What a unit of each species adds to each flux beside the residual, as (species,
+            fluxes, species).
+        own_kernels: Each species' first one, which turns its fluxes into inflows. None if it varies.
+    """
+
+    def __init__(self, discrete: Discrete, form: WeakForm) -> None:
+        self.form, self.layout, self.comm = form, form.layout, form.comm
+        self.fixed: Mask = form.fixed
+        self.functionals, self.fluxes = discrete.functionals[0].rows.shape[0], len(discrete.observed.fluxes)
+        stores = [store for store in form.stores if isinstance(store, NodalStore)]
+        of_stores = [PowerLaw(float(store.order.node.value), store.tempering) for store in stores]
+        self.kernels: list[Kernel] = list(dict.fromkeys(of_stores))
+        self.terms = [_term(0, row, force) for row, one in enumerate(form.species) for force in one.forces]
+        self.amounts = np.zeros((1 + len(self.kernels), *self.fixed.shape))
+        for store, kernel in zip(stores, of_stores, strict=True):
+            k = 1 + self.kernels.index(kernel)
+            self.terms += [_term(k, store.row, integral) for integral in store.amount]
+            self.amounts[k, store.row] += store.initial
+        self.own_kernels = [_own_kernel(equation) for equation in discrete.equations]
+        shape = self.fluxes, self.layout.size
+        self.shares = np.array([np.reshape(each.fixed_shares, shape) for each in discrete.functionals])
+        self.facet_totals = np.zeros((len(self.fixed), self.fluxes, len(self.fixed)))
+        self.rows = self._rows(discrete)
+
+    def symbols(self, z: ComplexArray) -> ComplexArray:
+        """The φₖ(z), as (points, k)."""
+        return np.column_stack([np.ones_like(z), *(kernel.symbol(z) for kernel in self.kernels)])
+
+    def products(self, fields: Array) -> Array:
+        """Each Aₖ times some fields (rows, species, owned nodes), as (k, rows, species, owned nodes)."""
+        local = self.layout.ghosted(fields)
+        found = np.zeros((len(self.amounts), *local.shape))
+        for term in self.terms:
+            found[term.k, :, term.row] += term.factor * term.matrix(local[:, term.column])
+        return self.layout.owned(found)
+
+    def stored(self, fields: Array, symbols: Array) -> Array:
+        """Σ φₖ Aₖ over the kernels alone, times fields (rows, species, owned nodes), on the free nodes."""
+        local = self.layout.ghosted(fields)
+        found = np.zeros(local.shape)
+        for term in (term for term in self.terms if term.k):
+            found[:, term.row] += symbols[term.k] * term.factor * term.matrix(local[:, term.column])
+        return np.asarray(self.layout.owned(found) * ~self.fixed)
+
+    def of_constants(self, levels: Array) -> Array:
+        """Each Aₖ times the field with one of these levels for each species, as (k, species, owned nodes).
+
+        Diffusion and a uniform flow leave a constant alone, and their rounding would not.
+        """
+        if not levels.any():
+            return np.zeros(self.amounts.shape)
+        found = self.products(np.outer(levels, np.ones(self.layout.size))[None])[:, 0]
+        return np.where(abs(found) > _ROUNDING * abs(self.diagonals * levels[:, None]), found, 0)
+
+    @cached_property
+    def diagonals(self) -> Array:
+        """Those of the Aₖ, as (k, species, owned nodes)."""
+        found = np.zeros((*self.amounts.shape[:2], self.layout.local))
+        for term in self.terms:
+            if term.row == term.column:
+                found[term.k, term.row] += term.factor * term.matrix.diagonal
+        return self.layout.owned(found)
+
+    def _rows(self, discrete: Discrete) -> list[sparse.csr_array]:
+        form, layout, species = self.form, self.layout, len(self.fixed)
+        functionals = sparse.block_diag([each.rows for each in discrete.functionals], format="csr")
+        if not self.fluxes:
+            return [functionals, *[sparse.csr_array(functionals.shape)] * len(self.kernels)]
+        fluxes = np.zeros((len(self.amounts), species, self.fluxes, species, layout.local))
+        shares = layout.ghosted(self.shares)
+        for term in self.terms:
+            fluxes[term.k, term.row, :, term.column] += term.factor * (shares[term.row] @ term.matrix.entries)
+        fluxes = layout.owned(fluxes)
+        for row, balance in enumerate(form.species):
+            builder = TermBuilder(form.assembler, form.names, row)
+            on_facets = _LinearFluxes(balance, discrete.functionals[row], builder, row).rows(layout, species)
+            fluxes[0, row] += on_facets
+            self.facet_totals[row] = summed(self.comm, on_facets.sum(axis=2))
+        flat = fluxes.reshape(len(fluxes), species * self.fluxes, self.fixed.size)
+        return [
+            sparse.vstack([functionals * (k == 0), sparse.csr_array(some)], format="csr")
+            for k, some in enumerate(flat)
+        ]
+
+
+class _LinearFluxes(Fluxes):
+    def rows(self, layout: NodeLayout, species: int) -> Array:
+        """What `parts` adds to the residual's share, as (fluxes, species, owned nodes). Collective."""
+        found = np.zeros((len(self._shares), species, layout.local))
+        for integral in self._on_facets:
+            term = _term(0, self._row, integral)
+            found[:, term.column] -= np.outer(integral.crosses, term.factor * term.matrix.column_sums)
+        found = layout.owned(found)
+        assert self._corners is not None  # the diffusivity is steady
+        found[self._cornered, self._row] += self._corners
+        return found
+
+
+def _term(k: int, row: int, integral: Integral) -> MatrixTerm:
+    assert isinstance(integral, LinearIntegral)
+    factor = float(factors_at(integral.datum, integral.factor, np.zeros(1))[0])
+    return MatrixTerm(k, row, integral.column, factor, integral.matrix)
+
+
+def _own_kernel(equation: Equation) -> Kernel | None:
+    temperings = {datum.node.constant for datum in equation.storage[0].tempering.values()}
+    tempering = temperings.pop()
+    if equation.order is None or tempering is None or temperings:
+        return None
+    return PowerLaw(equation.order, tempering)
