@@ -1,11 +1,12 @@
-"""Random linear problems with steady coefficients, left to the solver's own choice of engine.
+"""Random linear problems with steady coefficients, solved by inversion.
 
 `python tests/support/linear_sweep.py FIRST LAST` prints a line for each seed, the statistics, and how many
-the inversion handed on. The exact answers hold on the mesh itself, and share no method with the solver:
+it would hand on. The exact answers hold on the mesh itself, and share no method with the solver:
 Talbot's contour, Fourier modes with Mittag-Leffler functions, or a long Fourier series in time.
 """
 
 import sys
+import warnings
 from collections import Counter
 
 import general_problems
@@ -114,13 +115,32 @@ def oscillator(rng):
     return Known(f"α={alpha:.2f} ω={omega:.3g} D={diffusivity:.1e}", problem, 1.0, exact)
 
 
-KINDS = general_problems.column, front, general_problems.column, ring, general_problems.growing, oscillator
+KINDS = (
+    general_problems.column,
+    front,
+    general_problems.column,
+    ring,
+    general_problems.growing,
+    oscillator,
+    None,
+)
+
+
+def _of_the_papers_model(seed):
+    """Those of sweep.py, which has non-separable data too, and rows at 1e-9 of the run after each switch."""
+    method = sd.Method(scheme="inversion", petsc={"pc_type": "lu"} if seed // 24 % 2 or seed % 5 == 0 else {})
+    outcome = sweep.trial(seed, (2.5, 8.5), method)
+    if np.isnan(outcome.error):
+        return outcome, outcome.label.partition("on this model: ")[2].partition(". Remove")[0]
+    return outcome, None
 
 
 def trial(seed):
-    """The outcome, and why the inversion handed the problem on, if it did."""
+    """The outcome, and why the inversion would hand the problem on, if it would."""
     rng = np.random.default_rng([seed, 23])
     kind = KINDS[seed % len(KINDS)]
+    if kind is None:
+        return _of_the_papers_model(seed // len(KINDS))
     known, tolerance = kind(rng), 10 ** -rng.uniform(2.5, 8.5)
     near = rng.choice(known.starts, 2) + known.end * 10 ** rng.uniform(-6, -1, 2)
     times = np.append(rng.uniform(0, known.end, 5), near[near < known.end])
@@ -128,9 +148,17 @@ def trial(seed):
     petsc = {"pc_type": "lu"} if seed // len(KINDS) % 2 and kind is not front else {}
     observed, only = Observed(probes={"p": 0.75}), kind is front or rng.random() < 0.3
     run = Run(
-        known.problem, sd.TimeGrid(known.end, tolerance=tolerance), sd.Method(petsc=petsc), observed, times
+        known.problem,
+        sd.TimeGrid(known.end, tolerance=tolerance),
+        sd.Method(scheme="inversion", petsc=petsc),
+        observed,
+        times,
     )
-    run.start(extra_only=only, look=False)
+    try:
+        run.start(extra_only=only, look=False)
+    except sd.SolveError as error:
+        reason = str(error).partition("on this model: ")[2].partition(". Remove")[0]
+        return sweep.Outcome(f"{seed} ({reason}) {known.label}", tolerance, np.nan, np.nan, 0), reason
     rows = [
         (t, batch.fields(t), row)
         for batch in run.batches()
@@ -147,20 +175,18 @@ def trial(seed):
 
     errors = [*(norms(fields - exact[: times.size]) / norms(exact - offset))]
     summary = run.summary()
-    if summary["engine"] == "inversion":
-        wanted = (exact @ run.discrete.functionals[0].rows.T.toarray()).reshape(len(exact), -1)
-        # The exact answers themselves are right to about 1e-11 of the field.
-        noise = np.repeat(1e-10 * abs(exact - offset).max(axis=(0, 2)) + 1e-13 * offset, 2) / tolerance
-        errors += [
-            *(abs(series - wanted[: times.size]).max(axis=0) / np.maximum(np.ptp(wanted, axis=0), noise))
-        ]
-    how = f"{summary['engine']} {summary.get('samples')} samples {summary['basis_size']} vectors"
-    label = f"{seed} {how} {summary.get('not_inverted', '')} {kind.__name__} {known.label}"
+    wanted = (exact @ run.discrete.functionals[0].rows.T.toarray()).reshape(len(exact), -1)
+    # The exact answers themselves are right to about 1e-11 of the field.
+    noise = np.repeat(1e-10 * abs(exact - offset).max(axis=(0, 2)) + 1e-13 * offset, 2) / tolerance
+    errors += [*(abs(series - wanted[: times.size]).max(axis=0) / np.maximum(np.ptp(wanted, axis=0), noise))]
+    how = f"{summary['samples']} samples {summary['basis_size']} vectors"
+    label = f"{seed} {how} {kind.__name__} {known.label}"
     outcome = sweep.Outcome(label, tolerance, summary["time_error"], max(errors), summary["steps"])
-    return outcome, summary.get("not_inverted")
+    return outcome, None
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", sd.AccuracyWarning)
     outcomes, reasons = [], Counter()
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
         o, reason = trial(seed)

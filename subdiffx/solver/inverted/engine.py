@@ -90,7 +90,7 @@ class Inverted:
             throughout or not only,
             not (only and serves_a_study(self._method)),
         )
-        self._wait = data.shortest_wait(self._rows[1:])
+        self._wait = min(data.shortest_wait(self._rows[1:]), end * _EVEN[1])
         if throughout:
             self._wait = min(self._wait, self._time_of_the_mesh())
         elif not only and data.jumps.size > 1:
@@ -203,10 +203,11 @@ class Inverted:
             ]
         others = np.union1d(even, after_jumps)
         times = np.union1d(rows, others[data.waits(others) >= self._wait])
-        judged = np.isin(times, rows) | self._between
+        # The error of a basis at one time comes from all earlier ones, and may vanish there by chance.
+        whole = np.isin(times, np.append(rows, even))
         typical = np.isin(times, np.concatenate([requested, even, [self._end]]))
         return Looks(
-            times, np.isin(times, rows), judged, np.isin(times, requested), typical, initial, self._offsets
+            times, whole, whole | self._between, np.isin(times, requested), typical, initial, self._offsets
         )
 
     def _time_of_the_mesh(self) -> float:

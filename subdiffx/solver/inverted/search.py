@@ -27,7 +27,9 @@ _ROUNDS_PER_SHIFT = (
     10  # after which a basis that is far from done gets a shift for its worst time. Empirical.
 )
 _FEWEST_GROUPS, _MOST_GROUPS = 3, 24  # of consecutive looks, each of which gives one residual
-_SLOWEST = 0.85  # the most of its error that a basis is taken to keep in a round
+# The most and the least of its error that a basis is taken to keep in a round. A change that falls faster
+# may be small by chance.
+_SLOWEST, _FASTEST = 0.85, 0.03
 
 
 class InversionSearch:
@@ -118,7 +120,7 @@ class InversionSearch:
         self._latest_change = latest
         if self._earlier.sampled.coordinates.shape[2] == self._inherited:
             return 3 * changes  # it is the earlier basis that will be kept
-        return np.asarray(changes * max(1, q / (1 - q)))
+        return np.asarray(changes * max(1, q / (1 - q), _FASTEST / max(q, _FASTEST**2) if q else 1))
 
     def _grow(self, excess: Array) -> None:
         """`excess` is the error at each look, over what is allowed."""
