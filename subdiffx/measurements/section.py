@@ -29,6 +29,7 @@ class Experiment:
     `formulas` has, for "t", a coordinate, a series or its sigma, one formula or several that go together.
     Without any, the headings are the names. `settings` are the numbers in which it differs from the case.
     `cumulative` and `in_logs` hold for all series, or for those that they list.
+    In a spectrum, "t" is the frequency.
     """
 
     name: str = ""
@@ -41,6 +42,7 @@ class Experiment:
     dates: str | None = None
     cumulative: bool | list[str] = False
     in_logs: bool | list[str] = False
+    is_spectrum: bool = False
     settings: dict[str, float | str] = field(default_factory=dict)
     formulas: dict[str, list[Formula]] = field(default_factory=dict)
 
@@ -137,6 +139,9 @@ def _experiment(name: str, key: str, entries: dict[str, tuple[str, Any]]) -> Exp
         raise InputError(
             f"{key} has lists of {' and '.join(map(str, sorted(counts)))} entries. Give one length.", key=key
         )
+    frequencies = [word for word in formulas if word.casefold() == "frequency"]
+    if frequencies and "t" not in formulas:
+        formulas["t"], options["is_spectrum"] = formulas.pop(frequencies[0]), True
     if formulas and "t" not in formulas:
         raise missing(f"{key}.t", 'give the time, such as t = "{Time}/3600" or t = 24.')
     if formulas and not any(formula.references for group in formulas.values() for formula in group):

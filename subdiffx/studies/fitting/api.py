@@ -7,6 +7,7 @@ from subdiffx.io.cases.case import Case
 from subdiffx.problem.equation import Name
 from subdiffx.problem.observed import Point
 from subdiffx.problem.problem import Problem
+from subdiffx.problem.wave import Wave
 from subdiffx.runtime.errors import refusal
 from subdiffx.solutions.progress import shown
 from subdiffx.solutions.request import Request
@@ -14,7 +15,7 @@ from subdiffx.solver.api import warn
 from subdiffx.solver.method import Method
 from subdiffx.solver.temporal.grid import TimeGrid
 from subdiffx.studies.fitting.model.parameters import Bounds
-from subdiffx.studies.fitting.model.variants import Variant
+from subdiffx.studies.fitting.model.variants import Variant, grid_of
 from subdiffx.studies.fitting.options import options_of
 from subdiffx.studies.fitting.result import Fit
 from subdiffx.studies.fitting.study import FitStudy
@@ -33,6 +34,7 @@ def fit(
     integrals: Mapping[str, str] | None = None,
     series: Mapping[str, str] | None = None,
     events: Mapping[str, str] | None = None,
+    response: Mapping[str, Any] | None = None,
     bounds: Bounds | None = None,
     weights: Mapping[str, float] | None = None,
     errors: str | None = None,
@@ -56,6 +58,8 @@ def fit(
         free: Names such as "alpha", "diffusivity.clay", "boundary.left.transfer", or those of
             `problem.parameters`. The name of a table frees all its values, with a smoothness that the
             fit chooses.
+        response: For a spectrum, the "input" and the "series" of [response]. No `time` is needed, and the
+            data have a "frequency", NAME_real and NAME_imag.
         bounds: (low, high) for some of them. None stands for no bound.
         weights: A factor on the squared residuals of a series. 0 leaves a column out.
         errors: "plain" for textbook least squares: equal weights and one variance. By default, each series
@@ -78,9 +82,18 @@ def fit(
         if data is not None and free is not None:
             raise refusal("time", time, "give a subdiffx.TimeGrid, or leave it to the case.")
         time, data, free = None, time, data if free is None else free
+    wave = case.response if case else None
+    if response is not None:
+        if not isinstance(response, Mapping) or not set(response) <= {"input", "frequencies", "series"}:
+            raise refusal("response", response, 'give a dictionary, such as {"input": "drive"}.')
+        wave = Wave(**(vars(wave) if wave else {"input": None}) | dict(response))
+    if wave and time is None:
+        time = grid_of(case) if case else TimeGrid(1)
     observed = {"probes": probes, "means": means, "fluxes": fluxes, "integrals": integrals, "series": series}
     request = Request(problem, time, method, labels=labels, events=events, **observed)
-    common = Variant(request.problem, request.time, request.method, request.observed, request.output)
+    common = Variant(
+        request.problem, request.time, request.method, request.observed, request.output, wave=wave
+    )
     with shown(progress, request.problem.domain.mesh.comm):
         choices = {
             "errors": errors,

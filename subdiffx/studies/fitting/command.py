@@ -21,7 +21,7 @@ from subdiffx.runtime.errors import refusal
 from subdiffx.runtime.parallel import on_root
 from subdiffx.solver.temporal.grid import horizon
 from subdiffx.studies.fitting.model.parameters import with_values
-from subdiffx.studies.fitting.model.variants import of_case
+from subdiffx.studies.fitting.model.variants import grid_of, of_case
 from subdiffx.studies.fitting.options import bounds_from, options_of
 from subdiffx.studies.fitting.report.overlay import as_csv
 from subdiffx.studies.fitting.report.text import estimates, findings, methods
@@ -140,7 +140,7 @@ def _changes(case: Case, study: FitStudy, result: Fit, directory: Path) -> dict[
         if files and case.data is not None:
             changes[*section, "file"] = files[0] if len(files) == 1 else files
     grid = max((variant.time for variant in study.variants), key=horizon)
-    if horizon(grid) > horizon(case.time):
+    if horizon(grid) > horizon(grid_of(case)):
         changes |= {("time", key): value for key in ("end", "steps") if (value := getattr(grid, key))}
     if grid.steps and "grading" in case.document["time"]:  # it may be written in terms of alpha
         changes["time", "grading"] = grid.grading

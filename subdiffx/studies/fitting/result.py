@@ -23,7 +23,8 @@ class Fit:
         stderr: Its standard error, which is infinite if the data do not determine it.
         correlations: The matrix of correlations, in the order of `values`.
         problem: The problem with the fitted values, of the first experiment if there are several.
-        solution: An ordinary solve of it, whose series include the measured times.
+        solution: An ordinary solve of it, whose series include the measured times. For a spectrum, the
+            response at the measured frequencies.
         summary: What fit.json holds: the residuals, `aic`, the `classical` fit at α = 1, and the warnings.
         experiments: The solution of each named experiment.
         samples: The draws of each value from the posterior, if `samples` were asked for.

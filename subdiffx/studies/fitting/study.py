@@ -8,6 +8,7 @@ from typing import Any
 
 from subdiffx.expressions.parser import formula
 from subdiffx.io.cases.case import Case
+from subdiffx.io.cases.output import Label
 from subdiffx.measurements.section import Experiment
 from subdiffx.problem.problem import Problem
 from subdiffx.runtime.errors import InputError, SolveError, refusal
@@ -16,7 +17,7 @@ from subdiffx.runtime.threads import one_thread
 from subdiffx.solver.temporal.grid import horizon
 from subdiffx.studies.fitting.analysis import Analysis, analysed
 from subdiffx.studies.fitting.data.assembly import observations
-from subdiffx.studies.fitting.data.sources import experiments_of
+from subdiffx.studies.fitting.data.sources import experiments_of, with_spectral_headings
 from subdiffx.studies.fitting.minimum.check import classical_minimum
 from subdiffx.studies.fitting.model.campaign import Campaign
 from subdiffx.studies.fitting.model.parameters import free_parameters, table_rows, with_values
@@ -42,6 +43,9 @@ class FitStudy:
 
         def listed() -> list[Experiment]:
             whole.extend(experiments_of(data, case and case.data, case.path.parent if case else Path()))
+            whole[:] = map(with_spectral_headings, whole) if common.wave else whole
+            if len({each.is_spectrum for each in whole}) > 1:
+                raise InputError("data: some experiments have times and some frequencies. Fit them apart.")
             return [replace(each, files=[]) for each in whole]
 
         outlines = on_root(self.comm, listed)
@@ -52,11 +56,11 @@ class FitStudy:
             common.problem, options.free, options.bounds, options.default_bounds, named
         )
         self._require_action(variants)
+        if case and case.response and not variants[0].wave:
+            case.time  # noqa: B018  # it refuses data in time if there is no [time]
         problems, observed = [v.problem for v in variants], [v.observed for v in variants]
-        weights, plain = options.weights, options.errors == "plain"
-        self.data = points = on_root(
-            self.comm, lambda: observations(whole, problems, observed, weights, plain)
-        )
+        how = options.weights, options.errors == "plain", variants[0].wave
+        self.data = points = on_root(self.comm, lambda: observations(whole, problems, observed, *how))
         # The smoothing settles all of a table but a straight line.
         needed = len(self.free) - sum(len(rows) - 2 for rows in table_rows(self.free).values())
         if points.count <= needed:
@@ -65,7 +69,9 @@ class FitStudy:
                 "their errors. Add measurements, or free fewer parameters."
             )
         self.variants = [
-            replace(each, time=covering(each.time, float(points.times[points.of(index)].max())))
+            each
+            if each.wave
+            else replace(each, time=covering(each.time, float(points.times[points.of(index)].max())))
             for index, each in enumerate(variants)
         ]
         self._notes = points.warnings + [
@@ -101,7 +107,7 @@ class FitStudy:
             analysis.minimum.computed,
             analysis.bands,
             classical.curves if classical else None,
-            self.variants[0].output.labels,
+            self.variants[0].output.labels | ({"t": Label("frequency")} if data.is_spectrum else {}),
             {name: interval.profile for name, interval in intervals.items() if len(interval.profile) > 1},
         )
         draws = analysis.posterior.draws.T if analysis.posterior else ()

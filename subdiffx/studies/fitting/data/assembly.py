@@ -8,6 +8,7 @@ from subdiffx.measurements.readings import AXES, MeasuredColumn
 from subdiffx.measurements.section import Experiment
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
+from subdiffx.problem.wave import Wave
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal, suggestion
@@ -23,10 +24,11 @@ def observations(
     observed: Sequence[Observed],
     weights: Mapping[str, float] | None,
     plain: bool = False,
+    wave: Wave | None = None,
 ) -> Observations:
     """Read the files of each experiment, which has its own problem. It does not communicate.
 
-    With `plain`, a series without sigmas is not weighted by its size.
+    With `plain`, a series without sigmas is not weighted by its size. A spectrum needs its `wave`.
     """
     if not isinstance(weights, Mapping | None):
         raise refusal("weights", weights, 'give a dictionary, such as {"mass": 2}.')
@@ -35,7 +37,7 @@ def observations(
     groups, blocks, watched = list[MeasuredGroup](), list[_GroupPoints](), list[Observed]()
     remarks, warnings = list[str](), list[str]()
     for index, (experiment, problem) in enumerate(zip(experiments, problems, strict=True)):
-        names, items = Measurables(problem, observed[index]), dict[str, list[MeasuredColumn]]()
+        names, items = Measurables(problem, observed[index], wave), dict[str, list[MeasuredColumn]]()
         for source in experiment.files:
             found = readings(experiment, source, names, problem.parameters or {}, skipped)
             several = len(experiments) > 1 or len(experiment.files) > 1
@@ -91,6 +93,7 @@ def observations(
         sides=rows[:, 6],
         has_sigmas=all(stated),
         plain=plain,
+        is_spectrum=wave is not None,
         origins=[origin for block in blocks for origin in block.origins],
         remarks=list(dict.fromkeys(remarks)),
         warnings=list(dict.fromkeys(warnings)),
@@ -168,6 +171,8 @@ def _table(item: MeasuredColumn, names: Measurables, dimension: int) -> Array:
         require(axis, ~np.isnan(columns[axis]), "the place is missing. Fill it in, or delete the row.")
         if axis not in AXES[:dimension]:
             require(axis, columns[axis] == 0, f"the mesh has no {axis}. Leave it out.")
+    if names.is_spectrum:
+        require("t", columns["t"] > 0, "give a positive frequency, or leave the row out.")
     require("t", ~np.isnan(columns["t"]), "the time is missing. Fill it in, or delete the row.")
     require("t", columns["t"] >= 0, "count time from 0, the start of the experiment, or leave the row out.")
     if name in names.fluxes:

@@ -22,13 +22,17 @@ from subdiffx.measurements.sheets import ARRAYS, Sheet, folded, is_time, split_u
 from subdiffx.problem.equation import DEFAULT
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
+from subdiffx.problem.wave import Wave
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 
 class Measurables:
-    """What can be measured: the `observed` series, means and fluxes that nobody declared, and fields."""
+    """What can be measured: the `observed` series, means and fluxes that nobody declared, and fields.
 
-    def __init__(self, problem: Problem, observed: Observed) -> None:
+    With a `wave`, it is only the real and the imaginary parts of the declared series and of its own.
+    """
+
+    def __init__(self, problem: Problem, observed: Observed, wave: Wave | None = None) -> None:
         self._observed, domain = observed, problem.domain
         prefixes = [f"{name}_" for name in problem.species or ()] or [""]
         declared = [prefix + name for prefix in prefixes for name in observed.own_columns]
@@ -46,6 +50,10 @@ class Measurables:
         self.likeliest = next(filter(str.isidentifier, [*observed.series, *declared]))
         self.fluxes = {name for name in offered if offered[name][0] == "fluxes" and "flux_" in name}
         self.fluxes -= {prefix + name for prefix in prefixes for name in observed.probes}
+        self.is_spectrum = wave is not None
+        if wave:
+            self.known = [f"{name}_{part}" for name in (*wave.series, *declared) for part in ("real", "imag")]
+            self.fields, self.fluxes, self._offered = [], set(), {}
 
     def is_axis(self, heading: str) -> bool:
         return folded(name := split_unit(heading)[0]) in AXES and folded(name) not in self._taken

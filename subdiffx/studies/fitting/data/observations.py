@@ -77,6 +77,7 @@ class Observations(Points):
     origins: list[str]
     remarks: list[str]
     warnings: list[str]
+    is_spectrum: bool = False  # then the `times` are frequencies
 
     def of(self, experiment: int, points: Points | None = None) -> Mask:
         """Which of its own points, or of others, belong to an experiment."""

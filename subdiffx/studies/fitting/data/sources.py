@@ -5,7 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from subdiffx.io.tables import from_text
+from subdiffx.measurements.columns import Formula
+from subdiffx.measurements.readings import columns_of
 from subdiffx.measurements.section import DataSource, Experiment, checked_data, is_section
+from subdiffx.measurements.sheets import folded, is_time, split_unit
 from subdiffx.runtime.errors import InputError, missing, refusal
 
 
@@ -28,6 +32,21 @@ def experiments_of(data: Any, section: Any, folder: Path) -> list[Experiment]:
         if not each.files:
             raise missing(f"{each.key}.file", 'give the measurements, or file = "cores.csv" there.')
     return found
+
+
+def with_spectral_headings(experiment: Experiment) -> Experiment:
+    """Plain headings with a frequency and no time, as response.csv has them, stand for a section."""
+    if experiment.formulas:
+        return experiment
+    sheet = columns_of(experiment, experiment.files[0], None).sheet
+    names = [split_unit(from_text(heading))[0] for heading in sheet.headings]
+    if "frequency" not in map(folded, names) or any(map(is_time, sheet.headings)):
+        return experiment
+    formulas: dict[str, list[Formula]] = {}
+    for index, name in enumerate(names):
+        word = "t" if folded(name) == "frequency" else name
+        formulas.setdefault(word, []).append(Formula.of_column(f"{sheet.source}, {name}", index))
+    return replace(experiment, formulas=formulas, is_spectrum=True)
 
 
 def _is_path(file: object) -> bool:

@@ -14,20 +14,22 @@ from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import InputError, SolveError
 from subdiffx.runtime.parallel import agreed
-from subdiffx.solutions.solution import Solution
 from subdiffx.studies.fitting.data.observations import Observations
 from subdiffx.studies.fitting.model.parameters import Free, table_rows
+from subdiffx.studies.fitting.model.spectra import SpectrumTrials
 from subdiffx.studies.fitting.model.trials import OrdinaryRun, Trials
 from subdiffx.studies.fitting.model.variants import Variant
 
 _RATES = ("diffusivity", "reaction", "source", "velocity", "transfer", "flux", "rate")
+
+type AnyTrials = Trials | SpectrumTrials
 
 
 class Campaign:
     """The `FittedFunction` of real models. Collective, but see `led`."""
 
     def __init__(
-        self, trials: list[Trials], acting: list[Indices], data: Observations, free: list[Free]
+        self, trials: list[AnyTrials], acting: list[Indices], data: Observations, free: list[Free]
     ) -> None:
         """For each experiment, `acting` has the indices of the free values that its `trials` take."""
         self._trials, self._acting, self.data, self.free = trials, acting, data, free
@@ -38,7 +40,7 @@ class Campaign:
     def of(cls, variants: Sequence[Variant], data: Observations, free: list[Free]) -> Self:
         acting = [each.acting(free) for each in variants]
         trials = [
-            Trials(each, data, index, [free[i] for i in own])
+            (SpectrumTrials if each.wave else Trials)(each, data, index, [free[i] for i in own])
             for index, (each, own) in enumerate(zip(variants, acting, strict=True))
         ]
         campaign = cls(trials, acting, data, free)
@@ -60,7 +62,8 @@ class Campaign:
             return None
         # A rate has the unit 1/tᵅ, so this keeps its effect at the middle of the data.
         least = min((order for order in orders if isinstance(order, Real)), default=1.0)
-        factor = np.median(self.data.times[self.data.times > 0]) ** (float(least) - 1)
+        middle = np.median(self.data.times[self.data.times > 0])
+        factor = (1 / (2 * np.pi * middle) if self.data.is_spectrum else middle) ** (float(least) - 1)
         kept, free = np.flatnonzero(np.logical_not(dropped)), []
         for index in kept.tolist():
             each = self.free[index]
@@ -84,11 +87,11 @@ class Campaign:
         return all(trials.are_cheap for trials in self._trials)
 
     @property
-    def solutions(self) -> list[Solution]:
-        """Of the latest `ordinary` runs."""
+    def solutions(self) -> list[Any]:
+        """Of the latest `ordinary` runs: each a `Solution`, or for a spectrum a `Response`."""
         return [trials.solution for trials in self._trials]
 
-    def each(self, values: Array) -> Iterator[tuple[Trials, Array]]:
+    def each(self, values: Array) -> Iterator[tuple[AnyTrials, Array]]:
         """Each experiment, with its share of the values."""
         return zip(self._trials, (values[acting] for acting in self._acting), strict=True)
 
@@ -140,7 +143,7 @@ class Campaign:
         self.task = task
 
     def predicted(self, values: Array) -> Array | None:
-        if (computed := self._joined(Trials.predicted, values)) is None:
+        if (computed := self._joined("predicted", values)) is None:
             return None
         if not np.isfinite(computed).all():
             self.failure = "a measured series had no value."
@@ -155,10 +158,10 @@ class Campaign:
         return computed
 
     def curves(self, values: Array) -> Array | None:
-        return self._joined(Trials.curves, values)
+        return self._joined("curves", values)
 
     def events(self, values: Array) -> Array | None:
-        return self._joined(Trials.events, values)
+        return self._joined("events", values)
 
     def derivatives(self, values: Array) -> Array | None:
         derivatives = np.zeros((self.data.values.size, values.size))
@@ -173,20 +176,17 @@ class Campaign:
         return derivatives
 
     def renewed(self, values: Array) -> bool:
-        stale = [(trials, own) for trials, own in self.each(values) if trials.is_stale(own)]
         with activity.heard_by(None):
-            for trials, own in stale:
-                trials.renew(own)
-        return bool(stale)
+            return any([trials.renewed(own) for trials, own in self.each(values)])  # noqa: C419
 
     def replanned(self, values: Array) -> bool:
         """Choose the time steps that suit these values. False if they do not matter."""
         return any([trials.replan(own) for trials, own in self.each(values)])  # noqa: C419
 
-    def _joined(self, result: Callable[[Trials, Array], Array], values: Array) -> Array | None:
+    def _joined(self, result: str, values: Array) -> Array | None:
         try:
             with activity.heard_by(None):
-                return np.concatenate([result(trials, own) for trials, own in self.each(values)])
+                return np.concatenate([getattr(trials, result)(own) for trials, own in self.each(values)])
         except (InputError, SolveError) as error:
             self.failure = str(error)
             return None

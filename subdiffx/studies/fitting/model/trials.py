@@ -70,6 +70,7 @@ class Trials:
         if at_start.domain.tolerance is not None:
             self.model.adopt_mesh(Run(at_start, variant.time, method, self._observed, self._times))
         self._event_cache = Cache()
+        self._asked: Array | None = None  # the values of the model's latest call, if that was for the points
         self._choose_steps(start)
         self._sampler.require_finite(self._latest[1])
 
@@ -88,7 +89,7 @@ class Trials:
         variant = replace(self._variant, problem=problem, method=self.model.method)
         return Trials(variant, self._data, self._experiment, free, self.model.cache)
 
-    def is_stale(self, values: Array) -> bool:
+    def _is_stale(self, values: Array) -> bool:
         """Whether the steps were chosen for quite other values, by an engine that follows the solution."""
         if not self._adaptive or self._plan.error is None:
             return False
@@ -98,11 +99,12 @@ class Trials:
                 return True
         return False
 
-    def renew(self, values: Array) -> None:
-        if self.is_stale(values):
+    def renewed(self, values: Array) -> bool:
+        if is_stale := self._is_stale(values):
             self._anchor = values.copy()
             with contextlib.suppress(InputError, SolveError):  # the check at the end judges the old plan
                 self._choose_steps(values)
+        return is_stale
 
     def replan(self, values: Array) -> bool:
         """Choose the steps anew, if they are the solver's choice and matter."""
@@ -126,6 +128,8 @@ class Trials:
         """Of `predicted`, as (points, values), if the engine gives them."""
         if not values.size:
             return None
+        if self._asked is None or not np.array_equal(values, self._asked):  # they are of its latest call
+            self._sampled(values, self._sampler.measured, self._plan)
         with self._guarded():
             tables = self.model.derivatives(values, self._times, self._plan)
         if tables is None:
@@ -189,8 +193,10 @@ class Trials:
         return not self.model.accepts(values, self._times, self._plan)
 
     def _choose_steps(self, values: Array) -> None:
+        self._asked = None
         with self._guarded():
             prediction = self.model(values, self._times)
+        self._asked = values.copy()
         self._freeze(prediction.run, values)
         self._latest = values.copy(), self._computed(prediction, self._sampler.measured)
         self._count += 1
@@ -200,8 +206,11 @@ class Trials:
     ) -> Array:
         if not wanted.times.size:
             return np.zeros(0)
+        self._asked = None
         with self._guarded():
-            return self._computed(self.model(values, wanted.times, plan, grid), wanted)
+            prediction = self.model(values, wanted.times, plan, grid)
+        self._asked = values.copy() if wanted is self._sampler.measured and plan is self._plan else None
+        return self._computed(prediction, wanted)
 
     def _computed(self, prediction: Prediction, wanted: Wanted) -> Array:
         self._stepped, self._columns = prediction.run.engine.stepped, prediction.run.columns
@@ -209,16 +218,24 @@ class Trials:
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
-        """A search tries values that no user would, such as 1e16, at which the algebra may break down."""
         try:
-            with np.errstate(all="ignore"):
+            with breakdowns():
                 yield
-        except (InputError, SolveError):
-            self._event_cache = Cache()
-            raise
-        except (ArithmeticError, ValueError, RuntimeError) as error:  # with NumPy's and PETSc's own
+        except SolveError:
             self.model.cache, self._event_cache = Cache(), Cache()  # they may hold what is half built
-            raise SolveError(f"the solver broke down ({type(error).__name__}: {error}).") from error
+            raise
+
+
+@contextlib.contextmanager
+def breakdowns() -> Iterator[None]:
+    """A search tries values that no user would, such as 1e16. If the algebra breaks down, the trial fails."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (InputError, SolveError):
+        raise
+    except (ArithmeticError, ValueError, RuntimeError) as error:  # with NumPy's and PETSc's own
+        raise SolveError(f"the solver broke down ({type(error).__name__}: {error}).") from error
 
 
 def for_every_trial(problem: Problem, method: Method, free: list[Free]) -> Method:

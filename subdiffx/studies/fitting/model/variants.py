@@ -13,9 +13,10 @@ from subdiffx.measurements.section import Experiment
 from subdiffx.problem.numbers import KeyPath, entries, lookup, with_numbers
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
+from subdiffx.problem.wave import Wave
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Indices
-from subdiffx.runtime.errors import refusal
+from subdiffx.runtime.errors import missing, refusal
 from subdiffx.solver.method import Method
 from subdiffx.solver.temporal.grid import SAME_TIME, TimeGrid, horizon
 from subdiffx.studies.fitting.model.parameters import Free
@@ -25,7 +26,10 @@ _MOST_GROWTH = 10  # of the number of steps, when the data outlast the grid
 
 @dataclass(frozen=True)
 class Variant:
-    """`settings` are the numbers in which this experiment differs from the others."""
+    """`settings` are the numbers in which this experiment differs from the others.
+
+    With a `wave` it is a frequency response, and its `time` means nothing.
+    """
 
     problem: Problem
     time: TimeGrid
@@ -34,6 +38,7 @@ class Variant:
     output: Output
     name: str = ""
     settings: dict[KeyPath, float] = field(default_factory=dict)
+    wave: Wave | None = None
 
     def acting(self, free: Sequence[Free]) -> Indices:
         """Which of the free values hold here. A shared one gives way to the experiment's own."""
@@ -47,7 +52,12 @@ class Variant:
 
 
 def of_case(case: Case) -> Variant:
-    return Variant(case.problem, case.time, case.method, case.observed, case.output)
+    return Variant(case.problem, grid_of(case), case.method, case.observed, case.output, wave=case.response)
+
+
+def grid_of(case: Case) -> TimeGrid:
+    """A case for a frequency response may have no [time]."""
+    return case.time if "time" in case.document or case.response is None else TimeGrid(1)
 
 
 def variant(common: Variant, experiment: Experiment, case: Case | None) -> Variant:
@@ -59,10 +69,15 @@ def variant(common: Variant, experiment: Experiment, case: Case | None) -> Varia
     if case and (baked := {tuple(map(str, p)): v for p, v in settings.items() if constant_using(case, p)}):
         old, new = vars(of_case(case)), vars(of_case(case.changed(baked)))
         beside = [word for word in ("time", "method", "observed") if getattr(common, word) != old[word]]
+        beside += ["wave"] * (common.wave is not case.response)
         common = replace(common, **{word: value for word, value in new.items() if word not in beside})
     if settings:
         common = replace(common, problem=with_numbers(common.problem, settings.items()))
-    return replace(common, name=experiment.name, settings=settings)
+    if experiment.is_spectrum and common.wave is None:
+        raise missing("[response]", f'{experiment.key} has frequencies, so add it, with input = "NAME".')
+    return replace(
+        common, name=experiment.name, settings=settings, wave=common.wave if experiment.is_spectrum else None
+    )
 
 
 def constant_using(case: Case, path: KeyPath) -> str | None:

@@ -45,7 +45,8 @@ class Overlay:
         """Coordinates are empty for a series, and left out if no field was measured along them."""
         groups, data = self.data.groups, self.data
         in_space = np.array([group.is_field for group in groups])
-        table = {"series": np.array([group.title for group in groups])[points.series], "t": points.times}
+        table = {"series": np.array([group.title for group in groups])[points.series]}
+        table["frequency" if data.is_spectrum else "t"] = points.times
         for index, axis in enumerate("xyz"):
             if in_space.any() and (index == 0 or data.places[:, index:].any()):
                 table[axis] = np.where(in_space[points.series], points.places[:, index], np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 from subdiffx.io.plots.figures import figure, label
 from subdiffx.io.plots.labels import Labels
 from subdiffx.runtime.arrays import Array, Mask
-from subdiffx.studies.fitting.data.observations import Points, logarithmic
+from subdiffx.studies.fitting.data.observations import Observations, Points, logarithmic
 from subdiffx.studies.fitting.report import text
 from subdiffx.studies.fitting.report.overlay import Overlay
 
@@ -18,11 +18,14 @@ MOST_SERIES, _ACROSS, _MOST_IN_LEGEND = 24, 3, 8
 def overview(overlay: Overlay, summary: text.Summary, on: Any = None) -> Any:
     """A figure of all groups and free tables, `on` an empty one if that is given."""
     count = min(len(overlay.data.groups), MOST_SERIES)
-    drawn, cells = grid_of(count + len(summary["tables"]), on)
+    pairs = _complex_pairs(overlay.data)[:MOST_SERIES]
+    drawn, cells = grid_of(count + len(summary["tables"]) + len(pairs), on)
     for index in range(count):
         FitPanel(overlay, index).draw(*stacked(drawn, cells[index]))
-    for cell, (name, table) in zip(cells[count:], summary["tables"].items(), strict=True):
+    for cell, (name, table) in zip(cells[count:], summary["tables"].items(), strict=False):
         draw_table(drawn.add_subplot(cell), name, table)
+    for cell, pair in zip(cells[len(cells) - len(pairs) :], pairs, strict=True):
+        _draw_nyquist(drawn.add_subplot(cell), overlay, pair)
     values = [f"{label(name)} = {text.estimate(entry)}" for name, entry in summary["parameters"].items()]
     across = min(len(cells), _ACROSS) + 1
     lines = ["    ".join(values[i : i + across]) for i in range(0, len(values), across)]
@@ -58,6 +61,32 @@ def draw_table(axes: Any, name: str, table: dict[str, list[float | None]]) -> No
     if low.min() > 0 and high.max() > 30 * low.min():
         axes.set_yscale("log")
     axes.set(xlabel="argument", ylabel=label(name))
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize=9)
+
+
+def _complex_pairs(data: Observations) -> list[tuple[int, int]]:
+    """The groups that are the two parts of one series, at the same frequencies."""
+    places = {group.title: index for index, group in enumerate(data.groups)} if data.is_spectrum else {}
+    pairs = [
+        (real, places.get(name[:-4] + "imag")) for name, real in places.items() if name.endswith("_real")
+    ]
+    return [
+        (real, imag)
+        for real, imag in pairs
+        if imag is not None
+        and np.array_equal(data.times[data.series == real], data.times[data.series == imag])
+    ]
+
+
+def _draw_nyquist(axes: Any, overlay: Overlay, pair: tuple[int, int]) -> None:
+    data, curves = overlay.data, overlay.data.curves()
+    real, imag = (data.values[data.series == index] for index in pair)
+    axes.plot(real, -imag, "o", markersize=4, label="data")
+    real, imag = (overlay.curves.fitted[curves.series == index] for index in pair)
+    axes.plot(real, -imag, color="C3", label="fit")
+    axes.set(xlabel=label(data.groups[pair[0]].title), ylabel="−" + label(data.groups[pair[1]].title))
+    axes.set_aspect("equal", adjustable="datalim")
     axes.grid(alpha=0.25)
     axes.legend(fontsize=9)
 
