@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from subdiffx.solver.temporal.grid import TimeGrid
     from subdiffx.studies.fitting import Fit, fit
     from subdiffx.studies.function import forward
+    from subdiffx.studies.questions.sweep import sweep
     from subdiffx.studies.ranking import compare
 
 __version__ = "0.3.0"
@@ -65,6 +66,7 @@ __all__ = [
     "response",
     "solve",
     "states",
+    "sweep",
     "symbol",
 ]
 _HOMES = {
@@ -81,6 +83,7 @@ _HOMES = {
     "solver.temporal.grid": "TimeGrid",
     "studies.fitting": "Fit fit",
     "studies.function": "forward",
+    "studies.questions.sweep": "sweep",
     "studies.ranking": "compare",
 }
 

@@ -216,6 +216,35 @@ def compare(
 
 
 @app.command()
+@_case_file
+@option("--vary", metavar="NAME=VALUES", multiple=True, required=True, help="Such as R=1,2,5 or R=1:5:9.")
+@_output
+@_settings
+@option("--resume", is_flag=True, help="Continue the sweep in the folder, if there is one.")
+@_overwrite
+def sweep(
+    file: Path,
+    vary: Sequence[str],
+    output: Path | None,
+    settings: Sequence[str],
+    resume: bool,
+    overwrite: bool,
+) -> None:
+    """Solve a case for every combination of some values.
+
+    NAME is any number that --set can change, such as alpha, a parameter or mesh.radius. VALUES are a list,
+    or LOW:HIGH:COUNT for even steps, or LOW:HIGH:COUNT:log for even ratios.
+    """
+    if resume and overwrite:
+        raise InputError("--resume continues earlier results and --overwrite replaces them: give only one.")
+    case = _case(file, settings)
+    from subdiffx.studies.questions.sweep import FILES, sweep_case
+
+    with _folder(output or case.output.directory, FILES, overwrite or resume, resumable=True) as folder:
+        sweep_case(case, vary, folder, process.console(), resume)
+
+
+@app.command()
 @argument("items", metavar="[ITEM]...", nargs=-1)
 @_output
 @_overwrite

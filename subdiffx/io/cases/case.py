@@ -144,7 +144,10 @@ class Case:
     @cached_property
     def problem(self) -> Problem:
         """Its `Problem`. The first use builds the mesh, and is collective."""
-        domain = domain_of(self.mesh, self.method.degree, self.comm)
+        return self.problem_on(domain_of(self.mesh, self.method.degree, self.comm))
+
+    def problem_on(self, domain: Domain) -> Problem:
+        """Its `Problem` on a mesh that is built already."""
         return Problem(domain, **self._model.arguments)
 
     @contextmanager
@@ -160,7 +163,7 @@ class Case:
             raise
 
     def _check_on(self, domain: Domain) -> None:
-        discrete = Discrete(Problem(domain, **self._model.arguments), self.method.degree, self.observed)
+        discrete = Discrete(self.problem_on(domain), self.method.degree, self.observed)
         engine_for(discrete, self._grid, self.method, Timings(), None)
         for name, line in self.output.profiles.items():
             key = f"output.profiles.{name}"

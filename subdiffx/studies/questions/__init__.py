@@ -1,0 +1,1 @@
+"""What if: one model solved for many sets of values."""
