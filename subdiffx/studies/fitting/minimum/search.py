@@ -12,6 +12,7 @@ _DECADES = np.array([0.5, 1, 2, 3, 4, 5.5, 7, 8.5, 10, 12, 14, 16])
 _NEARBY = np.geomspace(1.25, 8, 9)  # the factors for a number that may act in any way
 _MIDDLE_ORDER = 0.6
 _SWEEPS = 2
+_SLOPE, _PLATEAU = 1e-2, 1e-3  # relative changes of the cost: since the centre, and over a decade
 _SCATTER = 30.0  # the factor within which a positive value starts, on a side without a bound
 
 
@@ -79,16 +80,20 @@ def _swept(descent: Descent, start: Array) -> Array:
     best = np.where([parameter.is_order for parameter in descent.free], _MIDDLE_ORDER, start).clip(low, high)
     least = descent.cost(best)
     for members, factors in _lines(descent.free):
-        centre = best
+        centre, at_centre = best, least
         for outwards in (factors, 1 / factors):
-            previous = centre
+            previous, before = centre, at_centre
             for factor in outwards:
                 values = np.where(members, centre * factor, centre).clip(low, high)
                 if np.array_equal(values, previous) or np.isinf(cost := descent.cost(values)):
                     break
-                previous = values
                 if cost < least * (1 - 1e-9):
                     best, least = values, cost
+                # Past the slope and on the far plateau, only the solver's rounding is left to find.
+                is_level = factors is not _NEARBY and abs(cost - before) < _PLATEAU * cost
+                if is_level and abs(cost - at_centre) > _SLOPE * cost:
+                    break
+                previous, before = values, cost
     return best
 
 
