@@ -1,9 +1,10 @@
 """Expressions in x, y, z and t, as trees that NumPy evaluates."""
 
 import operator
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ SPACE = frozenset("xyz") | {"place"}  # "place" marks Python data that vary in s
 UNKNOWN = "@"  # begins the variable of a species, whose name may be any word
 PARAMETER = "$"  # begins the variable of a number that has not been given its value yet
 TABLE = "#"  # and that of a table, until the parser binds it
+_LARGE = 30  # nodes. In a smaller tree, looking for repeated parts costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,23 @@ class Node:
         for arg in self.args:
             yield from arg.walk()
         yield self
+
+    @cached_property
+    def shared(self) -> tuple["Node", list["Node"]]:
+        """An equal tree in which equal parts are one object, and the operations that it uses repeatedly."""
+        parts: dict[object, Node] = {}
+        uses: Counter[int] = Counter()
+
+        def merged(node: Node) -> Node:
+            args = tuple(map(merged, node.args))
+            key = node.op, node.value, *map(id, args)
+            if key not in parts:
+                parts[key] = replace(node, args=args)
+                uses.update(map(id, args))
+            return parts[key]
+
+        tree = merged(self)
+        return tree, [part for part in parts.values() if part.args and uses[id(part)] > 1]
 
 
 def _test(compare: Callable[[Values, Values], Values]) -> Callable[[Values, Values], Values]:
@@ -180,7 +199,22 @@ def substituted(node: Node, replacement: Callable[[Node], Node | None]) -> Node:
 def evaluate(node: Node, variables: Variables) -> Values:
     """The values of an expression. Where it is undefined they are NaN, without a warning."""
     with np.errstate(all="ignore"):
-        return _evaluate(node, variables)
+        return _evaluate(node, variables) if node.size < _LARGE else _evaluate_shared(node, variables)
+
+
+def _evaluate_shared(node: Node, variables: Variables) -> Values:
+    """A part that comes up again is computed once, as Arrhenius' factor is in a rate law's derivatives."""
+    tree, repeated = node.shared
+    return _evaluate_keeping(tree, variables, dict.fromkeys(map(id, repeated)))
+
+
+def _evaluate_keeping(node: Node, variables: Variables, kept: dict[int, Values | None]) -> Values:
+    """`kept` has a place for the values of each repeated part, by its id."""
+    if (found := kept.get(id(node))) is None:
+        found = operate(node, variables, lambda arg: _evaluate_keeping(arg, variables, kept))
+        if id(node) in kept:
+            kept[id(node)] = found
+    return found
 
 
 def _evaluate(node: Node, variables: Variables) -> Values:

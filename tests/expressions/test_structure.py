@@ -68,3 +68,13 @@ def test_a_pole_is_located_and_measured():
     peak, exponent = pole(lambda x: np.hypot(*(x - [0.31, 0.47]).T) ** -1.5, np.full(2, 0.4), 0.2 * np.eye(2))
     np.testing.assert_allclose([*peak, exponent], [0.31, 0.47, 1.5], rtol=1e-4)
     assert growth_exponent([4, 0, np.inf], [1, 1, 1], 16) == pytest.approx([0.5, 0, 0])
+
+
+def test_a_repeated_part_is_evaluated_once():
+    node = tree(" + ".join(f"{k}*x^{k}*exp(-1/(3 + t))" for k in range(5, 11)))
+    merged, repeated = node.shared
+    assert (merged, repeated) == (node, [tree("exp(-1/(3 + t))")])
+    x = np.linspace(0, 1, 5)
+    for t in (0.0, 1.0):
+        wanted = sum(k * x**k for k in range(5, 11)) * np.exp(-1 / (3 + t))
+        np.testing.assert_allclose(evaluate(node, {"x": x, "t": t}), wanted, rtol=1e-14)
