@@ -1,5 +1,7 @@
 """Hydrogen in a foil, from a case file with `mesh.tolerance`, against finite volumes."""
 
+import dataclasses
+
 import kinetics_desorption as desorption
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from sampling import WHOLE
 import subdiffx as sd
 
 pytestmark = pytest.mark.statistical
+slow = pytest.mark.skipif(not WHOLE, reason="it is slow, so `make verify` runs it")
 
 
 def gap(found, expected):
@@ -25,16 +28,29 @@ def test_the_finite_volumes_give_the_stated_figures():
             assert gap(coarse[name], desorption.CONVERGED[name]) < 0.01
 
 
-def test_the_case_meets_its_tolerances():
-    in_space, in_time = (1e-2, 1e-4) if WHOLE else (5e-2, 1e-3)
-    case = sd.read_case(desorption.CASE, {"mesh.tolerance": in_space, "time.tolerance": in_time})
-    solution = sd.solve(case)
-    assert solution.summary["warnings"] == []
+def assert_close(solution, allowed):
     rows = np.isin(solution.series["t"], desorption.TIMES)
-    allowed = in_space + in_time + desorption.UNCERTAINTY
     for name, expected in desorption.CONVERGED.items():
         assert gap(solution.series[name][rows], expected) < allowed, name
     # The flux under the beam is five times the peak on the ramp, which is what an experiment measures.
     ramp = desorption.TIMES > desorption.RAMP_ON
     spectrum = np.array(desorption.CONVERGED["desorption"])[ramp]
     assert gap(solution.series["desorption"][rows][ramp], spectrum) < allowed
+
+
+@slow
+def test_the_model_on_a_coarse_graded_mesh():
+    case, cells = sd.read_case(desorption.CASE), 40
+    domain = sd.interval([0, desorption.THICKNESS], cells=cells)
+    x = domain.mesh.geometry.x[:, 0]
+    x[:] = desorption.graded(cells)[np.rint(x * cells / desorption.THICKNESS).astype(int)]
+    outputs = {"times": desorption.TIMES, "fluxes": ["left"], "series": {"desorption": "-mobile_flux_left"}}
+    problem = dataclasses.replace(case.problem, domain=domain)
+    assert_close(sd.solve(problem, sd.TimeGrid(500, tolerance=1e-2), **outputs), 0.1)
+
+
+@slow
+def test_the_case_meets_its_tolerances():
+    solution = sd.solve(sd.read_case(desorption.CASE))
+    assert solution.summary["warnings"] == []
+    assert_close(solution, 1e-2 + 1e-4 + desorption.UNCERTAINTY)

@@ -147,3 +147,14 @@ def test_the_time_of_an_early_event_meets_the_tolerance(share):
     expected = np.exp(optimize.brentq(lambda s: lost(np.exp(s)) - share, -35, 0, xtol=1e-7))
     assert solution.summary["events"]["out"] == pytest.approx(expected, rel=1e-2, abs=0)
     assert solution.summary["space_error"]["events.out"] <= 1e-2
+
+
+def test_a_steady_source_at_the_centre_of_a_sphere():
+    """The solution settles at (1/r − 1)/2π, which needs cells too small for the paper's engine."""
+    domain = sd.interval(coordinates="spherical", tolerance=1e-3)
+    problem = sd.Problem(domain, 1, points={"well": sd.PointSource([0], rate=2)})
+    solution = sd.solve(problem, sd.TimeGrid(3), frames=[3], probes={"p": [0.5]})
+    assert solution.summary["warnings"] == []
+    assert [solution.series[name][-1] for name in ("mass", "p")] == pytest.approx(
+        [1 / 3, 0.5 / np.pi], rel=1e-3
+    )
