@@ -7,6 +7,7 @@ import numpy as np
 
 from subdiffx.expressions.exponentials import ComplexArray
 from subdiffx.io.plots.figures import Panel, label, laid_out
+from subdiffx.io.plots.labels import number
 from subdiffx.runtime.arrays import Array
 
 _MOST_SERIES = 6  # more panels would not be read
@@ -39,7 +40,8 @@ def nyquist(frequencies: Array, series: Mapping[str, ComplexArray], on: Any = No
         plane.plot(values.real[order], -values.imag[order], **_style(order.size))
         for end in (end for end in order[[0, -1]] if np.isfinite(values[end])):
             place = values[end].real, -values[end].imag
-            plane.annotate(f"{frequencies[end]:.3g}", place, (5, 3), textcoords="offset points", size="small")
+            text = f"f = {number(frequencies[end])}"
+            plane.annotate(text, place, (-5, 5), textcoords="offset points", size="small", ha="right")
         plane.set(xlabel=f"Re {label(name)}", ylabel=f"−Im {label(name)}")
         plane.margins(0.08)
         plane.set_aspect("equal", adjustable="datalim")

@@ -212,6 +212,12 @@ def _spectrum(stiffness: Array, shift: float) -> tuple[Array, Array]:
     """Eigenpairs by way of a Cholesky factor, so that stiff modes do not blur the slow ones."""
     if stiffness.size == 0:
         return np.zeros(0), stiffness
-    factor = linalg.cholesky(stiffness + shift * np.eye(len(stiffness)))
+    try:
+        factor = linalg.cholesky(stiffness + shift * np.eye(len(stiffness)))
+    except linalg.LinAlgError:
+        raise SolveError(
+            "rounding has spoilt the Krylov basis: the diffusivity is too large beside the transfer and the "
+            'time. Lower it, since the body is well mixed long before, or use method.scheme = "collocation".'
+        ) from None
     _, roots, rotation = linalg.svd(factor, lapack_driver="gesvd")
     return np.maximum(roots[::-1] ** 2 - shift, 0), rotation[::-1].T

@@ -16,7 +16,8 @@ TAIL = 3e-3  # the estimated error in a tail, beside its value: a third of what 
 TAIL_DEPTH = 1e-12  # of a field's peak: below this share, its tail is held to no more
 # Of the size of the terms that add up to a quantity: no error is sought below this. A flux is a difference
 # of terms that are larger by the number of cells across the mesh.
-_FLOOR, _FLOOR_OF_FLUXES = 1e-11, 1e-13
+_FLOOR, _OF_FLUXES = 1e-11, 1e-2
+_NOISE = 100.0  # the bound on the error that rounding in the samples gives, over that rounding. Empirical.
 _SKETCH = 0.5  # of what a field is allowed, since its norms are known only to about a fifth
 
 
@@ -71,11 +72,11 @@ class Allowance:
         gross = np.einsum("jp,jpq->jq", inverse.terms.amplitudes, channels.quantities(inverse.sampled.values))
         levels = np.maximum(gross[:, fields].max(axis=0), variations[fields])
         self.rounding = transfer.rounding(line.abscissa, levels)
-        shares = np.full(variations.size, _FLOOR)
-        shares[fluxes.start : fields.start] = _FLOOR_OF_FLUXES
-        natural, of_rounding = channels.natural_sizes(np.array([levels, self.rounding]), line.points[[0, 0]])
-        of_rounding[fluxes.start : fields.start] *= _FLOOR_OF_FLUXES / _FLOOR
-        self.floors = np.maximum(np.maximum(shares * natural, of_rounding), 1e-300)
+        sizes_of_fields = np.array([levels, np.minimum(_NOISE * self.rounding, _SKETCH * tolerance * levels)])
+        natural, noise = channels.natural_sizes(sizes_of_fields, line.points[[0, 0]])
+        self.floors = np.maximum(np.maximum(_FLOOR * natural, noise), 1e-300)
+        self.floors[fluxes.start : fields.start] *= _OF_FLUXES
+        self.rounding /= np.maximum(levels, 1e-300)
 
         self.overall = np.maximum(tolerance * variations, self.floors)
         self.overall[fields] = np.maximum(_SKETCH * tolerance * variations, self.floors)[fields]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from subdiffx.expressions.exponentials import ComplexArray
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.solver.inverted.data import TimeCourse
 from subdiffx.solver.temporal.rational import BromwichLine
 from subdiffx.solver.temporal.recurrence import Recurrence
@@ -82,11 +82,20 @@ class Inverse:
         count = 1 + 2 * line.poles.size
         self.misfits = np.empty(shape)
         self._plain, self._growing = (np.zeros((shape[1], size, shape[2])) for size in (count, count + 1))
-        self._fits = _fits(terms, sampled.values[..., channels.fields])
+        sizes, series = abs(sampled.values), channels.fields.start
+        sizes = np.dstack([sizes[..., :series], sizes[..., series:].max(axis=2)])  # all fields share a fit
+        emphases, brief = _emphases(terms.amplitudes, sizes)
+        self._fits = [(line, np.flatnonzero(~brief[:, -1]).tolist())]
+        for row in np.flatnonzero(brief[:, -1]).tolist():
+            self._fits.append((replace(line, emphasis=emphases[:, row, -1]), [row]))
         for own, inputs in self._fits:
             coefficients, misfits = own.fit(sampled.values[:, inputs].reshape(shape[0], -1))
             self.misfits[:, inputs] = misfits.reshape(shape[0], len(inputs), -1)
             self._plain[inputs] = coefficients.reshape(count, len(inputs), -1).swapaxes(0, 1)
+        for row, channel in np.argwhere(brief[:, :-1] | brief[:, -1:]).tolist():
+            own = replace(line, emphasis=emphases[:, row, channel])
+            coefficients, misfits = own.fit(sampled.values[:, row, [channel]])
+            self._plain[row, :, channel], self.misfits[:, row, channel] = coefficients[:, 0], misfits[:, 0]
         for row, flux in np.argwhere(line.grows(sampled.values[..., fluxes])).tolist():
             channel = fluxes.start + flux
             found = line.fit_growing(sampled.values[:, row, channel])
@@ -112,15 +121,14 @@ class Inverse:
         return found
 
 
-def _fits(terms: TermResponses, sketches: ComplexArray) -> list[tuple[BromwichLine, list[int]]]:
-    """The inputs by the line that fits them, from the `sketches` of their fields (points, inputs, channels).
+def _emphases(amplitudes: Array, sizes: Array) -> tuple[Array, Mask]:
+    """The weights of the points in the fit of each (input, quantity), and which of those need them.
 
-    A brief pulse has large amplitudes at high z. If the response has fallen there, it must be fitted
-    relative to what is left of it.
+    A misfit counts by the `amplitudes` (points, inputs), which for a brief pulse rise with z. For the sake of
+    tails, no point weighs less than makes the largest of the `sizes` (points, inputs, quantities) count as
+    much as the whole response.
     """
-    sizes = np.maximum.accumulate(abs(sketches).max(axis=2)[::-1])[::-1]
-    amplitudes = np.maximum(terms.amplitudes, 1e-300)
-    emphases = 1 / np.maximum(amplitudes[0] / amplitudes, sizes / np.maximum(sizes[0], 1e-300))
-    brief = (emphases[-1] > _BRIEF) & (sizes[0] > 0)
-    own = [(replace(terms.line, emphasis=emphases[:, row]), [row]) for row in np.flatnonzero(brief).tolist()]
-    return [(terms.line, np.flatnonzero(~brief).tolist()), *own]
+    gross = (amplitudes[..., None] * sizes).max(axis=0)
+    least = np.maximum(gross / np.maximum(sizes.max(axis=0), 1e-300), 1e-300)
+    emphases = np.where(gross > 0, np.maximum(amplitudes[..., None], least), least) / least
+    return emphases, emphases[-1] > _BRIEF

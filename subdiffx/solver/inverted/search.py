@@ -21,8 +21,8 @@ _SHARE = 0.45  # of the allowance, for each of the two errors. The rest is for t
 _MARKED = 0.15  # points with this share of the largest error are refined. Empirical: with less, noise is too
 # Beyond these, collocation costs less: points on the line, entries of their responses, and vectors.
 _MOST_POINTS, _MOST_ENTRIES, _MOST_VECTORS = 2000, 60_000_000, 400
-_MOST_REFINEMENTS = 30
-_NOISE, _PATIENCE = 1e-9, 3  # a misfit below this share that so many refinements do not halve is rounding
+_MOST_REFINEMENTS, _MOST_FOR_TAILS = 30, 5
+_NOISE, _PATIENCE = 1e-8, 3  # a misfit below this share that so many refinements do not halve is rounding
 _ROUNDS_PER_SHIFT = (
     10  # after which a basis that is far from done gets a shift for its worst time. Empirical.
 )
@@ -58,6 +58,7 @@ class InversionSearch:
         self._random = np.random.default_rng(0)
         self._line_history: list[float] = []
         self._basis_history: list[float] = []
+        self._for_tails = 0  # refinements that only a tail asked for
         self._groups, self._shifted = _FEWEST_GROUPS, 0
         self._earlier: Inverse | None = None  # on the basis before its latest round
         basis = transfer.basis
@@ -156,9 +157,7 @@ class InversionSearch:
         )
 
     def _require_resolvable(self, allowed: Allowance) -> None:
-        fields = self._transfer.channels.fields
-        varies = allowed.variations[fields] > 0
-        if (allowed.rounding > self._tolerance * allowed.peaks[fields])[varies].any():
+        if allowed.rounding.max() > self._tolerance / 2:
             raise Declined("the rounding of its matrices would show")
 
     def _excess_in_tails(self, allowed: Allowance, bounds: Array) -> Array:
@@ -180,7 +179,10 @@ class InversionSearch:
         worse = Inverse(thinned, self.inverse.sampled, channels)
         gaps = channels.quantities(worse.at(self._looks.times[doubtful]) - allowed.values[doubtful])
         excess = np.minimum(gaps, bounds) / np.maximum(wanted[doubtful], 1e-300)
-        if ((excess > 1) & (wanted[doubtful] < allowed.floors * 1e-3)).any():
+        self._for_tails += excess.max() > 1
+        if (
+            (excess > 1) & (wanted[doubtful] < allowed.floors * 1e-3)
+        ).any() or self._for_tails > _MOST_FOR_TAILS:
             raise Declined("its tail falls below what rounding lets an inversion show")
         return np.asarray(excess.max(axis=0))
 

@@ -9,7 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import subdiffx as sd
+from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.algebra import linear
+from subdiffx.solver.algebra.krylov import _spectrum
 from subdiffx.solver.algebra.linear import LinearSolver
 
 FIXED = np.array([0, 5])
@@ -107,3 +109,8 @@ def test_a_cycle_that_amplifies_hides_no_error():
     A, x = cube(25, flow=2), np.random.default_rng(0).uniform(size=25**3)
     x[FIXED] = 0
     np.testing.assert_allclose(solver_for(A, symmetric=False)[0].solve(A @ x), x, atol=1e-8)
+
+
+def test_a_basis_that_rounding_has_spoilt_is_an_error_with_a_remedy():
+    with pytest.raises(SolveError, match="rounding has spoilt the Krylov basis"):
+        _spectrum(-np.eye(2), 0.5)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sampling
 from exact import Rod, Term, cosine, response
-from scipy.special import erfc, erfcx
+from scipy.special import erfc, erfcx, gamma
 
 import subdiffx as sd
 from subdiffx.problem.observed import Observed
@@ -133,6 +133,23 @@ def test_a_tail_is_right_to_one_percent(method):
     exact = rod.driven(rod.M.sum(axis=1), [Term(1, 1, -1)], times) @ rod.M.sum(axis=1)
     assert exact[-1] < 1e-10 * found.series["mass"].max()
     np.testing.assert_allclose(at(found, "mass", times), exact, rtol=0.01)
+
+
+def test_a_brief_pulse_in_a_very_long_run():
+    """All that enters leaves in the end, and the outlet's tail falls like t^(−1−α)."""
+    times, asked = np.array([1e4, 1e6]), {"probes": {"p": 1}, "fluxes": ["right"], "frames_only": True}
+    found = sd.solve(column("t < 0.1"), sd.TimeGrid(1e6, tolerance=1e-6), INVERSION, times=times, **asked)
+    assert found.series["inflow_right"][-1] == pytest.approx(-0.1, rel=1e-4)
+    tail = 0.1 * 0.98 * 0.3 * 0.6 / gamma(0.4) * times**-1.6  # 0.98 is the mean time of passage
+    np.testing.assert_allclose(at(found, "p", times), tail, rtol=0.01)
+
+
+def test_a_mass_that_is_conserved_is_held_to_rounding_only():
+    problem = sd.Problem(
+        sd.interval(cells=300), 0.9, capacity=2, initial="x < 0.5", boundary={"default": sd.Flux()}
+    )
+    mass = sd.solve(problem, sd.TimeGrid(1e3, tolerance=1e-6), INVERSION).series["mass"]
+    np.testing.assert_allclose(mass, 0.5, rtol=1e-8)
 
 
 def test_an_oscillation_is_found_though_only_the_end_is_asked_for():
