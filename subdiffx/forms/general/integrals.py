@@ -17,7 +17,7 @@ import numpy as np
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Values, evaluate
 from subdiffx.forms.general.analysis import is_polynomial_operation, is_steep
-from subdiffx.forms.general.assembly import Assembler, FormKind
+from subdiffx.forms.general.assembly import Assembler, FormKind, PatchEntries
 from subdiffx.forms.general.layout import LocalMatrix
 from subdiffx.forms.general.leaves import remembering
 from subdiffx.forms.quadrature import Patch
@@ -192,17 +192,16 @@ class PointwiseIntegral:
             return tested(self._patches, found, (rows, at.values.shape[-1]))
 
     def jacobian(self, at: StageValues, each_stage: bool) -> list[JacobianBlock]:
-        integrand = self.integrand
-
-        def slope(one: StageValues, column: int, patch: Patch) -> list[Values]:
-            return [integrand.slopes(one.variables(patch, integrand.unknowns), one, column)[0][0]]
-
-        columns = [k for k, name in enumerate(at.names) if name in integrand.unknowns]
-        return [
-            JacobianBlock(factors, column, self._matrix(partial(slope, one, column)))
-            for factors, one in linearisation_points(at, each_stage)
-            for column in columns
-        ]
+        integrand, blocks = self.integrand, []
+        served, points = linearisation_points(at, each_stage)
+        variables = partial(points.variables, species=integrand.unknowns)
+        for column, name in enumerate(at.names):
+            if name in integrand.unknowns:
+                slopes = _AtAllPoints(
+                    self._patches, variables, partial(integrand.slopes, at=points, column=column)
+                )
+                blocks += [JacobianBlock(f, column, self._matrix(slopes.at(k))) for k, f in enumerate(served)]
+        return blocks
 
 
 class FluxIntegral:
@@ -231,29 +230,27 @@ class FluxIntegral:
         return self._assembler.tested_with_gradients(flux)
 
     def jacobian(self, at: StageValues, each_stage: bool) -> list[JacobianBlock]:
-        return [
-            JacobianBlock(factors, column, matrix)
-            for factors, one in linearisation_points(at, each_stage)
-            for column, matrix in self._matrices(one)
-        ]
-
-    def _matrices(self, one: StageValues) -> Iterator[tuple[int, LocalMatrix]]:
-        """The derivatives at one time, each with the species that it is by."""
-        integrand, assemble = self.integrand, self._assembler.on_cells
-        variables = partial(self._variables, one, self._assembler.gradients(one.values[:, self._row]))
-
-        def diffusivity(patch: Patch) -> list[Values]:
-            there = variables(patch)
-            return [np.broadcast_to(evaluate(node, there), _shape(there))[0] for node in self._by_gradient]
-
-        def drift(column: int, patch: Patch) -> list[Values]:
-            return [values[0] for values in integrand.slopes(variables(patch), one, column)]
-
+        integrand, patches = self.integrand, self._assembler.patches
+        served, points = linearisation_points(at, each_stage)
+        gradients = self._assembler.gradients(points.values[:, self._row])
+        variables = partial(self._variables, points, gradients)
+        parts: list[tuple[int, FormKind, OnPatch]] = []
         if self._diffusion:
-            yield self._row, assemble(self._diffusion, diffusivity)
-        for column, name in enumerate(one.names):
+            parts.append((self._row, self._diffusion, self._diffusivity))
+        for column, name in enumerate(at.names):
             if any(node != ZERO for node in integrand.derivatives(UNKNOWN + name)):
-                yield column, assemble("drift", partial(drift, column))
+                parts.append((column, "drift", partial(integrand.slopes, at=points, column=column)))
+        blocks = []
+        for column, kind, function in parts:
+            coefficient = _AtAllPoints(patches, variables, function)
+            for k, factors in enumerate(served):
+                blocks.append(
+                    JacobianBlock(factors, column, self._assembler.on_cells(kind, coefficient.at(k)))
+                )
+        return blocks
+
+    def _diffusivity(self, variables: dict[str, Any]) -> list[Array]:
+        return [np.broadcast_to(evaluate(node, variables), _shape(variables)) for node in self._by_gradient]
 
     @cached_property
     def _by_gradient(self) -> list[Node]:
@@ -280,12 +277,22 @@ def factors_at(datum: Datum, node: Node, times: Array) -> Array:
     return values
 
 
-def linearisation_points(at: StageValues, each_stage: bool) -> list[tuple[Array, StageValues]]:
-    """Where to take Jacobians: at each stage, or at the middle one. Each has a 1 for the stages it serves."""
+def linearisation_points(at: StageValues, each_stage: bool) -> tuple[Array, StageValues]:
+    """Where to take Jacobians, at each stage or at the middle one, with a row of 1s for those it serves."""
     count = at.times.size
-    if each_stage:
-        return [(factors, at.only(stage)) for stage, factors in enumerate(np.eye(count))]
-    return [(np.ones(count), at.only(count // 2))]
+    return (np.eye(count), at) if each_stage else (np.ones((1, count)), at.only(count // 2))
+
+
+class _AtAllPoints:
+    """A coefficient at all linearisation points. One evaluation for all costs little more than one each."""
+
+    def __init__(
+        self, patches: list[Patch], variables: Callable[[Patch], dict[str, Any]], function: OnPatch
+    ) -> None:
+        self._values = {id(patch): function(variables(patch)) for patch in patches}
+
+    def at(self, point: int) -> PatchEntries:
+        return lambda patch: [entry[point] for entry in self._values[id(patch)]]
 
 
 def tested(patches: list[Patch], values: Iterator[Array], shape: tuple[int, ...]) -> Array:

@@ -1,7 +1,5 @@
 """Whether a flow that is too fast for the cells shows in the solution."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
@@ -9,8 +7,10 @@ from subdiffx.forms.fineness.roughness import Roughness
 from subdiffx.forms.general.integrals import StageValues
 from subdiffx.forms.general.peclet import Peclet
 from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.parallel import greatest
 
-_VISIBLE = 3e-3  # the estimated error in one cell, beside the field's largest value
+_VISIBLE = 3e-3  # the estimated error in one cell, beside the field's range
+_FLAT = 1e-9  # of the field's size: a smaller range may be the error of the steps
 
 
 class Oscillation:
@@ -40,9 +40,11 @@ class Oscillation:
 
     def _is_rough(self, row: int, entries: Array) -> bool:
         space = self._discrete.space
-        if not (largest := space.comm.allreduce(abs(entries).max(initial=0), MPI.MAX)):
+        highest, minus_lowest = greatest(space.comm, np.max([entries, -entries], axis=1, initial=-np.inf))
+        extent = highest + minus_lowest
+        if extent <= _FLAT * max(highest, minus_lowest):
             return False
         if row not in self._roughness:
             self._roughness[row] = Roughness(space, self._discrete.equations[row])
-        squares, _ = (roughness := self._roughness[row]).squares(entries / largest)
+        squares, _ = (roughness := self._roughness[row]).squares((entries + minus_lowest) / extent)
         return bool(space.comm.allreduce(bool((squares > _VISIBLE**2 * roughness.cells.volumes).any())))

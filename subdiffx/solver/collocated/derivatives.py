@@ -165,7 +165,9 @@ class PointDerivative:
         owns = [h**order * no_past.derivative(h, np.full(self._rule.degree, order))[0] for order in orders]
         columns = [k for k, name in enumerate(self._at.names) if name in self._store.content.unknowns]
         each_stage = self._each_stage and self._store.order.datum.node.in_time
-        for stages, one in linearisation_points(self._at, each_stage):
+        served, points = linearisation_points(self._at, each_stage)
+        for point, stages in enumerate(served):
+            one = points.only(point)
             order = self._order[np.flatnonzero(self._at.times == one.times[0])[0]]
             weights = self._by_cell(chebyshev((order - low) / (high - low or 1)).T * h**-order)
             for own, weight in zip(owns, weights, strict=True):

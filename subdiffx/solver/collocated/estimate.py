@@ -46,10 +46,9 @@ def wider_apart(corrected: Step, basic: Step, missed: Array, scales: Array, norm
     """
     change = _COVER * np.tensordot(corrected.rule.stages(basic.rule.points), missed, 1)
     difference = basic.values[-1] - corrected.values[-1]
-    plus, minus = (
-        np.hypot.reduce(norms((difference + sign * change[-1])[None]) / scales) for sign in (1, -1)
-    )
-    return change if plus >= minus else -change
+    with np.errstate(over="ignore"):
+        plus, minus = (norms((difference + sign * change[-1])[None]) / scales for sign in (1, -1))
+        return change if (plus**2).sum() >= (minus**2).sum() else -change
 
 
 def safety(degree: int, singularity: float) -> float:

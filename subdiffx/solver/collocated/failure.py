@@ -13,7 +13,7 @@ from subdiffx.runtime.errors import SolveError
 _MOST_FORCED = 20  # steps in a row that were too short to be shortened, and were taken with their errors
 # The pace is judged over so many steps. A run has stuck if a quarter of them could not be solved at first,
 # they got no further than twice those before, and at that pace it would need more than _HOPELESS steps.
-_WINDOW, _HOPELESS = 100, 20_000
+_WINDOW, _HOPELESS = 40, 20_000
 _DECADES = 100.0  # the ratio between the distances from a blow-up at which the solution is compared
 
 

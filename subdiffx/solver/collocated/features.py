@@ -34,12 +34,12 @@ from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import shown
 from subdiffx.solver.temporal.radau import Lagrange, Radau
 
-# A step is cut into pieces, and each piece with a feature again. What the samples show, such as a jump,
-# is located to 1/64 of the step. What only the bounds show is sought down to 5e-7 of it.
-_PIECES, _LEAST_CUTS, _MOST_CUTS = 8, 2, 7
+# A step is cut into pieces, and each piece with a feature again, down to 5e-7 of the step.
+_PIECES, _MOST_CUTS = 8, 7
 _MOST_PIECES = 200_000  # at once, which limits the memory
 # Lobatto's rule on each piece. It includes the ends, and is exact up to the degree 9.
 _LOBATTO = Lagrange((np.r_[-1, roots_jacobi(4, 1, 1)[0], 1] + 1) / 2)
+_JUMP_ERROR = 0.3  # its largest weight, and so the most that it makes of a jump
 _BULGE = 0.1  # of its range, by which a polynomial that a step resolves may pass its values at the stages
 _NEGLIGIBLE = 1e-4  # of the local tolerance, times the largest rate on the patch
 _POLE = 1e4  # times the largest rate at the stages. A pole that is located to rounding exceeds it by far
@@ -176,8 +176,11 @@ def _quadrature_error(node: Node, paths: _Paths, sampled_mean: Array, negligible
         error += np.bincount(points, integrals, count)
 
         (low, high), rough = inspected(node, {name: _hull(some, 0) for name, some in inputs.items()})
-        unseen = width * (high - low - np.ptp(values, axis=0))
-        again = rough & ((cuts < _LEAST_CUTS) | (unseen > 0.1 * abs(error[points]) + negligible))
+        with np.errstate(invalid="ignore"):
+            unseen = width * (high - low - np.ptp(values, axis=0))
+        chords = values[0] + _LOBATTO.nodes[:, None] * (values[-1] - values[0])
+        doubt = unseen + _JUMP_ERROR * width * abs(values - chords).max(axis=0)
+        again = rough & (doubt > 0.1 * abs(error[points]) + negligible)
         if cuts == _MOST_CUTS or not 0 < _PIECES * again.sum() <= _MOST_PIECES:
             break
         error -= np.bincount(points[again], integrals[again], count)

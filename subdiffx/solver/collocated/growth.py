@@ -23,6 +23,9 @@ from subdiffx.solver.collocated.stages.system import StageSystem
 
 _MOST_GROWTH = 0.5  # of μ^(1/α). The step's equations become singular near 1
 _MOST_SHORTENING = 1e3  # at once, since a small α makes any rate above 1 look enormous
+# The nodes' rates are a cheap bound. Once that has been near the limit for so many tries, or above it, the
+# true rate is computed.
+_HOLDING, _PATIENCE = 0.7, 8
 _VECTORS = 16  # of Arnoldi's method, which finds the eigenvalues next to its shift first
 _NODES = 500  # at which the species' coupling is looked at
 # A computed rate is relied upon for so many steps, unless the step or the nodes' rates grow by this factor.
@@ -45,14 +48,16 @@ class Growth:
     def __init__(self, tdim: int, options: Mapping[str, OptionValue]) -> None:
         self._tdim, self._options = tdim, options
         self._single: SingleStage | None = None
-        self._computed = _Computed()
+        self._computed, self._held_back = _Computed(), 0
 
     def excess(self, system: StageSystem, h: float, order: float) -> float:
         """How many times too long a step with this Jacobian is, at its least stable stage."""
-        bounds, known = _bounds(system), self._computed
+        bounds, known = node_rates(system), self._computed
         bound = float(bounds.max())
-        if bound < _MOST_GROWTH**order:
-            return float(bound ** (1 / order) / _MOST_GROWTH)
+        at_most = min(bound, _MOST_SHORTENING**order) ** (1 / order) / _MOST_GROWTH
+        self._held_back = self._held_back + 1 if at_most > _HOLDING else 0
+        if at_most < 1 and self._held_back <= _PATIENCE:
+            return float(at_most)
         longer = h > _TRUSTED_GROWTH * known.length
         if (
             longer
@@ -62,7 +67,7 @@ class Growth:
             rate = self._fastest(_at_stage(system, int(bounds.argmax())), 1.5 * bound, order)
             known = _Computed(min(rate, _MOST_SHORTENING**order), h, bound)
         self._computed = replace(known, age=known.age + 1)
-        return float(known.rate ** (1 / order) * h / known.length / _MOST_GROWTH)
+        return float(min(known.rate ** (1 / order) * h / known.length / _MOST_GROWTH, at_most))
 
     def _fastest(self, system: StageSystem, shift: float, order: float) -> float:
         """By Arnoldi's method on (J + shift S)⁻¹ S, for a shift beyond all rates."""
@@ -102,7 +107,7 @@ def _at_stage(system: StageSystem, stage: int) -> StageSystem:
     return StageSystem(system.layout, system.fixed, parts)
 
 
-def _bounds(system: StageSystem) -> Array:
+def node_rates(system: StageSystem) -> Array:
     """At each stage, the fastest growth at any node, were nothing to move.
 
     A species' own rate counts even where the others hold it back, since diffusion can lay it bare (Turing).

@@ -5,6 +5,7 @@ solution, one degree higher and with a past of its own, then takes the same step
 reported, and the difference of the two is the basic one's global error.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum
 from itertools import compress
@@ -16,6 +17,7 @@ from subdiffx.forms.general.fluxes import Fluxes
 from subdiffx.forms.general.integrals import OutOfRange
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.collocated.control import Controller
 from subdiffx.solver.collocated.defect import Defects, Fading, LocalError
 from subdiffx.solver.collocated.estimate import wider_apart
@@ -37,6 +39,7 @@ _FOLLOWING = 1e-9  # their accuracy on given steps, so that results vary smoothl
 _ROUNDED_TIME = 30 * np.finfo(float).eps  # the noise in t, with what interpolating the data makes of it
 _EMERGING = 10.0  # a species whose scale grows so many times in a step has only just begun
 _UNRESOLVED = 1e-3  # of the size to come: so far, the errors that are allowed may exceed the solution
+_LEAP = 1e-11  # of the time: a hundred of the shortest steps, and so well beyond where those have stuck
 _UNSOLVABLE = 1e-40  # of the end: a first step so short changes nothing, so shortening it is no help
 
 
@@ -44,7 +47,7 @@ class Purpose(Enum):
     """What a pass is for."""
 
     CHECKED = "both solutions, with the global error"
-    PILOT = "the same, but a species that is just emerging may have any error"
+    PILOT = "the same, but a species that is just emerging may be wrong by more than its size"
     UNCHECKED = "the basic solution alone, which has the full degree"
 
 
@@ -126,12 +129,14 @@ class March:
                 error, growth = self._try(span, guess, local, wait, regardless=shortest)
             except (NoConvergence, OutOfRange) as cause:
                 if shortest or (span.fresh and span.length < _UNSOLVABLE * self._form.end):
-                    raise self._record.diagnosis(cause) from None
+                    return self._leap(stop, row, local, cause)
                 control.shorten(span, 0.01 if span.fresh else 0.3)
                 guess, unsolved = None, True
             else:
+                if shortest and growth > 1 and self._purpose != Purpose.PILOT:
+                    return self._leap(stop, row, local, None)
                 if shortest or max(error, growth) <= 1:
-                    return self._settle(_Attempt(span, row, error, growth, unsolved))
+                    return self._offer(_Attempt(span, row, error, growth, unsolved))
                 if error > 1:
                     control.reject(span, error)
                 if growth > 1:
@@ -155,7 +160,7 @@ class March:
                     raise self._record.diagnosis(cause) from None
                 span, guess = Span(span.start, span.start + span.length / 2, span.fresh), None
             else:
-                return self._settle(_Attempt(span, stop))
+                return self._offer(_Attempt(span, stop))
 
     def accept(self) -> None:
         """Keep the step that was solved last."""
@@ -174,7 +179,27 @@ class March:
         if span.stop in timeline.jumps:
             self.control.jump()
 
-    def _settle(self, attempt: _Attempt) -> Step:
+    def _leap(self, stop: float, row: float, local: float, cause: SolveError | None) -> Step:
+        """Pass a runaway that is too fast for the rounding of t, or else raise why no step will do.
+
+        At the order α a rate λ acts within the time λ^(−1/α). So at a low order, an ignition is all but a
+        jump to another branch. One very short step goes there, and the steps start afresh.
+        """
+        t = self.control.time
+        span = Span(t, min(t * (1 + _LEAP), stop), fresh=True)
+        accuracy, stable = self._accuracy(span, local).times(_ALGEBRAIC), t > self.control.origin
+        with suppress(NoConvergence, OutOfRange):
+            for solution in self.solutions[::-1] if stable else ():
+                solution.begin(span)
+                step = solution.solve(solution.settled(), accuracy)
+                stable &= self._growth(solution, self._norms(step.values)) <= 1
+            if stable:
+                self._check_conditions()
+                self.control.jump()
+                return self._offer(_Attempt(span, row, unsolved_before=True))
+        raise self._record.diagnosis(cause) from None
+
+    def _offer(self, attempt: _Attempt) -> Step:
         """Singular data may make the solution infinite at first, so then only rows count for the scales."""
         self._attempt, step = attempt, self.solutions[0].step
         if not (step.span.fresh or self._shared.timeline.singularity) or attempt.row <= step.span.stop:
@@ -230,7 +255,7 @@ class March:
         """The worst species' error over what is allowed, which includes what the rounding of t does."""
         step, errors = self._basic.step, found.at_next_row
         if self._purpose == Purpose.PILOT:
-            errors = errors * (scales < _EMERGING * self.scales.so_far())
+            allowed = np.where(scales > _EMERGING * self.scales.so_far(), _EMERGING * scales, allowed)
         elif self._form.nonlinear:
             errors = errors + found.second_order(scales, fading)
         moved = self._norms(step.values[2:] - step.values[1])

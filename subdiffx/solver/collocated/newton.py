@@ -14,6 +14,7 @@ from subdiffx.forms.general.applied import LoadValues
 from subdiffx.forms.general.integrals import OutOfRange, Secants, StageValues
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.collocated.equations import Jacobian, Residual, StageEquations
+from subdiffx.solver.collocated.growth import node_rates
 from subdiffx.solver.collocated.norms import Norms
 from subdiffx.solver.collocated.scales import Accuracy
 from subdiffx.solver.collocated.stages.system import NoConvergence, StageSolver, StageSystem
@@ -21,6 +22,7 @@ from subdiffx.solver.collocated.stages.system import NoConvergence, StageSolver,
 # Beyond the first limit a shorter step is cheaper. The second is for full Newton, where it may not help.
 _ITERATIONS, _FULL_ITERATIONS = 12, 60
 _HALVINGS, _FULL_HALVINGS = 2, 20  # of one correction
+_SETTLING_ITERATIONS, _SETTLED = 200, 1e-6  # from that relative change on, Newton's method takes over
 _SLOW = 0.15  # a rate that gains under a digit. Then the Jacobian is renewed
 _FORCING = 0.02  # the relative accuracy of the linear solves, which must not be what slows the rate
 _ROUNDING = 1e-15
@@ -99,6 +101,27 @@ class Newton:
                 jacobian = Jacobian(min(jacobian + 1, Jacobian.EACH_STAGE))
             previous, near_zero = excess, 3 * norms.largest(change)
         raise NoConvergence("Newton's method does not converge")
+
+    def settle(self, U: Array) -> None:
+        """Move the guess U to a stable solution, which may be far off. See `March._leap`.
+
+        This is pseudo-transient continuation (Kelley and Keyes, SIAM J. Numer. Anal. 35, 1998): the time
+        derivatives in the Jacobian are made to outweigh all growth, so that each iteration follows the rates.
+        """
+        equations, form = self._equations, self._form
+        equations.impose_values(U)
+        for _ in range(_SETTLING_ITERATIONS):
+            at = StageValues(form.names, equations.times, form.layout.ghosted(U))
+            system = equations.system(at, Jacobian.EACH_STAGE)
+            weight = max(1.0, 2 * float(node_rates(system).max()))
+            parts = [replace(p, stages=weight * p.stages) if p.stores else p for p in system.parts]
+            heavy = StageSystem(form.layout, form.fixed, parts)
+            change = self._solver.solve(
+                heavy, -equations.residual(at).values, np.zeros(len(form.names)), _FORCING
+            )
+            U += change
+            if weight == 1 and (self._norms(change) <= _SETTLED * self._norms(U)).all():
+                return
 
     def _first_jacobian(self, full: bool) -> Jacobian:
         """A new Jacobian costs a direct solver little, and that of a linear model is needed exactly."""

@@ -20,10 +20,11 @@ from subdiffx.solver.collocated.tolerances import Tolerances
 _CRUDE = Tolerances(degree=3, local=0.1, tail=0.1)  # the order of magnitude is all that is needed
 _LEAST_STEP = 1e-4  # of the time, which locates a switch well enough
 _ERRORS = 2.0  # times its estimated error is taken off what it finds
+_DISPUTED = 0.01  # of the smaller solution is left in any case, as where one step passes a whole reaction
 _TRUSTED = 0.5  # of the rest counts, since that estimate is crude too
 _EARLY = 1e-6  # of the peak: a requested time at which a species is smaller is not held to its own size
-# What has been reached after so many steps is a lower bound too. Those that double the time do not count.
-# The second limit holds until all species have moved by the share _BEGUN of their size.
+# What has been reached after so many steps is a lower bound too. Those that double the time or
+# a variation do not count. The second limit holds until all species have moved by _BEGUN of their size.
 _ENOUGH_STEPS, _MOST_STEPS, _BEGUN = 5, 200, 1e-6
 
 
@@ -42,7 +43,7 @@ def foresight(shared: Discretisation, requested: Array, tolerance: float, series
     reached = [np.array([scales.sizes, scales.variations])]  # at least, by each of the march's times
     conditions, horizon = form.conditions.state(), 0.0
     with suppress(SolveError):  # the run itself will meet it, and know more about it
-        while march.times[-1] < form.end and not _has_seen_enough(march.times, *reached[-1]):
+        while march.times[-1] < form.end and not _has_seen_enough(march.times, reached):
             horizon = march.times[-1] / 2  # what comes just before a failure may be a blow-up
             stop = float(stops[np.searchsorted(stops, march.times[-1], side="right")])
             span = march.propose(stop, rows, _CRUDE.local).span
@@ -61,9 +62,13 @@ def foresight(shared: Discretisation, requested: Array, tolerance: float, series
 def _lower_bounds(march: March, shared: Discretisation) -> Array:
     """On the norms of the latest solution and of its change since t = 0, as (2, species)."""
     corrected, basic = (solution.value[None] for solution in march.solutions)
-    return np.array(march.scales.measure(corrected)) - _ERRORS * shared.norms(corrected - basic)
+    found, lesser = np.array(march.scales.measure(corrected)), np.array(march.scales.measure(basic))
+    agreed = found - _ERRORS * shared.norms(corrected - basic)
+    return np.asarray(np.maximum(agreed, _DISPUTED * np.minimum(found, lesser)))
 
 
-def _has_seen_enough(times: list[float], sizes: Array, variations: Array) -> bool:
-    steps = int((np.diff(times) < times[:-1]).sum())
-    return steps >= (_ENOUGH_STEPS if (variations > _BEGUN * sizes).all() else _MOST_STEPS)
+def _has_seen_enough(times: list[float], reached: list[Array]) -> bool:
+    sizes, variations = np.array(reached).swapaxes(0, 1)
+    begun = (variations > _BEGUN * sizes).all(axis=1)[1:]
+    calm = (np.diff(times) < times[:-1]) & (np.diff(variations, axis=0) <= variations[:-1]).all(axis=1)
+    return bool((calm & begun).sum() >= _ENOUGH_STEPS or calm.sum() >= _MOST_STEPS)

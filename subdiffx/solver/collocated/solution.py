@@ -71,6 +71,12 @@ class Collocation:
         self.step = Step(self._span, self.rule, values)
         return self.step
 
+    def settled(self) -> Array:
+        """A guess at the stages on the stable branch to which the rates lead from the start."""
+        guess = np.repeat(self.value[None], self.rule.degree, axis=0)
+        self._newton.settle(guess)
+        return guess
+
     def displace(self, change: Array) -> None:
         """Move the stages of the latest step, and its stores with them, by a small change."""
         self.step.values[1:] += change
