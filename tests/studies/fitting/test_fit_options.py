@@ -145,8 +145,9 @@ def test_several_starts_find_the_best_minimum(fit):
     """The diffusivity has a local peak of 0.25 at w = 2, and reaches the true 0.3 only at w = 6."""
     model = WAVE | {"diffusivity": "0.01 + 0.24*exp(-(w - 2)^2) + 0.29*exp(-(w - 6)^2/4)*(w > 4)"}
     with pytest.warns(sd.AccuracyWarning):
-        assert fit(free="w", bounds={"w": (1, 3)}, **model).values["w"] == pytest.approx(2, abs=0.01)
-    with pytest.warns(sd.AccuracyWarning):  # its two sides are two minima
+        alone = fit(free="w", bounds={"w": (1, 3)}, options={"starts": 1}, **model)
+    assert alone.values["w"] == pytest.approx(2, abs=0.01)
+    with pytest.warns(sd.AccuracyWarning):  # the diffusivity is level there
         result = fit(free="w", bounds={"w": (1, 6)}, **model)
     assert (result.values["w"], result.summary["starts"]) == (pytest.approx(6, abs=0.2), 8)
 
