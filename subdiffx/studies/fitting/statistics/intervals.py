@@ -190,10 +190,11 @@ class Intervals:
 
     def _station(self, hold: _Holding, aim: float, guesses: list[Array], allowance: float) -> _Station | None:
         """The first guess suffices if it leads into the interval. A value that has run off to where it has
-        no effect cannot find its way back, so the first point outside is tried from the anchors too."""
+        no effect cannot find its way back, so the first point outside is tried from distant anchors too."""
         results = [hold(aim, guesses[0]) or hold(aim, guesses[1])]
         if results[0] is None or results[0][1] > self._point.cost + allowance * (1 - _CLOSE) ** 2:
-            results += [hold(aim, anchor) for anchor in guesses[2:]]
+            here = np.inf if results[0] is None else self._coordinates.of(results[0][2])
+            results += [hold(aim, anchor) for anchor in guesses[2:] if abs(here - anchor).max() > _FAR]
         if not (found := [result for result in results if result]):
             return None
         offset, cost, values = min(found, key=lambda result: result[1])
