@@ -29,7 +29,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subdiffx.expressions.tree import JUMPS, ZERO, Node, apply
+from subdiffx.expressions.tree import JUMPS, SWITCHES, ZERO, Node, apply
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.general.analysis import known_parts, split
 from subdiffx.forms.general.applied import AppliedLoads
@@ -168,6 +168,7 @@ class WeakForm:
         nonlinear: Whether the model is.
         linear: Whether all integrals are matrices that are known beforehand, times functions of time.
         jumping: The keys of the formulas that jump with the solution.
+        switching: Whether any formula jumps or kinks with it.
         bounded: Whether each species has been proved to stay finite.
         may_regrow: Whether each may grow again from a tiny remnant, after rates have changed.
         polynomial: Whether all formulas are polynomials in the unknowns.
@@ -212,17 +213,17 @@ class WeakForm:
         self.polynomial = all(integrand.polynomial for integrand in integrands)
         self.steep = any(integrand.steep for integrand in integrands)
         self.nonlinear = any(map(is_nonlinear, equations))
-        self.jumping = list(
-            dict.fromkeys(d.key for e in equations for d in e.data() if _jumps_with_u(d.node))
-        )
+        data = [datum for equation in equations for datum in equation.data()]
+        self.jumping = list(dict.fromkeys(datum.key for datum in data if _does_with_u(datum.node, JUMPS)))
+        self.switching = any(_does_with_u(datum.node, SWITCHES) for datum in data)
         self.bounded = self.may_regrow = np.zeros(len(equations), dtype=bool)
         if self.ranges:
             self.bounded = np.isfinite(self.ranges.limits).all(axis=1)
             self.may_regrow = np.array([self.ranges.is_unstable_at(k, 0.0) for k in range(len(equations))])
 
 
-def _jumps_with_u(node: Node) -> bool:
-    return any(part.op in JUMPS and part.unknowns for part in node.walk())
+def _does_with_u(node: Node, operations: tuple[str, ...]) -> bool:
+    return any(part.op in operations and part.unknowns for part in node.walk())
 
 
 def _may_change_its_rates(equation: Equation) -> bool:

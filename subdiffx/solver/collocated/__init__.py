@@ -10,5 +10,6 @@ The error control has three parts, which know nothing of each other:
     the controller   `control`, with the limits of `growth` and `timeline`
     the diagnosis    `failure`
 
-`march` joins them for one pass from t = 0. `engine` repeats passes until the rows may be reported.
+`pair` tries one step, and `march` joins them all for one pass from t = 0.
+`engine` repeats passes until the rows may be reported.
 """

@@ -7,7 +7,8 @@ import numpy as np
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.collocated.estimate import global_error
-from subdiffx.solver.collocated.march import Discretisation, March
+from subdiffx.solver.collocated.march import March
+from subdiffx.solver.collocated.pair import Discretisation
 from subdiffx.solver.collocated.scales import TAIL_DEPTH, Scales
 from subdiffx.solver.collocated.series_errors import SeriesErrors
 from subdiffx.solver.collocated.tolerances import TAIL_ERROR

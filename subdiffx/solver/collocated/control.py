@@ -14,6 +14,7 @@ import numpy as np
 from subdiffx.solver.collocated.step import Span
 
 _TARGET = 0.5  # the error to aim at, so that few steps are rejected
+_GROWTH_TARGET = 0.8  # the same for the growth, which is proportional to the step and so easier to foresee
 # A step is at most this many times the time since the last jump. The solution is singular there, and the
 # two degrees would otherwise converge too alike for their difference to show the error.
 _MOST_RATIO = 8.0
@@ -80,7 +81,16 @@ class Controller:
     def shorten(self, span: Span, factor: float) -> None:
         self.proposal = factor * span.length
 
-    def reject(self, span: Span, error: float) -> None:
+    def fail(self, span: Span) -> None:
+        """The step could not be solved. Nothing says by how much a first step is too long."""
+        self.shorten(span, 0.01 if span.fresh else 0.3)
+
+    def reject(self, span: Span, error: float, growth: float = 0.0) -> None:
+        """The step has too large an error, or is `growth` times too long for what grows."""
+        for_error = shortening(error, self._order_of(span, error), span.fresh) if error > 1 else 1.0
+        self.shorten(span, min(for_error, _GROWTH_TARGET / max(growth, _GROWTH_TARGET)))
+
+    def _order_of(self, span: Span, error: float) -> float:
         """A first step has about the order 1. So has one across a switch, which a second try reveals."""
         order = 1.0 if span.fresh else float(self.order)
         if self._rejected and self._rejected[0] > span.length:
@@ -88,10 +98,10 @@ class Controller:
             observed = math.log(before / error) / math.log(length / span.length)
             order = float(np.clip(observed, 0.1 if span.fresh else 1, order))
         self._rejected = span.length, error
-        self.shorten(span, shortening(error, order, span.fresh))
+        return order
 
-    def accept(self, span: Span, error: float, row: float, longest: float) -> None:
-        """Move on, to a step of at most `longest`."""
+    def accept(self, span: Span, error: float, growth: float, row: float) -> None:
+        """Move on. `row` was the next time to report."""
         h, error, order = span.length, max(error, 1e-30), self.order + 1
         if span.fresh:
             room = float(np.clip(_TARGET / error, 1, 100))
@@ -102,6 +112,7 @@ class Controller:
             proposal = h * lengthening(error, order, min(self._trend(h, error, order), geometric))
             if h < 0.5 * self.proposal and error < 0.1:  # it was cut short by a time to land on
                 proposal = max(proposal, self.proposal)
+        longest = _GROWTH_TARGET * h / max(growth, 1e-300)
         self.proposal, self._rejected = min(proposal, longest), None
         self.time, self.last_step = span.stop, h
         self.last_error = 0.0 if span.fresh else error

@@ -121,11 +121,23 @@ class Defects:
         error = improved - computed
         largest = self._norms(error)
         lasting = _ADDING_UP * self._lasting(error * ~form.fixed, fading)
-        passing = largest
-        if (missed := self._missed(at, improved, system, unseen, tolerance)) is not None:
-            passing = passing + _ADDING_UP * self._norms(missed)
-            lasting += _ADDING_UP * self._lasting(missed, fading)
-        return LocalError(improved, system, np.maximum(fading.stiff * passing, lasting), missed, largest)
+        at = replace(at, values=form.layout.ghosted(improved))
+        missed = self._missed(self._basic.value, at, system, unseen, tolerance)
+        at_next_row = np.maximum(fading.stiff * largest, lasting) + self._left_of(missed, fading)
+        return LocalError(improved, system, at_next_row, missed, largest)
+
+    def of_finer(self, fading: Fading, unseen: Array, tolerance: float) -> Array:
+        """The error at the next row from what the finer solution's own latest step has missed."""
+        solved = self._finer.solved
+        return self._left_of(
+            self._missed(self._finer.value, solved.at, solved.system, unseen, tolerance), fading
+        )
+
+    def _left_of(self, missed: Array | None, fading: Fading) -> Array:
+        """Both degrees have this error, so it counts for more than the basic one's own."""
+        if missed is None:
+            return np.zeros(len(self._form.names))
+        return _ADDING_UP * np.maximum(fading.stiff * self._norms(missed), self._lasting(missed, fading))
 
     def _lasting(self, error: Array, fading: Fading) -> Array:
         """What the slow modes keep of an error at the stages, by the term that keeps the most."""
@@ -135,15 +147,11 @@ class Defects:
         return self._norms(means)
 
     def _missed(
-        self, at: StageValues, improved: Array, system: StageSystem, unseen: Array, tolerance: float
+        self, start: Array, at: StageValues, system: StageSystem, unseen: Array, tolerance: float
     ) -> Array | None:
-        """The error at the stages from what the formulas do between them, which both degrees may share."""
-        at = replace(at, values=self._form.layout.ghosted(improved))
-        load = self._features.missed(
-            self._basic.value, at, self._finer.rule, self._basic.step.span.fresh, tolerance
-        )
+        """The error at the finer stages from what the formulas do between them."""
+        load = self._features.missed(start, at, self._finer.rule, self._basic.step.span.fresh, tolerance)
         if load is None:
             return None
-        return self._solver.solve(
-            system, np.broadcast_to(load, improved.shape), unseen / _ADDING_UP, _ROUGHLY
-        )
+        loads = np.broadcast_to(load, (at.times.size, *load.shape))
+        return self._solver.solve(system, loads, unseen / _ADDING_UP, _ROUGHLY)

@@ -20,8 +20,9 @@ from subdiffx.solver.collocated import pilot, stored
 from subdiffx.solver.collocated.checks import Checks, Verdict
 from subdiffx.solver.collocated.features import Features
 from subdiffx.solver.collocated.growth import Growth
-from subdiffx.solver.collocated.march import Discretisation, March, Purpose
+from subdiffx.solver.collocated.march import March
 from subdiffx.solver.collocated.norms import Norms
+from subdiffx.solver.collocated.pair import Discretisation, Purpose
 from subdiffx.solver.collocated.readings import reported_fluxes
 from subdiffx.solver.collocated.scales import Foresight, Scales
 from subdiffx.solver.collocated.series_errors import SeriesErrors
@@ -251,7 +252,7 @@ class Collocated:
                 activity.report(f"Repeating up to t = {self._reported:.4g} with shorter steps")
                 continue
             if rows.size:
-                self._warnings = march.warnings or self._warnings
+                self._warnings = march.pair.warnings or self._warnings
                 self._oscillation.look(march.solutions[0].solved.at.only(step.rule.degree - 1))
             return step
 

@@ -11,6 +11,7 @@ from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
 
 _MOST_FORCED = 20  # steps in a row that were too short to be shortened, and were taken with their errors
+_SOON = 1e-8  # of the time: leaps so close together count as being in a row
 # The pace is judged over so many steps. A run has stuck if a quarter of them could not be solved at first,
 # they got no further than twice those before, and at that pace it would need more than _HOPELESS steps.
 _WINDOW, _HOPELESS = 40, 20_000
@@ -35,6 +36,7 @@ class PassRecord:
     times: list[float] = field(default_factory=list)
     heights: list[Array] = field(default_factory=list)
     _unsolved: list[bool] = field(default_factory=list)
+    _leaps: list[float] = field(default_factory=list)
     _forced: int = 0
 
     def add(self, t: float, heights: Array, forced: bool, unsolved: bool) -> None:
@@ -57,6 +59,11 @@ class PassRecord:
                 f"the solution sticks at a jump of {' or '.join(self.jumping)} from about t = {t:.6g} on: "
                 "both sides drive it back there. Smooth the jump, as with a narrow tanh or u/(K + u)."
             )
+
+    def may_leap(self) -> bool:
+        """Whether a leap to another branch is worth a try. If a few have not helped, more will not."""
+        self._leaps = [t for t in self._leaps if t > (1 - _SOON) * self.times[-1]] + self.times[-1:]
+        return 0 < len(self._leaps) <= _MOST_FORCED
 
     def diagnosis(self, cause: SolveError | None) -> SolveError:
         """Why no step is short enough. `cause` is why the last try failed, unless that was its error."""

@@ -81,13 +81,15 @@ class Newton:
             allowed = np.maximum(accuracy.allowed(sizes, variations), 20 * _ROUNDING * sizes)
             moved = norms(change)
             excess = float((moved / allowed).max())
-            rate = self._rounding(system) if form.linear and not iteration else excess / previous
+            rate = self._rounding(system) if form.linear and not iteration else excess / max(previous, 1e-300)
             rate = max(rate, self._solver.shortfall)
             rate_is_known = iteration > 0 or form.linear
             # Small corrections that hardly shrink are rounding. At a kink they may be a cycle instead.
             small = (moved <= np.maximum(30 * allowed * form.polynomial, 1e-12 * sizes)).all()
             at_rounding = rate_is_known and rate > 0.3 and small and not form.steep
-            if at_rounding or _error_left(excess, rate, rate_is_known) <= 1:
+            # One small correction may have crossed a jump, which only the next residual shows.
+            is_sure = rate_is_known or not form.jumping
+            if at_rounding or (is_sure and _error_left(excess, rate, rate_is_known) <= 1):
                 self._keeps_jacobian = jacobian < Jacobian.EACH_STAGE and rate < _SLOW / 2
                 at = replace(at, values=form.layout.ghosted(U))
                 return Solved(at, form.layout.ghosted(change), residual, system, equations.loads)

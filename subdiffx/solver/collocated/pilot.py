@@ -12,7 +12,8 @@ import numpy as np
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
-from subdiffx.solver.collocated.march import Discretisation, March, Purpose
+from subdiffx.solver.collocated.march import March
+from subdiffx.solver.collocated.pair import Discretisation, Purpose
 from subdiffx.solver.collocated.scales import Foresight, Scales
 from subdiffx.solver.collocated.series_errors import SeriesErrors
 from subdiffx.solver.collocated.tolerances import Tolerances

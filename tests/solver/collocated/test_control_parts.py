@@ -144,7 +144,7 @@ def controlled(error_of):
             control.reject(span, error)
             rejected.append(span)
         else:
-            control.accept(span, error, 1.0, np.inf)
+            control.accept(span, error, 0.0, 1.0)
             accepted.append(span)
     return accepted, rejected
 
