@@ -31,7 +31,7 @@ def shortening(error: float, order: float, fresh: bool) -> float:
     A first step may have to shrink by many decades, and then costs a step for each. Any other has an
     accepted neighbour, and so is not far too long.
     """
-    least = 1e-8 if fresh else 0.1
+    least = 1e-4 if fresh else 0.1
     return math.exp(np.clip(math.log(_TARGET / error) / order, math.log(least), math.log(0.8)))
 
 

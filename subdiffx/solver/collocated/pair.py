@@ -155,7 +155,7 @@ class SolutionPair:
             self._form.nonlinear
             and (self._norms((corrected.value - basic.value)[None]) > _APART * scales).any()
         ):
-            corrected.solve(corrected.value, accuracy)
+            corrected.solve(corrected.value, accuracy, full=True)
         else:
             corrected.solve(corrected.value if self._form.jumping else guess, accuracy, system)
         if found.missed is not None:

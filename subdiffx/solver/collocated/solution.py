@@ -63,11 +63,14 @@ class Collocation:
         self.equations.begin(span.length, span.times(self.rule))
         return self.equations.times
 
-    def solve(self, guess: Array, accuracy: Accuracy, system: StageSystem | None = None) -> Step:
-        """From a guess at all stages, or one for all. After a jump no shorter step brings a better one."""
+    def solve(self, guess: Array, accuracy: Accuracy, system: StageSystem | None = None, full: bool = False) -> Step:
+        """From a guess at all stages, or one for all. See `Newton.solve` for the rest.
+
+        After a jump no shorter step brings a better guess, so there Newton's method is always `full`.
+        """
         values = np.empty((1 + self.rule.degree, *self.value.shape))
         values[0], values[1:] = self.value, guess
-        self.solved = self._newton.solve(values[1:], accuracy, self._span.fresh, system)
+        self.solved = self._newton.solve(values[1:], accuracy, full or self._span.fresh, system)
         self.step = Step(self._span, self.rule, values)
         return self.step
 
