@@ -84,7 +84,7 @@ class Inverse:
         self._plain, self._growing = (np.zeros((shape[1], size, shape[2])) for size in (count, count + 1))
         sizes, series = abs(sampled.values), channels.fields.start
         sizes = np.dstack([sizes[..., :series], sizes[..., series:].max(axis=2)])  # all fields share a fit
-        emphases, brief = _emphases(terms.amplitudes, sizes)
+        emphases, brief = _emphases(terms.amplitudes, sizes.astype(float))
         self._fits = [(line, np.flatnonzero(~brief[:, -1]).tolist())]
         for row in np.flatnonzero(brief[:, -1]).tolist():
             self._fits.append((replace(line, emphasis=emphases[:, row, -1]), [row]))

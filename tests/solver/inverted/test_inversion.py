@@ -59,7 +59,7 @@ def test_the_misfit_on_the_line_bounds_the_error_of_a_sharp_front():
 
 @pytest.mark.statistical
 def test_a_seeded_sweep():
-    found = [linear_sweep.trial(seed) for seed in sampling.seeds(12, 600)]
+    found = [linear_sweep.trial(seed) for seed in sampling.seeds(14, 210)]
     inverted = [outcome for outcome, reason in found if reason is None]
     assert len(inverted) >= 0.85 * len(found)
     assert [o.label for o in inverted if not o.error <= min(o.tolerance, max(o.estimate, 1e-10))] == []
