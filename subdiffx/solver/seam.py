@@ -19,6 +19,8 @@ class Plan:
 
     A run that is given another's plan takes the same steps, so that results vary smoothly with the data.
     An engine that checks even such a run, and may refine it, leaves that out if the plan is `frozen`.
+    If results are then smooth enough for difference quotients, `difference_step` is the relative change
+    of a value to take for them.
     """
 
     times: Array
@@ -27,6 +29,7 @@ class Plan:
     switches: tuple[float, ...] = ()  # where these move with the data, the steps move with them
     degree: int | None = None  # in time
     frozen: bool = False
+    difference_step: float | None = None
 
 
 @dataclass(frozen=True)

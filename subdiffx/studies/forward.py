@@ -13,12 +13,10 @@ from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import InputError, SolveError
-from subdiffx.solver.method import LINEAR, Method
+from subdiffx.solver.method import Method
 from subdiffx.solver.run import Run
 from subdiffx.solver.seam import Plan
 from subdiffx.solver.temporal.grid import TimeGrid
-
-_STEP = 1e-6  # relative: a banded solve on a fine mesh is right to about its square
 
 
 @dataclass(frozen=True)
@@ -83,15 +81,13 @@ class ForwardModel:
 
         Returns None for other engines, and NaN for a value that moves the mesh.
         """
-        if plan and plan.scheme != LINEAR:
+        if plan and plan.difference_step is None:
             return None
         is_latest = np.array_equal(np.append(values, times), self._asked)
         latest = self._latest if self._latest and is_latest else self(values, times, plan)
-        if latest.run.engine.plan.scheme != LINEAR:
+        if (step := latest.run.engine.plan.difference_step) is None:
             return None
         frozen = replace(latest.run.engine.plan, frozen=True)
-        summary = latest.run.engine.summary()
-        step = np.sqrt(summary["tolerance"]) / 3 if summary["basis_size"] else _STEP
         found = np.full((values.size, *latest.table.shape), np.nan)
         for index, path in enumerate(self.parametric.paths):
             if path[0] != "tables" and self.parametric.moves_jump(path):
@@ -101,7 +97,10 @@ class ForwardModel:
                 moved[index] += sign * step * (abs(values[index]) or 1)
                 with suppress(InputError):
                     near = self(moved, times, frozen)
-                    if near.run.engine.plan.scheme == LINEAR and near.table.shape == latest.table.shape:
+                    if (
+                        near.run.engine.plan.scheme == frozen.scheme
+                        and near.table.shape == latest.table.shape
+                    ):
                         found[index] = (near.table - latest.table) / (moved[index] - values[index])
                     break
         self._latest, self._asked = latest, np.append(values, times)

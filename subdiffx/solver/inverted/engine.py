@@ -36,6 +36,7 @@ _MARGIN = 2.0  # of the line to the right of all poles, times the end. Errors gr
 _FIRST_FIT = 3e-3  # of the tolerance: the misfit that the first samples aim at, which mostly does
 _EVEN = (np.arange(32) + np.arange(1, 33) * 0.618034 % 1) / 32  # shares of the run, in step with no period
 _AFTER_A_JUMP = 1e-3  # of its time: the nearest to it that a run adds a row
+_DIFFERENCE_STEP = 1e-6  # relative: a banded solve on a fine mesh is right to about its square
 _EARLIEST = 1e-30  # of the end: no series is followed to earlier times
 _MOST_LOOKS_AT_FLOW = 12  # fields that are searched for wiggles
 
@@ -65,7 +66,9 @@ class Inverted:
 
     @property
     def plan(self) -> Plan:
-        return Plan(np.array([0, self._end]), self._error, LINEAR)
+        """A value may change a basis. So that gets a longer step, beside which its error is small."""
+        step = float(np.sqrt(self._tolerance)) / 3 if self._transfer.basis else _DIFFERENCE_STEP
+        return Plan(np.array([0, self._end]), self._error, LINEAR, difference_step=step)
 
     def start(
         self, times: Array, plan: Plan | None = None, *, only: bool = False, throughout: bool = False

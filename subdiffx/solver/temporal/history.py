@@ -21,9 +21,8 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.solver.temporal import exponentials, l2
 from subdiffx.solver.temporal.grid import is_uniform
 
-BLOCK = (
-    32  # empirical: benchmarks/step_cost.py. The sums are read once a block, and near weights grow with it
-)
+# Empirical: benchmarks/step_cost.py. The sums are read once a block, and near weights grow with it
+BLOCK = 32
 
 
 class History:

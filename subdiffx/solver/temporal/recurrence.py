@@ -15,10 +15,8 @@ from subdiffx.runtime.arrays import Array, Indices
 
 _GONE = -80.0  # exp of this is the square of what is negligible
 _SERIES = 18  # terms of the series in d, for |d| < 1: 1/18! is below rounding
-_BLOCK, _KEPT_BLOCKS = (
-    256,
-    48,
-)  # Y is stored at every 256th knot and swept anew in between, to bound the memory
+# Y is stored at every 256th knot and swept anew in between, to bound the memory.
+_BLOCK, _KEPT_BLOCKS = 256, 48
 
 
 class Recurrence:

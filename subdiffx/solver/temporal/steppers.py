@@ -93,6 +93,7 @@ class Bdf3L2(Stepper):
     """
 
     def __init__(self, system: System, alpha: float, times: Array, block: int = BLOCK) -> None:
+        # History takes ν, and gives the derivative of order 1 − ν.
         super().__init__(system, History(times, alpha, system.size, block), vectors=4)
         self._bdf3 = bdf3.coefficients(times)
 
