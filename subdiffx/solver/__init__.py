@@ -1,1 +1,1 @@
-"""The run, the two engines behind its seam, and the mathematics and linear algebra that they use."""
+"""The run, the engines behind its seam, and the mathematics and linear algebra that they use."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from subdiffx.expressions.polylines import PROBES
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.general.integrals import StageValues
 from subdiffx.forms.general.linear import LinearModel, without_matrices
@@ -34,7 +35,6 @@ from subdiffx.solver.transfer.function import ModelTransfer
 
 _MARGIN = 2.0  # of the line to the right of all poles, times the end. Errors grow by its exponential
 _FIRST_FIT = 3e-3  # of the tolerance: the misfit that the first samples aim at, which mostly does
-_EVEN = (np.arange(32) + np.arange(1, 33) * 0.618034 % 1) / 32  # shares of the run, in step with no period
 _AFTER_A_JUMP = 1e-3  # of its time: the nearest to it that a run adds a row
 _DIFFERENCE_STEP = 1e-6  # relative: a banded solve on a fine mesh is right to about its square
 _EARLIEST = 1e-30  # of the end: no series is followed to earlier times
@@ -93,7 +93,7 @@ class Inverted:
             throughout or not only,
             not (only and serves_a_study(self._method)),
         )
-        self._wait = min(data.shortest_wait(self._rows[1:]), end * _EVEN[1])
+        self._wait = min(data.shortest_wait(self._rows[1:]), end * PROBES[1])
         if throughout:
             self._wait = min(self._wait, self._time_of_the_mesh())
         elif not only and data.jumps.size > 1:
@@ -198,7 +198,7 @@ class Inverted:
         return BromwichLine.up_to(abscissa, scale, height, _FIRST_FIT * self._tolerance)
 
     def _looks(self, requested: Array, initial: Array, throughout: bool) -> Looks:
-        data, rows, even = self._data, self._rows[1:], self._end * _EVEN
+        data, rows, even = self._data, self._rows[1:], self._end * PROBES
         after_jumps = waits_after(data.jumps, self._wait, self._end, most=8)
         if not throughout:
             after_jumps = after_jumps[
