@@ -241,3 +241,11 @@ def test_a_large_mesh_takes_the_linearisation_and_says_so():
     assert "Intervals: linearised" in repr(result)
     with pytest.raises(sd.InputError, match='intervals="profile"'):
         result.plot_profiles()
+
+
+def test_the_corner_plot_counts_every_draw(fit):
+    with pytest.warns(sd.AccuracyWarning, match="the posterior has not converged"):
+        result = fit(options={"samples": 500})
+    first, pair, _ = result.plot_posterior()
+    assert sum(bar.get_height() for bar in first.patches) == result.samples["alpha"].size
+    assert_allclose(pair.lines[0].get_data(), [*result.samples.values()])
