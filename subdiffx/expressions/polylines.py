@@ -16,8 +16,8 @@ from subdiffx.runtime.arrays import Array, Mask
 # The first samples decide the shortest spike that is seen. The most allow a record of some 500,000 rows.
 _FIRST_SAMPLES, _MOST_SAMPLES = 2**14, 3_000_000
 _STRAIGHT = 1e-12  # of the largest value: what rounding may do to a sample
-_GOLDEN = 0.6180339887498949  # its multiples modulo 1 fall in step with no regular record
-PROBES = (np.arange(32) + np.arange(1, 33) * _GOLDEN % 1) / 32  # uneven shares, one in each 32nd
+GOLDEN = 0.6180339887498949  # its multiples modulo 1 spread evenly, in step with no regular record or mesh
+PROBES = (np.arange(32) + np.arange(1, 33) * GOLDEN % 1) / 32  # uneven shares, one in each 32nd
 _PROBE_REACH = 2.0**-19  # of the final time: so short that most probes have no knot within it
 
 
@@ -91,7 +91,7 @@ def _polyline(sample: _TimeFactor, end: float) -> Table:
     if np.median(bends) > 2e-15 * sizes.max() + 1e-15 / _PROBE_REACH * np.median(sizes[1]):
         raise _Curved
     even = np.arange(_FIRST_SAMPLES)
-    t = end * np.concatenate([[1e-14], (even + 0.25 + even * _GOLDEN % 0.5) / even.size, [1]])
+    t = end * np.concatenate([[1e-14], (even + 0.25 + even * GOLDEN % 0.5) / even.size, [1]])
     y = sample(t)
     _refuse_curves(sample, t, y)
     checked = False
@@ -104,7 +104,7 @@ def _polyline(sample: _TimeFactor, end: float) -> Table:
         elif checked:
             return _table(t, y, straight)
         else:
-            new = t[:-1] + (1 - _GOLDEN) * np.diff(t)
+            new = t[:-1] + (1 - GOLDEN) * np.diff(t)
         new = np.setdiff1d(new, t)
         values, places = sample(new), np.searchsorted(t, new)
         if not has_knot.any():
@@ -129,7 +129,7 @@ def _refuse_curves(sample: _TimeFactor, t: Array, y: Array) -> None:
     if bent.size > 3 * PROBES.size // 2:
         some = bent[np.argsort(gaps[bent])][((1 + PROBES) / 2 * bent.size).astype(int)]
         lengths = np.diff(t)[some]
-        if np.median(_bends(sample, t[some] + _GOLDEN * lengths, lengths / 16)[0] / gaps[some]) > 1e-3:
+        if np.median(_bends(sample, t[some] + GOLDEN * lengths, lengths / 16)[0] / gaps[some]) > 1e-3:
             raise _Curved
 
 

@@ -1,6 +1,6 @@
 """The data that drive the problem, each with the rule that turns it into a vector.
 
-Both engines take them in the same three steps:
+Every engine takes them in the same three steps:
 
     terms      one `LoadTerm` for each datum and part of the mesh
     tabulated  callables that are polylines in time become tables
@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from subdiffx.expressions.polylines import PROBES, as_table
+from subdiffx.expressions.polylines import GOLDEN, PROBES, as_table
 from subdiffx.expressions.separation import Products, mixed_summands, separate
 from subdiffx.expressions.tree import SWITCHES, ZERO, Node, Variables, apply, evaluate, number, substituted
 from subdiffx.forms.quadrature import Resolved, Resolver, Rule
@@ -29,7 +29,6 @@ from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import agreed, greatest, worst
 
 _SAMPLE_POINTS = 300  # NumPy evaluates about so many points for the price of one
-_GOLDEN = 0.6180339887498949  # its multiples modulo 1 spread evenly, and follow no pattern of a mesh
 _CANCELLATION = 1e3  # products may be this much larger than their sum, which costs three digits
 _LARGEST_FACTOR = 1e50  # so that the product of two stays within `limits.NUMBER_SIZE`
 _SOME_TIMES = (np.arange(16) + 0.618) / 16  # shares of the final time, none of them a round number
@@ -220,7 +219,7 @@ def sample_points(datum: Datum, node: Node, rule: Rule, end: float | None = None
     share = _SAMPLE_POINTS / max(rule.size, 1)
 
     def chosen(cells: Indices) -> Mask:
-        return (origin[cells] * _GOLDEN % 1 < share) if share < 1 else cells >= 0
+        return (origin[cells] * GOLDEN % 1 < share) if share < 1 else cells >= 0
 
     mine = [patch.x.reshape(3, -1).T for patch in rule.where(chosen).patches()]
     points = np.vstack(rule.comm.allgather(np.vstack([np.zeros((0, 3)), *mine])))

@@ -1,4 +1,4 @@
-"""Both engines read the same report on a callable, and so give the same warnings and results."""
+"""Every engine reads the same report on a callable, and so gives the same warnings and results."""
 
 import math
 import warnings
@@ -15,7 +15,8 @@ from subdiffx.inspection import Survey
 from subdiffx.problem.data import datum
 from subdiffx.solver.collocated.timeline import DataTimeline
 
-SCHEMES = ["bdf3-l2", "collocation"]
+STEPPING = ["bdf3-l2", "collocation"]
+SCHEMES = [*STEPPING, "inversion"]
 KNOTS, LEVELS = np.array([0, 0.21, 0.37, 0.8, 1]), np.array([0, 2, -1, 1, 0.5])
 
 
@@ -53,10 +54,15 @@ def test_two_dozen_jumps_are_landed_on(scheme):
     assert solution.summary["warnings"] == []
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", STEPPING)
 def test_too_many_jumps_get_a_warning(scheme):
     solution = solved(vessel(lambda x, t: chopped(150)(t)), scheme, sd.TimeGrid(1, 8))
     assert sum("model.source jumps at 150 times" in note for note in solution.summary["warnings"]) == 1
+
+
+def test_the_inversion_declines_jumps_that_were_not_found():
+    with pytest.raises(sd.SolveError, match=r"cannot meet the tolerance.*model\.source"):
+        solved(vessel(lambda x, t: chopped(150)(t)), "inversion", sd.TimeGrid(1, tolerance=1e-4))
 
 
 def test_a_factor_in_time_has_its_jumps_found_whatever_multiplies_it():
@@ -118,7 +124,7 @@ def test_the_exponent_of_a_singularity_is_measured(source, exponent):
     assert surveyed(source).singularity() == pytest.approx(exponent, abs=1e-3)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", STEPPING)
 @pytest.mark.parametrize("source", ["1/t", lambda x, t: 1 / t])
 def test_what_is_not_integrable_is_refused_alike(source, scheme):
     with pytest.raises(sd.InputError, match=r"model\.source = .*not integrable at t = 0\. Keep"):
