@@ -1,8 +1,11 @@
 """Checkpoints: a ZIP archive of one JSON file and arrays in NumPy's format, without pickles.
 
 On their last axis, arrays named "state/field/..." run over the nodes and "state/cells/..." over the cells,
-in the files' numbering. Those named "mesh/..." say how the run refined its mesh. Format 1 has neither
-of the last two, and its scheme is the one in its problem.
+in the files' numbering. Those named "mesh/..." say how the run refined its mesh. Each engine spells out the
+names in its state, and the header holds the rest of that state as "engine".
+
+Format 2 kept that rest in the array "state/numbers", as the bytes of a JSON text. Format 1 has no such
+rest, no cells and no mesh, and its scheme is the one in its problem.
 """
 
 import json
