@@ -34,6 +34,11 @@ _NOTABLE = 0.02  # from here on there is a warning. Empirical.
 # Undershoots come with overshoots, so they leave the integral over the body above about this share.
 _NEGATIVE_TOTAL = 1e-3
 
+_AS_SAMPLED = Requirement(
+    NOT_NEGATIVE.holds,
+    "is briefly negative",
+    "The solver had taken this callable for one that never is. Write it as an expression or a table.",
+)
 _MONOTONE = Requirement(NOT_NEGATIVE.holds, "makes capacity · u fall as u rises", "")
 
 
@@ -99,6 +104,10 @@ class WellPosedness:
     def on_transfer(self, transfer: Datum, rule: Rule) -> None:
         if not transfer.node.unknowns:
             self._add(transfer, [transfer.node], NOT_NEGATIVE, rule)
+
+    def on_sampled(self, datum: Datum, rule: Rule) -> None:
+        """A callable on whose sign a proved range rests."""
+        self._add(datum, [datum.node], _AS_SAMPLED, rule)
 
     def on_outflow(self, leaving: Datum, velocity: list[Datum], rule: Rule) -> None:
         """`leaving` is velocity · n, which must not be negative on an outflow."""

@@ -13,7 +13,7 @@ A flow, or a capacity that changes by itself, can concentrate and dilute. Then o
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -21,9 +21,10 @@ import numpy as np
 
 from subdiffx.expressions.bounds import Interval, bounds
 from subdiffx.expressions.derivative import derivative
-from subdiffx.expressions.tree import UNKNOWN, Node, Values, apply, evaluate, unknown
+from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Values, apply, evaluate, unknown
 from subdiffx.forms.general.leaves import merged
 from subdiffx.forms.geometry import bounding_box
+from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
 from subdiffx.problem.data import Datum
 from subdiffx.problem.equation import Equation
@@ -38,6 +39,7 @@ POWERS_OF_TWO = 2.0 ** np.arange(-80, 81)
 # Species that raise each other's bounds would creep along those powers. After so many rounds a face that
 # still fails goes to 0 or to infinity.
 _CREEPING = 6
+_SAMPLED_TIMES = (np.arange(32) + 0.618) / 32  # shares of the run, off round numbers
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class InvariantRanges:
         limits: The least and the greatest value, as (species, 2). Infinite where nothing is proved.
         gains: Those of each species.
         levels: The rising values at which a range may end.
+        sampled: The callables of time that count as never negative since their samples are, with where
+            they apply. A run has to check that as it goes.
     """
 
     def __init__(self, spaces: list[Space], equations: list[Equation], end: float) -> None:
@@ -67,7 +71,8 @@ class InvariantRanges:
         self._domain: dict[str, Interval] = {axis: (low, high) for axis, low, high in corners}
         self._domain["t"] = (0.0, end)
         pairs = list(zip(spaces, equations, strict=True))
-        self.gains = [_gains(*pair) for pair in pairs]
+        self.sampled: list[tuple[Datum, Rule]] = []
+        self.gains = [self._gains(*pair) for pair in pairs]
         self.limits: Array = np.array([self._data_range(*pair) for pair in pairs])
         self.levels = _levels([node for gains in self.gains for node in gains.all], self.limits)
         self._widen([_keeps_levels(equation) for equation in equations])
@@ -113,36 +118,57 @@ class InvariantRanges:
         """The hull of the initial data and the boundary values."""
         initial = merged(space, equation.initial)
         low, high = (float(end) for end in bounds(initial.node, self._domain))
-        if low < 0 and initial.node.in_space and _is_never_negative(space, initial):
-            low = 0.0
+        if low < 0 and initial.node.in_space:
+            rule = space.resolved(initial, initial.node, space.on_cells())
+            low = 0.0 if _is_never_negative(space, initial.node, rule, np.zeros(1)) else low
         for condition in equation.boundary:
             if condition.fixed and _has_facets(space, condition.name):
-                least, greatest = bounds(condition.data.node, self._domain)
+                least, greatest = bounds(
+                    self._signed(space, condition.data, space.on_nodes(space.facets[condition.name])),
+                    self._domain,
+                )
                 low, high = min(low, float(least)), max(high, float(greatest))
         amounts = [point.amount for point in equation.points]
         low = -np.inf if min(amounts, default=0) < 0 else low
         high = np.inf if max(amounts, default=0) > 0 else high
         return low, high
 
+    def _gains(self, space: Space, equation: Equation) -> Gains:
+        u = unknown(equation.name)
+        loss = apply("mul", merged(space, equation.reaction).node, u)
+        sources = {
+            name: replace(datum, node=self._signed(space, datum, space.on_cells()))
+            for name, datum in equation.source.items()
+        }
+        in_cells = apply("add", merged(space, sources).node, apply("neg", loss))
+        elsewhere = [point.rate.node for point in equation.points]
+        for condition in equation.boundary:
+            if condition.fixed or not _has_facets(space, condition.name):
+                continue
+            rule = space.on_facets(space.facets[condition.name])
+            inward = self._signed(space, condition.data, rule)
+            if condition.transfer:
+                transfer = self._signed(space, condition.transfer, rule)
+                inward = apply("mul", transfer, apply("add", inward, apply("neg", u)))
+            elsewhere.append(inward)
+        return Gains(in_cells, elsewhere)
+
+    def _signed(self, space: Space, datum: Datum, rule: Rule) -> Node:
+        """A callable has no bounds. If none of its samples is negative, it stands as max(itself, 0)."""
+        node = datum.node
+        if node.unknowns or not any(part.op == "python" for part in node.walk()):
+            return node
+        times = self._domain["t"][UPPER] * (_SAMPLED_TIMES if node.in_time else _SAMPLED_TIMES[:1])
+        if not _is_never_negative(space, node, rule, times):
+            return node
+        if node.in_time:
+            self.sampled.append((datum, rule))
+        return apply("max", node, ZERO)
+
 
 def beyond(levels: Array, limit: float, side: int) -> Array:
     """Those of the rising levels that lie at the limit or outside it, the nearest first."""
     return levels[levels <= limit][::-1] if side == LOWER else levels[levels >= limit]
-
-
-def _gains(space: Space, equation: Equation) -> Gains:
-    u = unknown(equation.name)
-    loss = apply("mul", merged(space, equation.reaction).node, u)
-    in_cells = apply("add", merged(space, equation.source).node, apply("neg", loss))
-    elsewhere = [point.rate.node for point in equation.points]
-    for condition in equation.boundary:
-        if condition.fixed or not _has_facets(space, condition.name):
-            continue
-        inward = condition.data.node
-        if condition.transfer:
-            inward = apply("mul", condition.transfer.node, apply("add", inward, apply("neg", u)))
-        elsewhere.append(inward)
-    return Gains(in_cells, elsewhere)
 
 
 def _keeps_levels(equation: Equation) -> bool:
@@ -163,9 +189,9 @@ def _has_facets(space: Space, name: str | int) -> bool:
     return bool(space.comm.allreduce(space.facets[name].size > 0, MPI.LOR))
 
 
-def _is_never_negative(space: Space, initial: Datum) -> bool:
-    """At the points that integrate it, which is all that a run sees of it. This serves callables too."""
-    rule = space.resolved(initial, initial.node, space.on_cells())
+def _is_never_negative(space: Space, node: Node, rule: Rule, times: Array) -> bool:
+    """At the points that integrate it, which is all that a run sees of it."""
     with agreed(space.comm):
-        holds = all(np.all(evaluate(initial.node, patch.variables()) >= 0) for patch in rule.patches())
+        samples = (evaluate(node, patch.variables(t=t)) for patch in rule.patches() for t in times.tolist())
+        holds = all(np.all(values >= 0) for values in samples)
     return bool(space.comm.allreduce(holds, MPI.LAND))

@@ -187,6 +187,8 @@ class WeakForm:
             self.ranges = InvariantRanges(discrete.spaces, list(equations), end)
             self.extension = Extension.of(self.ranges, list(equations))
         self.conditions = WellPosedness(assembler, end, self.extension)
+        for datum, rule in self.ranges.sampled if self.ranges and any(self.extension.edges.values()) else ():
+            self.conditions.on_sampled(datum, rule)
         self.species: list[SpeciesForm] = []
         self.stores: list[Store] = []
         self.flows: list[Peclet] = []

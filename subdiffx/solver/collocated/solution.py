@@ -63,7 +63,9 @@ class Collocation:
         self.equations.begin(span.length, span.times(self.rule))
         return self.equations.times
 
-    def solve(self, guess: Array, accuracy: Accuracy, system: StageSystem | None = None, full: bool = False) -> Step:
+    def solve(
+        self, guess: Array, accuracy: Accuracy, system: StageSystem | None = None, full: bool = False
+    ) -> Step:
         """From a guess at all stages, or one for all. See `Newton.solve` for the rest.
 
         After a jump no shorter step brings a better guess, so there Newton's method is always `full`.

@@ -60,11 +60,20 @@ def test_a_cure_that_saturates_under_a_rate_that_grows_by_twenty_decades():
     assert u == pytest.approx(-np.expm1(dose(0) - dose(t)), abs=1e-6)
 
 
-def test_saturable_uptake_keeps_to_its_branch():
+@pytest.mark.parametrize("wall", [1, lambda x, t: 1 + 0 * x[0]], ids=["a number", "a callable"])
+def test_saturable_uptake_keeps_to_its_branch(wall):
     """At rest, the first integral of u″ = 20 u/(K + u) gives the flux."""
-    problem = sd.Problem(sd.interval(cells=60), 1, source="-20*u/(0.001 + u)", boundary=WETTED)
+    boundary = WETTED | {"left": sd.Value(wall)}
+    problem = sd.Problem(sd.interval(cells=60), 1, source="-20*u/(0.001 + u)", boundary=boundary)
     series = sd.solve(problem, sd.TimeGrid(2, tolerance=1e-4), fluxes=["left"]).series
     assert series["flux_left"][-1] == pytest.approx(math.sqrt(40 * (1 - 0.001 * math.log(1001))), rel=2e-3)
+
+
+def test_a_callable_that_leaves_the_proved_range_is_refused():
+    boundary = {"left": sd.Value(lambda x, t: np.where((t > 0.495) & (t < 0.51), -1.0, 1.0) + 0 * x[0])}
+    problem = sd.Problem(sd.interval(cells=4), 1, source="-u/(2 + u)", boundary=boundary)
+    with pytest.raises(sd.InputError, match=r"boundary\.left\.value.*briefly negative"):
+        sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3))
 
 
 def test_a_langmuir_rod_takes_no_more_than_it_can_hold():
