@@ -33,9 +33,10 @@ def newton_l1(problem: sd.Problem, steps: int, grading: float) -> Steps:
         0.0, fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(square.topology)), V
     )
     known, weight, v = fem.Function(V), fem.Constant(square, 1.0), ufl.TestFunction(V)
-    F = ((weight * u + known - u + u**3) * v + DIFFUSIVITY * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx(
-        degree=2
-    )
+    positive = ufl.max_value(u, 0)  # as in subdiffx, an undershoot does not grow
+    F = (
+        (weight * u + known - positive + positive**3) * v + DIFFUSIVITY * ufl.inner(ufl.grad(u), ufl.grad(v))
+    ) * ufl.dx(degree=2)
     residual, jacobian = fem.form(F), fem.form(ufl.derivative(F, u))
     A, ksp = assemble_matrix(jacobian, bcs=[wall]), PETSc.KSP().create(square.comm)
     A.assemble()

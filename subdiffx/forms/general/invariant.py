@@ -35,7 +35,7 @@ LOWER, UPPER = 0, 1  # the two ends of a range
 OUTWARD = (-1, 1)  # the direction that leads out of it at each
 
 # Levels are tried at the numbers in the formulas, where equilibria usually are, and at these.
-POWERS_OF_TWO = 2.0 ** np.arange(-80, 81)
+POWERS_OF_TWO = 2.0 ** np.arange(-200, 201)  # from 1e-60 to 1e60, which holds any choice of units
 # Species that raise each other's bounds would creep along those powers. After so many rounds a face that
 # still fails goes to 0 or to infinity.
 _CREEPING = 6

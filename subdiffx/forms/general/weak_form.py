@@ -168,7 +168,7 @@ class WeakForm:
         nonlinear: Whether the model is.
         linear: Whether all integrals are matrices that are known beforehand, times functions of time.
         jumping: The keys of the formulas that jump with the solution.
-        switching: Whether any formula jumps or kinks with it.
+        rough: Whether any formula is steep, or jumps or kinks with the solution.
         bounded: Whether each species has been proved to stay finite.
         may_regrow: Whether each may grow again from a tiny remnant, after rates have changed.
         polynomial: Whether all formulas are polynomials in the unknowns.
@@ -217,7 +217,7 @@ class WeakForm:
         self.nonlinear = any(map(is_nonlinear, equations))
         data = [datum for equation in equations for datum in equation.data()]
         self.jumping = list(dict.fromkeys(datum.key for datum in data if _does_with_u(datum.node, JUMPS)))
-        self.switching = any(_does_with_u(datum.node, SWITCHES) for datum in data)
+        self.rough = self.steep or any(_does_with_u(datum.node, SWITCHES) for datum in data)
         self.bounded = self.may_regrow = np.zeros(len(equations), dtype=bool)
         if self.ranges:
             self.bounded = np.isfinite(self.ranges.limits).all(axis=1)

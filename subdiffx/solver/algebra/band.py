@@ -10,6 +10,7 @@ from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
 from subdiffx.runtime.arrays import Indices
 
 _MOST_NODES, _MOST_ENTRIES = 100_000, 30_000_000
+_INTERVAL = 8  # the most nodes across the band of an interval, up to the degree 4
 _MOST_WIDTH, _MOST_OPERATIONS = 110, 1e8  # a narrow band is worth it at any length, a wide one if it is short
 
 
@@ -33,7 +34,7 @@ class Band:
 
     def suits(self, per_node: int) -> bool:
         size, width = self.size * per_node, (self.width + 1) * per_node
-        cheap = width <= _MOST_WIDTH or self.width <= 3 or 4 * size * width**2 <= _MOST_OPERATIONS
+        cheap = width <= _MOST_WIDTH or self.width <= _INTERVAL or 4 * size * width**2 <= _MOST_OPERATIONS
         return cheap and 3 * size * width <= _MOST_ENTRIES
 
     def gathered(self, part: Any) -> Any:

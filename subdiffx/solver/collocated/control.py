@@ -68,6 +68,10 @@ class Controller:
     def least(self) -> float:
         return max(self.least_share * self.time, _LEAST_FIRST_STEP * self.end)
 
+    def is_shortest(self, span: Span) -> bool:
+        """Whether halving it, with some room for rounding, would fall below the least step."""
+        return span.length < 2.5 * self.least
+
     def span(self, stop: float, row: float) -> Span:
         """The next step to try, given the next time to land on and the next time to report."""
         fresh, wait = self.time == self.origin, row - self.time
@@ -101,7 +105,11 @@ class Controller:
         return order
 
     def accept(self, span: Span, error: float, growth: float, row: float) -> None:
-        """Move on. `row` was the next time to report."""
+        """Move on. `row` was the next time to report.
+
+        A longer step is also a larger share of the wait for that row, which adds one to the order. A
+        rejection does not count on that.
+        """
         h, error, order = span.length, max(error, 1e-30), self.order + 1
         if span.fresh:
             room = float(np.clip(_TARGET / error, 1, 100))

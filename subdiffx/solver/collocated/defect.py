@@ -74,14 +74,12 @@ class LocalError:
         improved: The solution less this error, at the stages of the next degree.
         system: The Jacobian of that degree.
         at_next_row: The norm of what is left of the error there, for each species.
-        missed: The part that the next degree has too, since it arises between the stages. None if 0.
         largest: Its norm on the step, before any of it fades.
     """
 
     improved: Array
     system: StageSystem
     at_next_row: Array
-    missed: Array | None
     largest: Array
 
     def second_order(self, scales: Array, fading: Fading) -> Array:
@@ -123,18 +121,16 @@ class Defects:
         lasting = _ADDING_UP * self._lasting(error * ~form.fixed, fading)
         at = replace(at, values=form.layout.ghosted(improved))
         missed = self._missed(self._basic.value, at, system, unseen, tolerance)
-        at_next_row = np.maximum(fading.stiff * largest, lasting) + self._left_of(missed, fading)
-        return LocalError(improved, system, at_next_row, missed, largest)
+        at_next_row = np.maximum(fading.stiff * largest, lasting) + self.left_of(missed, fading)
+        return LocalError(improved, system, at_next_row, largest)
 
-    def of_finer(self, fading: Fading, unseen: Array, tolerance: float) -> Array:
-        """The error at the next row from what the finer solution's own latest step has missed."""
+    def missed_by_finer(self, unseen: Array, tolerance: float) -> Array | None:
+        """The error at the stages of the finer solution's own latest step, from what it has missed."""
         solved = self._finer.solved
-        return self._left_of(
-            self._missed(self._finer.value, solved.at, solved.system, unseen, tolerance), fading
-        )
+        return self._missed(self._finer.value, solved.at, solved.system, unseen, tolerance)
 
-    def _left_of(self, missed: Array | None, fading: Fading) -> Array:
-        """Both degrees have this error, so it counts for more than the basic one's own."""
+    def left_of(self, missed: Array | None, fading: Fading) -> Array:
+        """At the next row. Both degrees have such an error, so it counts for more than the basic one's."""
         if missed is None:
             return np.zeros(len(self._form.names))
         return _ADDING_UP * np.maximum(fading.stiff * self._norms(missed), self._lasting(missed, fading))

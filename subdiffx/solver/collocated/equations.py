@@ -49,6 +49,7 @@ class StageEquations:
     def __init__(self, form: WeakForm, derivatives: list[Derivative]) -> None:
         self.form, self.derivatives = form, derivatives
         self._forces = [Linearisation(species.forces) for species in form.species]
+        # The species with no boundary value. Nothing but their rates and their walls changes their totals.
         self._sealed = [k for k, held in enumerate(form.fixed) if not form.comm.allreduce(bool(held.any()))]
 
     def begin(self, h: float, times: Array) -> None:

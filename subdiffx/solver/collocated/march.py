@@ -69,7 +69,7 @@ class March:
         guess, unsolved = self._predicted(), False
         while True:
             span = control.span(stop, row)
-            shortest = span.length < 2.5 * control.least
+            shortest = control.is_shortest(span)
             # The pilot is after the peaks, so every pulse matters to it.
             if not shortest and timeline.hide_in(
                 span, self.tolerances.degree, None if is_pilot else rows, local
@@ -103,7 +103,7 @@ class March:
             try:
                 self.pair.follow(span, guess, self._accuracy(span, min(self.tolerances.local, _FOLLOWING)))
             except (NoConvergence, OutOfRange) as cause:
-                if span.length < 4 * control.least:
+                if control.is_shortest(span):
                     return self._leap(stop, stop, self.tolerances.local, cause)
                 span, guess = Span(span.start, span.start + span.length / 2, span.fresh), None
             else:

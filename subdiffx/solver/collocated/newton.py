@@ -25,7 +25,12 @@ _HALVINGS, _FULL_HALVINGS = 2, 20  # of one correction
 _SETTLING_ITERATIONS, _SETTLED = 200, 1e-6  # from that relative change on, Newton's method takes over
 _SLOW = 0.15  # a rate that gains under a digit. Then the Jacobian is renewed
 _FORCING = 0.02  # the relative accuracy of the linear solves, which must not be what slows the rate
+_STALLED, _DIVERGING = 0.3, 2.0  # rates. One larger correction may still lead somewhere, unless it is twice
 _ROUNDING = 1e-15
+_LEAST_ERROR, _NOISE = 2e-14, 1e-12  # of the solution: what can be asked for, and what rounding may leave
+_NEARLY = 30.0  # times what is allowed, at which a stalled iteration ends. The defect then judges it
+# How far the iterate may be off: at first this share of the solution, and then so many corrections.
+_FIRST_DOUBT, _NEXT_DOUBT = 0.1, 3.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,8 @@ class Newton:
         """Overwrite the guess U, as (stages, species, owned nodes), with the solution.
 
         Args:
-            full: Whether to take a new Jacobian in every iteration, and to go on for longer.
+            full: Whether to take a new Jacobian in every iteration, and to go on for longer. A model with
+                a root of u always needs that.
             system: The Jacobian to start with, if there is one.
 
         Raises:
@@ -60,16 +66,14 @@ class Newton:
         equations, form, norms = self._equations, self._form, self._norms
         equations.impose_values(U)
         full |= form.steep
-        jacobian = self._first_jacobian(full)
-        renew = system is None
+        jacobian, renew = self._first_jacobian(full), system is None
         sizes, variations = accuracy.scales.measure(U)
-        near_zero = 0.1 * np.maximum(sizes, accuracy.scales.sizes)  # about as far as the guess may be off
+        uncertain = _FIRST_DOUBT * np.maximum(sizes, accuracy.scales.sizes)  # how far U may be off
         search = _LineSearch(U, norms, _FULL_HALVINGS if full else _HALVINGS)
-        previous = np.inf
-        for iteration in range(_FULL_ITERATIONS if full else _ITERATIONS):
+        previous = None
+        for _ in range(_FULL_ITERATIONS if full else _ITERATIONS):
             allowed = accuracy.allowed(sizes, variations)
-            secants = Secants(near_zero, np.maximum(0.01 * allowed, 1e-100))
-            at, residual = search.residual(equations, secants)
+            at, residual = search.residual(equations, Secants(uncertain, np.maximum(allowed / 100, 1e-100)))
             if renew or system is None:
                 system = equations.system(at, jacobian)
             change = self._correction(system, residual, accuracy, allowed)
@@ -78,30 +82,23 @@ class Newton:
             sizes, variations = accuracy.scales.measure(U)
             if not np.isfinite(sizes).all():
                 break
-            allowed = np.maximum(accuracy.allowed(sizes, variations), 20 * _ROUNDING * sizes)
+            allowed = np.maximum(accuracy.allowed(sizes, variations), _LEAST_ERROR * sizes)
             moved = norms(change)
-            excess = float((moved / allowed).max())
-            rate = self._rounding(system) if form.linear and not iteration else excess / max(previous, 1e-300)
-            rate = max(rate, self._solver.shortfall)
-            rate_is_known = iteration > 0 or form.linear
-            # Small corrections that hardly shrink are rounding. At a kink they may be a cycle instead.
-            small = (moved <= np.maximum(30 * allowed * form.polynomial, 1e-12 * sizes)).all()
-            at_rounding = rate_is_known and rate > 0.3 and small and not form.steep
-            # One small correction may have crossed a jump, which only the next residual shows.
-            is_sure = rate_is_known or not form.jumping
-            if at_rounding or (is_sure and _error_left(excess, rate, rate_is_known) <= 1):
-                self._keeps_jacobian = jacobian < Jacobian.EACH_STAGE and rate < _SLOW / 2
+            correction = float((moved / allowed).max())
+            rate = self._rate(system, correction, previous)
+            if self._error_left(correction, rate) <= 1 or self._is_rounding(moved, rate, allowed, sizes):
+                self._keeps_jacobian = jacobian < Jacobian.EACH_STAGE and (rate or 0) < _SLOW / 2
                 at = replace(at, values=form.layout.ghosted(U))
                 return Solved(at, form.layout.ghosted(change), residual, system, equations.loads)
 
-            diverges = iteration and rate > (1 if form.linear else 2)
-            if diverges and renew and jacobian == Jacobian.EACH_STAGE and not full:
+            has_best_jacobian = renew and jacobian == Jacobian.EACH_STAGE
+            if (rate or 0) > _DIVERGING and has_best_jacobian and not full:
                 break
-            search.note(excess)
-            renew = not form.linear and (full or (iteration > 0 and rate > _SLOW))
+            search.note(correction)
+            renew = not form.linear and (full or (rate or 0) > _SLOW)
             if renew:
                 jacobian = Jacobian(min(jacobian + 1, Jacobian.EACH_STAGE))
-            previous, near_zero = excess, 3 * norms.largest(change)
+            previous, uncertain = correction, _NEXT_DOUBT * norms.largest(change)
         raise NoConvergence("Newton's method does not converge")
 
     def settle(self, U: Array) -> None:
@@ -144,17 +141,29 @@ class Newton:
         self._equations.conserve(system, change, residual)
         return change
 
-    def _rounding(self, system: StageSystem) -> float:
-        """The relative error that rounding may leave in a solve."""
+    def _rate(self, system: StageSystem, correction: float, previous: float | None) -> float | None:
+        """θ, if it is known. That of a linear model is the relative error of the solve."""
+        if previous is not None:
+            return max(correction / max(previous, 1e-300), self._solver.shortfall)
+        if not self._form.linear:
+            return None
         stiffness = abs(system.forcing) / np.maximum(abs(system.storing), 1e-300)
-        return min(_ROUNDING * (1 + self._norms.largest(stiffness[None]).max()), 0.25)
+        rounding = _ROUNDING * (1 + self._norms.largest(stiffness[None]).max())
+        return max(min(rounding, _STALLED), self._solver.shortfall)
 
+    def _error_left(self, correction: float, rate: float | None) -> float:
+        """A first correction tells that only if the model is smooth.
 
-def _error_left(correction: float, rate: float, rate_is_known: bool) -> float:
-    """After a correction. The formula is cut off where the rate is so near 1 that it means little."""
-    if not rate_is_known:
-        return correction
-    return correction * (rate / (1 - rate) if rate < 0.9 else 10)
+        Otherwise it may have crossed a jump, or be small because the Jacobian belongs to another branch.
+        """
+        if rate is None:
+            return np.inf if self._form.rough and correction else correction
+        return correction * (rate / (1 - rate) if rate < 0.9 else 10)  # so near 1, the rate means little
+
+    def _is_rounding(self, moved: Array, rate: float | None, allowed: Array, sizes: Array) -> bool:
+        """Whether small corrections have stopped shrinking. In a rough model they may be a cycle instead."""
+        small = np.maximum(_NOISE * sizes, 0 if self._form.rough else _NEARLY * allowed)
+        return rate is not None and rate > _STALLED and bool((moved <= small).all())
 
 
 class _LineSearch:

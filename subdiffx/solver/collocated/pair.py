@@ -28,7 +28,10 @@ from subdiffx.solver.collocated.timeline import DataTimeline
 from subdiffx.solver.collocated.tolerances import Tolerances
 from subdiffx.solver.temporal.radau import radau
 
-_ALGEBRAIC = 0.1  # the solves' share of a step's error
+# The solves' share of a step's error. The defect shows what they leave, and counts it ten times if it lasts.
+_ALGEBRAIC = 0.02
+_RESOLVING = 0.1  # of the difference between the two solutions: what a solve may leave in it
+_COARSER_KERNEL = 3.0  # with other exponentials for each solution, their difference shows that error too
 _MOST_FADING = 0.01  # their errors fade as the slow modes' do, which is trusted down to this share
 _ROUNDED_TIME = 30 * np.finfo(float).eps  # the noise in t, with what interpolating the data makes of it
 _EMERGING = 10.0  # a species whose scale grows so many times in a step has only just begun
@@ -73,9 +76,8 @@ class SolutionPair:
         self._shared, self._form, self._norms = shared, shared.form, shared.norms
         self._scales, self._purpose = scales, purpose
         both = purpose != Purpose.UNCHECKED
-        degree, kernel = tolerances.degree - both, tolerances.kernel
-        # With other exponentials for each, their difference shows the error of those too.
-        self.basic = self._solution(degree, 3 * kernel if both else kernel, follows=False)
+        degree, kernel = tolerances.degree - 1 if both else tolerances.degree, tolerances.kernel
+        self.basic = self._solution(degree, _COARSER_KERNEL * kernel if both else kernel, follows=False)
         self._corrected = self._solution(degree + 1, kernel, follows=True)
         self.solutions = [self._corrected, self.basic] if both else [self.basic]
         self._defects = Defects(self.basic, self._corrected, shared.features, shared.solver, shared.norms)
@@ -111,8 +113,13 @@ class SolutionPair:
             self._correct(found, algebraic, scales)
             if self._corrected.solved.system is not found.system:
                 growth = max(growth, self._growth(self._corrected))
-            if self._form.switching:  # it may reach a switch in another step than the basic solution
-                error = max(error, _worst(self._defects.of_finer(fading, unseen, accuracy.relative), allowed))
+            # It may reach a switch or a root in another step than the basic solution.
+            if (
+                self._form.rough
+                and (missed := self._defects.missed_by_finer(unseen, accuracy.relative)) is not None
+            ):
+                error = max(error, _worst(self._defects.left_of(missed, fading), allowed))
+                self.basic.displace(wider_apart(self._corrected.step, step, missed, scales, self._norms))
         self._check_conditions()
         return error, growth
 
@@ -150,7 +157,7 @@ class SolutionPair:
         guess, system = found.improved + (corrected.value - basic.value), found.system
         difference = self._norms(guess - basic.step.within(corrected.rule.points))
         if not self._form.polynomial:
-            accuracy = replace(accuracy, at_most=_ALGEBRAIC * difference)
+            accuracy = replace(accuracy, at_most=_RESOLVING * difference)
         if (
             self._form.nonlinear
             and (self._norms((corrected.value - basic.value)[None]) > _APART * scales).any()
@@ -158,8 +165,6 @@ class SolutionPair:
             corrected.solve(corrected.value, accuracy, full=True)
         else:
             corrected.solve(corrected.value if self._form.jumping else guess, accuracy, system)
-        if found.missed is not None:
-            basic.displace(wider_apart(corrected.step, basic.step, found.missed, scales, self._norms))
 
     def _allowed(self, allowed: Array, scales: Array) -> Array:
         """With what the rounding of t does, which no shorter step would cure."""

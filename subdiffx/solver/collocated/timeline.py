@@ -8,8 +8,7 @@ from subdiffx.expressions.branches import SAME_TIME
 from subdiffx.forms.general.weak_form import Changing, WeakForm
 from subdiffx.forms.loads import with_tables
 from subdiffx.inspection import Survey
-from subdiffx.inspection.landmarks import landmarks
-from subdiffx.inspection.switches import distinct
+from subdiffx.inspection.landmarks import landmarks, smooth_times, switches_and_jumps
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.collocated.step import Span
 from subdiffx.solver.temporal.radau import radau
@@ -67,12 +66,9 @@ class DataTimeline:
         changing = [item for balance in form.species for item in balance.changing()]
         self._data = [_SurveyedDatum(item, form.end) for item in changing if item.node.in_time]
         surveys = [datum.survey for datum in self._data]
-        self.switches: Array = distinct(*(survey.switches for survey in surveys))
-        jumps = np.concatenate([[], *(survey.jumps for survey in surveys)])
-        self.jumps: Array = np.unique(self.switches[np.searchsorted(self.switches, jumps, side="right") - 1])
+        self.switches, self.jumps = switches_and_jumps(surveys)
         self.singularity = max((survey.singularity() for survey in surveys), default=0.0)
-        self._smooth = [s.times for s in surveys if not (s.has_callable or s.switches.size)]
-        self.oscillatory = any(times.size > _TIMES_OF_OSCILLATION for times in self._smooth)
+        self.oscillatory = any(times.size > _TIMES_OF_OSCILLATION for times in smooth_times(surveys))
 
     @cached_property
     def landmarks(self) -> Array:

@@ -50,6 +50,11 @@ def test_a_saturating_sink_has_no_pole_and_no_second_branch():
     assert at(rate, [-0.01, -2]) == pytest.approx([1, 200])
 
 
+def test_a_pole_is_found_in_any_units():
+    form = weak_form(capacity="1 + 70/(1 + 3e-25*u)", boundary={"left": sd.Value(2e25)})
+    assert [edge.level for edge in form.extension.edges["u"]] == [0]
+
+
 def test_growth_does_not_drive_an_undershoot_further():
     form = weak_form(source="u*(1 - u)", initial="x < 0.5", boundary=SEALED)
     assert at(form.extension.rate(form.ranges.gains[0].in_cells), [-0.1, 0.5]) == pytest.approx([0, 0.25])

@@ -60,6 +60,14 @@ def test_a_cure_that_saturates_under_a_rate_that_grows_by_twenty_decades():
     assert u == pytest.approx(-np.expm1(dose(0) - dose(t)), abs=1e-6)
 
 
+def test_a_finished_cure_of_a_fractional_order_takes_long_steps():
+    problem = sd.Problem(sd.interval(cells=2), 1, source="1e-6*exp(t)*max(1 - u, 0)^1.5", boundary=SEALED)
+    solution = sd.solve(problem, sd.TimeGrid(40, tolerance=1e-4))
+    exact = 1 - (1 + 5e-7 * np.expm1(solution.series["t"])) ** -2
+    assert solution.series["mass"] == pytest.approx(exact, abs=1e-4)
+    assert solution.summary["steps"] < 150
+
+
 @pytest.mark.parametrize("wall", [1, lambda x, t: 1 + 0 * x[0]], ids=["a number", "a callable"])
 def test_saturable_uptake_keeps_to_its_branch(wall):
     """At rest, the first integral of u″ = 20 u/(K + u) gives the flux."""
