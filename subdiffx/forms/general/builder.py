@@ -92,7 +92,7 @@ class TermBuilder:
         return [PointwiseIntegral(self._assembler, self.content(capacity, node))]
 
     def content(self, capacity: Datum, node: Node) -> Integrand:
-        return Integrand(capacity, [self.extension.store(node, self.u)])
+        return Integrand(capacity, [self.extension.store(node, self.u)], safe=self.extension.unproved)
 
     def diffusion(self, entries: list[Datum]) -> Iterator[Integral]:
         """∫ D∇u · ∇φ, for a scalar or for the entries of a matrix."""

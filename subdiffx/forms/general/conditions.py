@@ -37,7 +37,7 @@ _NEGATIVE_TOTAL = 1e-3
 _AS_SAMPLED = Requirement(
     NOT_NEGATIVE.holds,
     "is briefly negative",
-    "The solver had taken this callable for one that never is. Write it as an expression or a table.",
+    "The solver had taken it for never negative. Cut it off at 0, or write a callable as an expression.",
 )
 _MONOTONE = Requirement(NOT_NEGATIVE.holds, "makes capacity · u fall as u rises", "")
 
@@ -106,7 +106,7 @@ class WellPosedness:
             self._add(transfer, [transfer.node], NOT_NEGATIVE, rule)
 
     def on_sampled(self, datum: Datum, rule: Rule) -> None:
-        """A callable on whose sign a proved range rests."""
+        """Data on whose sampled sign a proved range rests."""
         self._add(datum, [datum.node], _AS_SAMPLED, rule)
 
     def on_outflow(self, leaving: Datum, velocity: list[Datum], rule: Rule) -> None:

@@ -14,10 +14,11 @@ is the same in all equations, what one species loses another still gains.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from subdiffx.expressions.bounds import Interval
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, apply, number, unknown
 from subdiffx.forms.general.analysis import is_steep, regularised, split, with_unknowns
@@ -40,11 +41,19 @@ class Edge:
     tangent: bool
 
 
+@dataclass(frozen=True)
 class Extension:
-    """Replaces formulas beyond the `edges` of each species, by name. Without edges it changes nothing."""
+    """Replaces formulas beyond the `edges` of each species, by name. Without edges it changes nothing.
 
-    def __init__(self, edges: dict[str, list[Edge]], never_negative: Collection[str] = ()) -> None:
-        self.edges, self._never_negative = edges, never_negative
+    Attributes:
+        never_negative: The species that have been proved so.
+        unproved: The range of the data of each species for which a side has no proof. It is open on any
+            other side. A store's pole beyond it is a barrier that the solution must not cross.
+    """
+
+    edges: dict[str, list[Edge]]
+    never_negative: Collection[str] = ()
+    unproved: dict[str, Interval] = field(default_factory=dict)
 
     @classmethod
     def of(cls, ranges: InvariantRanges, equations: list[Equation]) -> "Extension":
@@ -59,7 +68,10 @@ class Extension:
                 found = (_edge(ranges, formulas, species, side) for side in (LOWER, UPPER))
                 edges[name] = [edge for edge in found if edge]
         lowest = zip(ranges.names, ranges.limits[:, LOWER], strict=True)
-        return cls(edges, [name for name, low in lowest if low >= 0])
+        of_data = np.where(np.isinf(ranges.limits), ranges.of_data, [-np.inf, np.inf])
+        ends = zip(ranges.names, of_data.tolist(), strict=True)
+        unproved = {name: (low, high) for name, (low, high) in ends if np.isfinite([low, high]).any()}
+        return cls(edges, [name for name, low in lowest if low >= 0], unproved)
 
     def levels_off(self, name: str) -> bool:
         """Whether even a rate that is linear in this species has to be replaced."""
@@ -99,7 +111,7 @@ class Extension:
     def _even(self, node: Node) -> Node:
         """The formula at |u|, for the species that cannot be negative."""
         sizes = {name: unknown(name) for name in node.unknowns}
-        sizes |= {name: apply("abs", u) for name, u in sizes.items() if name in self._never_negative}
+        sizes |= {name: apply("abs", u) for name, u in sizes.items() if name in self.never_negative}
         return with_unknowns(node, sizes)
 
     def _edges_in(self, node: Node) -> list[tuple[str, Edge]]:

@@ -7,19 +7,21 @@
 `values` gives this rank's part of the integral at several times, as (times, local nodes).
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from subdiffx.expressions.bounds import Interval
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Values, evaluate
 from subdiffx.forms.general.analysis import is_polynomial_operation, is_steep
 from subdiffx.forms.general.assembly import Assembler, FormKind, PatchEntries
 from subdiffx.forms.general.layout import LocalMatrix
 from subdiffx.forms.general.leaves import remembering
+from subdiffx.forms.general.poles import denominators, has_pole
 from subdiffx.forms.quadrature import Patch
 from subdiffx.forms.values import NOT_FINITE, require
 from subdiffx.problem.data import Datum
@@ -105,20 +107,32 @@ class LinearIntegral:
 class Integrand:
     """The components of a formula in place, time and unknowns, with their values and derivatives.
 
-    If the patches are `kept`, the steady parts of the formula are evaluated only once on each.
+    If the patches are `kept`, the steady parts of the formula are evaluated only once on each. If `safe`
+    gives values of some species, the formula has no value where a pole lies between those and the solution.
 
     Attributes:
         polynomial: Whether it is one in the unknowns.
         steep: Whether it has a root of an unknown, with an infinite slope at 0.
     """
 
-    def __init__(self, datum: Datum, nodes: list[Node], *, kept: bool = True) -> None:
+    def __init__(
+        self,
+        datum: Datum,
+        nodes: list[Node],
+        *,
+        kept: bool = True,
+        safe: Mapping[str, Interval] | None = None,
+    ) -> None:
         self.datum, self._given = datum, nodes
         self.unknowns = frozenset().union(*(node.unknowns for node in nodes))
         self.steep = any(map(is_steep, nodes))
         parts = (part for node in nodes for part in node.walk() if part.unknowns)
         self.polynomial = all(map(is_polynomial_operation, parts))
         self.nodes = [remembering(node) for node in nodes] if kept else nodes
+        self._safe = {UNKNOWN + name: ends for name, ends in (safe or {}).items() if name in self.unknowns}
+        self._denominators = (
+            [d for d in dict.fromkeys(denominators(self.nodes[0])) if d.unknowns] if safe else []
+        )
         self._derivatives: dict[str, list[Node]] = {}
 
     def values(self, variables: dict[str, Any]) -> list[Array]:
@@ -127,6 +141,8 @@ class Integrand:
         for values in found:
             if not -limits.NUMBER_SIZE <= values.min() <= values.max() <= limits.NUMBER_SIZE:
                 self.fail(variables, abs(values) <= limits.NUMBER_SIZE, "is not finite", NOT_FINITE)
+        if self._denominators:
+            self._require_no_pole(variables)
         return found
 
     def derivatives(self, name: str) -> list[Node]:
@@ -148,6 +164,18 @@ class Integrand:
                     found[k] = np.where(near_zero, (there - at_zero) / far_end, found[k])
         finite = (np.where(abs(slope) <= limits.NUMBER_SIZE, slope, 0) for slope in found)
         return [np.broadcast_to(slope, _shape(variables)) for slope in finite]
+
+    def _require_no_pole(self, variables: dict[str, Any]) -> None:
+        nearest = {name: np.clip(variables[name], *ends) for name, ends in self._safe.items()}
+
+        def way(shares: Array) -> dict[str, Any]:
+            return variables | {name: c + shares * (variables[name] - c) for name, c in nearest.items()}
+
+        for denominator in self._denominators:
+            here, there = evaluate(denominator, variables), evaluate(denominator, variables | nearest)
+            flips = np.broadcast_to(np.sign(here) * np.sign(there) < 0, _shape(variables))
+            if flips.any() and (beyond := has_pole(self.nodes[0], denominator, way, flips)).any():
+                self.fail(variables, ~beyond, "is beyond a pole", "")
 
     def fail(self, variables: dict[str, Any], holds: Mask, fault: str, remedy: str) -> None:
         """Name the first place and time at which `holds` does not.

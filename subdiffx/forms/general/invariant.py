@@ -22,6 +22,7 @@ import numpy as np
 from subdiffx.expressions.bounds import Interval, bounds
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Values, apply, evaluate, unknown
+from subdiffx.forms.general.analysis import split
 from subdiffx.forms.general.leaves import merged
 from subdiffx.forms.geometry import bounding_box
 from subdiffx.forms.quadrature import Rule
@@ -40,6 +41,7 @@ POWERS_OF_TWO = 2.0 ** np.arange(-200, 201)  # from 1e-60 to 1e60, which holds a
 # still fails goes to 0 or to infinity.
 _CREEPING = 6
 _SAMPLED_TIMES = (np.arange(32) + 0.618) / 32  # shares of the run, off round numbers
+_PIECES, _OVERESTIMATE = 2000, 0.01  # on so many pieces of the run, bounds are too wide by about this share
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,10 @@ class InvariantRanges:
 
     Attributes:
         limits: The least and the greatest value, as (species, 2). Infinite where nothing is proved.
+        of_data: The same for the initial data and the boundary values.
         gains: Those of each species.
         levels: The rising values at which a range may end.
-        sampled: The callables of time that count as never negative since their samples are, with where
+        sampled: The data in time that count as never negative since their samples are, with where
             they apply. A run has to check that as it goes.
     """
 
@@ -73,7 +76,8 @@ class InvariantRanges:
         pairs = list(zip(spaces, equations, strict=True))
         self.sampled: list[tuple[Datum, Rule]] = []
         self.gains = [self._gains(*pair) for pair in pairs]
-        self.limits: Array = np.array([self._data_range(*pair) for pair in pairs])
+        self.of_data: Array = np.array([self._data_range(*pair) for pair in pairs])
+        self.limits: Array = self.of_data.copy()
         self.levels = _levels([node for gains in self.gains for node in gains.all], self.limits)
         self._widen([_keeps_levels(equation) for equation in equations])
 
@@ -154,16 +158,32 @@ class InvariantRanges:
         return Gains(in_cells, elsewhere)
 
     def _signed(self, space: Space, datum: Datum, rule: Rule) -> Node:
-        """A callable has no bounds. If none of its samples is negative, it stands as max(itself, 0)."""
-        node = datum.node
-        if node.unknowns or not any(part.op == "python" for part in node.walk()):
-            return node
-        times = self._domain["t"][UPPER] * (_SAMPLED_TIMES if node.in_time else _SAMPLED_TIMES[:1])
-        if not _is_never_negative(space, node, rule, times):
-            return node
-        if node.in_time:
-            self.sampled.append((datum, rule))
-        return apply("max", node, ZERO)
+        """The datum, with its part f that has no unknowns as max(f, 0) if none of f's samples is negative.
+
+        A callable has no bounds, and those of a formula such as t − t² are too wide.
+        """
+        known, end = split(datum.node)[0], self._domain["t"][UPPER]
+        if known.constant is not None or bounds(known, self._domain)[LOWER] >= 0:
+            return datum.node
+        times = end * (_SAMPLED_TIMES if known.in_time else _SAMPLED_TIMES[:1])
+        if self._may_dip(known) or not _is_never_negative(space, known, rule, times):
+            return datum.node
+        if known.in_time:
+            self.sampled.append((replace(datum, node=known), rule))
+        _, linear, rest = split(datum.node)
+        products = (apply("mul", factor, unknown(name)) for name, factor in linear.items())
+        return apply("add", apply("max", known, ZERO), *products, rest)
+
+    def _may_dip(self, node: Node) -> bool:
+        """Whether a formula of time may be negative between the samples, by more than its bounds are wide."""
+        if not node.in_time or any(part.op == "python" and part.in_time for part in node.walk()):
+            return False
+        cuts = self._domain["t"][UPPER] * np.union1d(
+            np.linspace(0, 1, _PIECES), np.geomspace(1e-12, 1, _PIECES)
+        )
+        low, high = bounds(node, self._domain | {"t": (cuts[:-1], cuts[1:])})
+        at_cuts = bounds(node, self._domain | {"t": (cuts, cuts)})[UPPER]
+        return bool(np.min(low) < -_OVERESTIMATE * np.max(high) or np.min(at_cuts) < -1e-14 * np.max(high))
 
 
 def beyond(levels: Array, limit: float, side: int) -> Array:

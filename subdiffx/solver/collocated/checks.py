@@ -9,7 +9,7 @@ from subdiffx.runtime.errors import SolveError
 from subdiffx.solver.collocated.estimate import global_error
 from subdiffx.solver.collocated.march import March
 from subdiffx.solver.collocated.pair import Discretisation
-from subdiffx.solver.collocated.scales import TAIL_DEPTH, Scales
+from subdiffx.solver.collocated.scales import Scales
 from subdiffx.solver.collocated.series_errors import SeriesErrors
 from subdiffx.solver.collocated.tolerances import TAIL_ERROR
 
@@ -58,7 +58,7 @@ class Checks:
         errors = found.errors + _UNSEEN * march.tolerances.local * scales
         tail, of_series = 0.0, np.zeros(len(self.series.columns))
         if requested.size:
-            allowed = TAIL_ERROR * np.maximum(found.sizes, TAIL_DEPTH * peaks)
+            allowed = TAIL_ERROR * np.maximum(found.sizes, march.scales.promised_depth * peaks)
             in_tail = found.sizes < peaks / 2
             tail = float((found.errors[in_tail] / allowed[in_tail]).max(initial=0))
         if requested.size and self.series.columns:

@@ -13,7 +13,7 @@ After a jump, u may change all the way before the first stage, as a fast reactio
 follows such a layer rightly. A nonlinear term does not, so there c₁ (f(u(0)) − f(u(c₁))) is missed too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -29,6 +29,7 @@ from subdiffx.expressions.tree import Node, Values, evaluate, substituted, varia
 from subdiffx.forms.general.analysis import is_polynomial_operation
 from subdiffx.forms.general.extension import EXTENDED
 from subdiffx.forms.general.integrals import GRADIENT, Integrand, LinearIntegral, OutOfRange, StageValues
+from subdiffx.forms.general.poles import denominators, has_pole
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import shown
@@ -42,7 +43,6 @@ _LOBATTO = Lagrange((np.r_[-1, roots_jacobi(4, 1, 1)[0], 1] + 1) / 2)
 _JUMP_ERROR = 0.3  # its largest weight, and so the most that it makes of a jump
 _BULGE = 0.1  # of its range, by which a polynomial that a step resolves may pass its values at the stages
 _NEGLIGIBLE = 1e-4  # of the local tolerance, times the largest rate on the patch
-_POLE = 1e4  # times the largest rate at the stages. A pole that is located to rounding exceeds it by far
 
 _SATURATING = ("tanh", "atan", "asinh", "erf", "erfc")
 
@@ -128,11 +128,10 @@ class _SweptFormula:
             return missed.reshape(1, *shape)
 
         at_stages = _finite(evaluate(node, samples), (1 + rule.degree, missed.size))[1:]
-        largest = abs(at_stages).max()
-        negligible = _NEGLIGIBLE * tolerance * largest
+        negligible = _NEGLIGIBLE * tolerance * abs(at_stages).max()
         points = np.flatnonzero(np.broadcast_to(rough & (high - low > negligible), missed.shape))
         paths = _Paths({name: values[:, points] for name, values in samples.items()}, rule)
-        if not np.isfinite(high - low).all() and _crosses_pole(node, paths, _POLE * largest):
+        if not np.isfinite(high - low).all() and _crosses_pole(node, paths):
             raise OutOfRange(f"{self._datum.key} = {shown(self._datum.given)} has a pole on the way")
         sampled_mean = rule.stages.means @ at_stages[:, points]
         missed[points] = _quadrature_error(node, paths, sampled_mean, negligible)
@@ -156,6 +155,10 @@ class _Paths:
             + legendre.legval(2 * fractions - 1, c[:, points], tensor=False)
             for name, c in self._coefficients.items()
         }
+
+    def within_gaps(self, points: Indices, gaps: Indices, shares: Array) -> dict[str, Array]:
+        """At these shares of the way from one sample to the next."""
+        return self(points, self.nodes[gaps] + shares * np.diff(self.nodes)[gaps])
 
 
 def _quadrature_error(node: Node, paths: _Paths, sampled_mean: Array, negligible: float) -> Array:
@@ -189,19 +192,13 @@ def _quadrature_error(node: Node, paths: _Paths, sampled_mean: Array, negligible
     return np.asarray(error + np.copysign(left_open, error))
 
 
-def _crosses_pole(node: Node, paths: _Paths, limit: float) -> bool:
-    """Whether the formula exceeds `limit` where a denominator changes its sign. It may well cancel there."""
-    for denominator in _denominators(node):
+def _crosses_pole(node: Node, paths: _Paths) -> bool:
+    """Between any two samples on which a denominator has different signs."""
+    for denominator in denominators(node):
         signs = np.sign(evaluate(denominator, paths.samples))
         gaps, points = np.nonzero(signs[:-1] * signs[1:] < 0)
-        if not gaps.size:
-            continue
-        before, after = paths.nodes[gaps], paths.nodes[gaps + 1]
-        for _ in range(40):  # bisection, to 1e-12 of the gap
-            middle = (before + after) / 2
-            same = np.sign(evaluate(denominator, paths(points, middle))) == signs[gaps, points]
-            before, after = np.where(same, middle, before), np.where(same, after, middle)
-        if np.any(abs(evaluate(node, paths(points, np.array([before, after])))) > limit):
+        way = partial(paths.within_gaps, points, gaps)
+        if gaps.size and has_pole(node, denominator, way, np.ones(gaps.size, dtype=bool)).any():
             return True
     return False
 
@@ -246,12 +243,6 @@ def _is_rough(node: Node, of: Callable[[Node], Interval]) -> Values:
         case op if op in _SATURATING:  # they turn within a unit of 0, and are ever flatter beyond
             return largest - least > np.maximum(1, distance / 4)
     return (largest - least > 1) & (high > low)  # exponentials and waves change over a unit
-
-
-def _denominators(node: Node) -> Iterator[Node]:
-    for part in node.walk():
-        if part.names and (part.op == "inv" or (part.op == "pow" and (part.args[1].constant or 0) < 0)):
-            yield part.args[0]
 
 
 def _sampled(part: Node, variables: dict[str, Any], rule: Radau) -> Array:

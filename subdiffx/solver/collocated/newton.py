@@ -51,13 +51,14 @@ class Newton:
         self._equations, self._form = equations, equations.form
         self._solver, self._norms, self._follows = solver, norms, follows
         self._keeps_jacobian = False  # for the next step
+        self._has_failed = False  # at the last try
 
     def solve(self, U: Array, accuracy: Accuracy, full: bool, system: StageSystem | None = None) -> Solved:
         """Overwrite the guess U, as (stages, species, owned nodes), with the solution.
 
         Args:
             full: Whether to take a new Jacobian in every iteration, and to go on for longer. A model with
-                a root of u always needs that.
+                a root of u always needs that, and one with a kink after a failure.
             system: The Jacobian to start with, if there is one.
 
         Raises:
@@ -65,7 +66,8 @@ class Newton:
         """
         equations, form, norms = self._equations, self._form, self._norms
         equations.impose_values(U)
-        full |= form.steep
+        full |= form.steep or (self._has_failed and form.rough)
+        self._has_failed = True
         jacobian, renew = self._first_jacobian(full), system is None
         sizes, variations = accuracy.scales.measure(U)
         uncertain = _FIRST_DOUBT * np.maximum(sizes, accuracy.scales.sizes)  # how far U may be off
@@ -88,7 +90,7 @@ class Newton:
             rate = self._rate(system, correction, previous)
             if self._error_left(correction, rate) <= 1 or self._is_rounding(moved, rate, allowed, sizes):
                 self._keeps_jacobian = jacobian < Jacobian.EACH_STAGE and (rate or 0) < _SLOW / 2
-                at = replace(at, values=form.layout.ghosted(U))
+                at, self._has_failed = replace(at, values=form.layout.ghosted(U)), False
                 return Solved(at, form.layout.ghosted(change), residual, system, equations.loads)
 
             has_best_jacobian = renew and jacobian == Jacobian.EACH_STAGE

@@ -13,7 +13,8 @@ from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.collocated.norms import Norms
 
-TAIL_DEPTH = 1e-12  # of the peak: down to here a tail is kept right beside its own size
+_TAIL_DEPTH = 1e-12  # of the peak: down to here a tail is kept right beside its own size
+_JUMPING_DEPTH = 1e-6  # the same if a rate jumps with u. It may reach 0 at a finite speed, and t is rounded
 _REGROWTH_DEPTH = 1e-140  # the same for what may grow again. Its square is still a float
 _MOST_TIGHTENING = 1e-4  # by `Accuracy.at_most`, which may be 0
 _TINY = 1e-300  # in place of a scale of 0
@@ -47,7 +48,8 @@ class Scales:
     Attributes:
         sizes: The largest norm of each species so far.
         variations: The largest norm of its change since t = 0.
-        depths: The share of its peak down to which its tail is followed.
+        promised_depth: The share of a peak down to which tails are checked.
+        depths: That down to which the steps follow each species.
         noise: The share of its norm that rounding may leave in a solve.
     """
 
@@ -56,7 +58,8 @@ class Scales:
     ) -> None:
         self._norms, self._initial, self.foresight = norms, initial, foresight
         self.sizes, self.variations = norms(initial[None]), np.zeros(len(initial))
-        self.depths = np.where(form.may_regrow, _REGROWTH_DEPTH, TAIL_DEPTH)
+        self.promised_depth = _JUMPING_DEPTH if form.jumping else _TAIL_DEPTH
+        self.depths = np.where(form.may_regrow, _REGROWTH_DEPTH, self.promised_depth)
         # A hundred roundings, and the condition number of diffusion, which is the square of the nodes across.
         across = form.layout.index_map.size_global ** (1 / form.assembler.space.tdim)
         self.noise = 1e-16 * (100 + across**2)

@@ -23,6 +23,8 @@ def weak_form(domain=None, **data):
     [
         ({"source": "-20*u/(0.001 + u)", "boundary": WETTED}, [0, 1]),
         ({"source": "u*(1 - u/7)", "initial": "0.2 + x", "boundary": SEALED}, [0.2, 7]),
+        ({"source": "u*(1 - u) + (x < 0.1)*(t - t^2)", "boundary": SEALED}, [0, 2]),
+        ({"source": "-u^3", "boundary": {"left": sd.Value("t/(0.01 + t) - 0.5*t")}}, [0, 100]),
         ({"source": "u^2", "initial": 1, "boundary": SEALED}, [1, INF]),
         ({"source": "-1 - u^2", "initial": 1, "boundary": SEALED}, [-INF, 1]),
         ({"boundary": {"left": sd.Value(1), "right": sd.Flux("-1e6*u^2")}}, [0, 1]),

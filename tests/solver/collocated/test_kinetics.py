@@ -24,6 +24,11 @@ def test_a_vessel_runs_empty_and_stays_so():
     assert u == pytest.approx(1e-6 * special.wrightomega(np.log(1e6) + 1e6 * (1 - t)), abs=1e-6)
 
 
+def test_a_sink_of_order_zero_stops_when_nothing_is_left():
+    t, u = vessel(2, initial=1, source="where(u > 0, -0.7, 0)")
+    assert u == pytest.approx(np.maximum(1 - 0.7 * t, 0), abs=1e-6)
+
+
 @pytest.mark.parametrize("alpha", [0.3, 1])
 @pytest.mark.parametrize("offset", [0, 293])
 def test_a_switch_in_u_is_not_crossed_early_or_late(alpha, offset):
@@ -84,8 +89,11 @@ def test_a_callable_that_leaves_the_proved_range_is_refused():
         sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3))
 
 
-def test_a_langmuir_rod_takes_no_more_than_it_can_hold():
-    problem = sd.Problem(sd.interval(cells=20), 1, capacity="1 + 175/(1 + 35*u)", boundary=WETTED)
+@pytest.mark.parametrize("sink", [0, -1e-9], ids=["within a proved range", "without one"])
+def test_a_langmuir_rod_takes_no_more_than_it_can_hold(sink):
+    problem = sd.Problem(
+        sd.interval(cells=20), 1, capacity="1 + 175/(1 + 35*u)", source=sink, boundary=WETTED
+    )
     series = sd.solve(problem, sd.TimeGrid(30, tolerance=1e-4), fluxes=["left"]).series
     assert series["inflow_left"][-1] == pytest.approx(1 + 175 / 36, rel=1e-4)
 
