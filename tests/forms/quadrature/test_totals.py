@@ -1,4 +1,4 @@
-"""Data smaller than a cell keep their totals, in both engines and on any ranks."""
+"""Data smaller than a cell keep their totals, under BDF3–L2 and collocation, and on any ranks."""
 
 import math
 import warnings
