@@ -117,7 +117,7 @@ class Inverted:
         if self._reported < self._end:
             self._reported, later = self._end, rows[rows > 0]
             with self._timed("inversion"), one_thread():
-                readings, knots = self._read(later), np.array([0, self._end])
+                readings, knots = self._read(later, of_rows=True), np.array([0, self._end])
                 if self._between:
                     knots = knots_of(
                         self._inverse, self._transfer.channels, self._data, self._rows, self._wait
@@ -184,7 +184,8 @@ class Inverted:
         self._inverse, self._error = search.inverse, search.error
         if throughout:
             errors = search.errors[: channels.fluxes.start]
-            self._departures = Departures(search.inverse, looks, errors, data.switches)
+            growth = line.abscissa - _MARGIN / end
+            self._departures = Departures(search.inverse, looks, errors, growth, data.switches)
         kept[:] = [search.inverse.terms]
 
     def _first_line(self, earlier: BromwichLine | None) -> BromwichLine:
@@ -248,10 +249,10 @@ class Inverted:
     def _readings(self, values: Array) -> list[Readings]:
         return self._transfer.channels.readings(values + self._offsets)
 
-    def _read(self, times: Array) -> list[Readings]:
+    def _read(self, times: Array, of_rows: bool = False) -> list[Readings]:
         values = self._inverse.at(times)
-        if self._departures:
-            self._departures.smooth(times, values)
+        if self._departures and not of_rows:
+            self._departures.hold(times, values)
         unresolved = self._data.waits(times, self._data.jumps) * self._inverse.terms.line.height < WAIT / 2
         values[unresolved, self._transfer.channels.fluxes] = np.nan
         return self._readings(values)

@@ -20,6 +20,7 @@ _SMOOTH = 1e-3  # of a series' variation: what its highest coefficients may be o
 _NOISE = 1e-7  # of its largest size, or of the field's: a series that varies less has no shape to follow
 _MOST_KNOTS, _MOST_TESTED = 200_000, 2000
 _MOST_JUMPS = 200  # that are each followed by graded knots
+_BESIDE, _LEAST = 1e-12, 1e-300  # a change that rounding does not hide: as a share of a value, and from 0
 
 
 def waits_after(jumps: Array, shortest: float, end: float, most: int) -> Array:
@@ -62,24 +63,31 @@ class Departures:
     """How the first series leave their initial values, as long as they are within their `errors` of them.
 
     There an inversion gives only noise, which would set off an event whose limit is the initial value. So
-    each takes a straight line instead, in the direction in which it is first seen to go.
+    each is held just beside that value, on the side to which it is first seen to go. A limit within the
+    error is then passed too late and never too early, and a solve that ends soon after finds it better.
+
+    The `errors` are those at the end. Earlier they are smaller by the `growth` that the line allows for.
     """
 
-    def __init__(self, inverse: Inverse, looks: Looks, errors: Array, switches: Array) -> None:
-        times = looks.times[looks.times <= switches.min(initial=np.inf)]
-        self._errors, self._initial = errors, looks.initial[: errors.size]
-        self._until, self._changes = np.full(errors.size, times.max(initial=1e-300)), np.zeros(errors.size)
-        for series, changes in enumerate(
-            (inverse.at(times)[:, : errors.size] - self._initial).T if times.size else ()
-        ):
-            for first in np.flatnonzero(abs(changes) > errors[series])[:1]:
-                self._until[series], self._changes[series] = (
-                    times[first],
-                    np.sign(changes[first]) * errors[series],
-                )
+    def __init__(self, inverse: Inverse, looks: Looks, errors: Array, growth: float, switches: Array) -> None:
+        times, count = looks.times[looks.times <= switches.min(initial=np.inf)], errors.size
+        self._errors, self._growth, self._end = errors, growth, float(looks.times[-1])
+        self._initial = looks.initial[:count]
+        beside = np.maximum(_BESIDE * abs(self._initial + looks.background[:count]), _LEAST)
+        self._until, self._changes = np.full(count, times.max(initial=0)), np.zeros(count)
+        if times.size:
+            changes = inverse.at(times)[:, :count] - self._initial
+            seen = abs(changes) > self._errors_at(times)
+            for series in np.flatnonzero(seen.any(axis=0)):
+                first = seen[:, series].argmax()
+                self._until[series] = times[first]
+                self._changes[series] = np.copysign(beside[series], changes[first, series])
 
-    def smooth(self, times: Array, values: Array) -> None:
+    def hold(self, times: Array, values: Array) -> None:
         """In place, in (times, channels)."""
-        series, shares = values[:, : self._errors.size], times[:, None] / self._until
-        unseen = (shares <= 1) & (abs(series - self._initial) <= self._errors)
-        np.copyto(series, self._initial + shares * self._changes, where=unseen)
+        series = values[:, : self._errors.size]
+        unseen = (times[:, None] <= self._until) & (abs(series - self._initial) <= self._errors_at(times))
+        np.copyto(series, self._initial + self._changes, where=unseen)
+
+    def _errors_at(self, times: Array) -> Array:
+        return np.outer(np.exp(self._growth * (times - self._end)), self._errors)

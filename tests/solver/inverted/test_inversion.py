@@ -166,6 +166,21 @@ def test_a_faint_seed_that_grows_is_found():
     assert found.series["a_mass"][-1] == pytest.approx(1 + 1e-16 * np.expm1(40) / 40, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("error:.*output.events")
+@pytest.mark.parametrize(
+    ("model", "end", "exact"),
+    [({"initial": 1, "reaction": -1}, 100, np.exp), ({"source": "t^4"}, 1000, lambda t: t**5 / 5)],
+    ids=["exponential", "power"],
+)
+def test_an_event_far_below_the_final_size_is_found(model, end, exact):
+    problem = sd.Problem(sd.interval(cells=2), 1, boundary={"default": sd.Flux()}, **model)
+    times, events = np.array([2, 10, 30]), {"passed": f"mass > {exact(1)}"}
+    found = sd.solve(problem, sd.TimeGrid(end, tolerance=1e-6), INVERSION, times=times, events=events)
+    assert found.events["passed"] == pytest.approx(1, rel=1e-6)
+    if exact is np.exp:  # the error grows as the solution does
+        np.testing.assert_allclose(at(found, "mass", times), exact(times), rtol=1e-6)
+
+
 HANDED_ON = {
     "grow very fast": {"boundary": {"left": sd.Flux("1 + 3*u")}, "velocity": 0, "diffusivity": 10},
     "neither a sum of products nor smooth": {"source": "x < t/20"},
