@@ -7,6 +7,7 @@ import numpy as np
 
 from subdiffx.io.cases.case import Case
 from subdiffx.runtime.console import Console
+from subdiffx.solver.method import LINEAR
 from subdiffx.solver.run import Run
 from subdiffx.solver.temporal.grid import TimeGrid, snapped
 from subdiffx.studies.convergence import ladders
@@ -58,8 +59,18 @@ class Levels:
                 cells, cells ** (1 / topology.dim), run is own, solved if run is own else self._sampled(run)
             )
 
+    @property
+    def inverted(self) -> bool:
+        """Whether the case's own run is an inversion, which has an error in time but no steps."""
+        return self.own.engine.plan.scheme == LINEAR
+
+    @property
+    def of_tolerances(self) -> bool:
+        """Whether to refine in time is to lower the tolerance."""
+        return self.own.engine.adaptive or self.inverted
+
     def in_time(self) -> Iterator[Level]:
-        return self._by_tolerance() if self.own.engine.adaptive else self._by_steps()
+        return self._by_tolerance() if self.of_tolerances else self._by_steps()
 
     def _by_steps(self) -> Iterator[Level]:
         """The finest grid starts first, so that one basis serves all."""
@@ -88,7 +99,7 @@ class Levels:
             tolerance = None if fixed else run.summary()["tolerance"]
             self._console.say("Solving on the case's grid" if fixed else f"Solving to {tolerance:g}")
             sampled = self._sampled(run)
-            yield Level(run.engine.plan.times.size - 1, None, run is self.own, sampled, tolerance)
+            yield Level(run.engine.summary()["steps"], None, run is self.own, sampled, tolerance)
 
     def _on(self, grid: TimeGrid) -> Run:
         own = self.own

@@ -36,7 +36,8 @@ class ConvergenceStudy:
     def report(self, folder: Folder, console: Console) -> None:
         """Collective."""
         in_time, levels = self._refined == "time", Levels(self._case, self._count, console)
-        if in_time and not levels.own.engine.stepped:
+        inverted = in_time and levels.inverted
+        if in_time and not (levels.own.engine.stepped or inverted):
             console.warn(*levels.own.notes())
             console.say(
                 "This case has no time error to speak of: its solution has a closed form in time, and "
@@ -45,9 +46,9 @@ class ConvergenceStudy:
             return
         ladder = levels.in_time() if in_time else levels.in_space(beyond=self._exact is None)
         found = _Errors(ladder, self._exact, error_names(levels.own.discrete))
-        noise = _NOISE if in_time and not levels.own.engine.adaptive else _BASIS_NOISE
+        noise = _NOISE if in_time and not levels.of_tolerances else _BASIS_NOISE
         table = ErrorTable("steps" if in_time else "cells", found.names, found.sizes, found.rows, noise)
-        if (largest := table.largest(found.telling)) <= noise:
+        if (largest := table.largest(found.telling)) <= noise and not inverted:
             console.say(
                 f"This case has no {self._refined} error to speak of: at its output times and on every "
                 f"level it is at most {largest:.1e} of the size, which is rounding."

@@ -83,19 +83,22 @@ class ErrorTable:
 
     def plot(self, title: str) -> bytes:
         drawn = figure(6.4, 4.4)
-        axes = drawn.add_subplot(xscale="log", yscale="log", xlabel=self.unit, ylabel="relative error")
-        counts, relative, curves = [row.count for row in self.rows], self._relative, {}
-        shown = [k for k, errors in enumerate(relative) if (errors > self.noise).any()]
+        counted = all(row.count for row in self.rows)  # an inversion has no steps
+        places = [row.count if counted else row.tolerance or math.nan for row in self.rows]
+        label, relative, curves = self.unit if counted else "tolerance", self._relative, {}
+        axes = drawn.add_subplot(xscale="log", yscale="log", xlabel=label, ylabel="relative error")
+        axes.xaxis.set_inverted(not counted)
+        shown = [k for k, errors in enumerate(relative) if (errors > self.noise).any()] or [0]
         for k in shown[:_MOST_CURVES]:
             order = next((order for order in reversed(self._orders(relative[k])) if order), None)
             style = "o-" if k < self.rows[0].final.size else "s--"
-            (line,) = axes.plot(counts, np.maximum(relative[k], 1e-3 * self.noise), style, markersize=4)
+            (line,) = axes.plot(places, np.maximum(relative[k], 1e-3 * self.noise), style, markersize=4)
             curves[line] = self.names[k] + (f", order {order:.2f}" if order else "")
         if (relative[shown] <= self.noise).any():
             curves[axes.axhline(self.noise, color="grey", linestyle=":")] = "rounding"
-        for row in (row for row in self.rows if row.own):
-            curves[axes.axvline(row.count, color="black", alpha=0.15, linewidth=6)] = "the case's own level"
-        axes.set_xticks(counts, [f"{count:,}" for count in counts])
+        for place in (place for place, row in zip(places, self.rows, strict=True) if row.own):
+            curves[axes.axvline(place, color="black", alpha=0.15, linewidth=6)] = "the case's own level"
+        axes.set_xticks(places, [format(place, "," if counted else ".0e") for place in places])
         axes.set_xticks([], minor=True)
         axes.set_title(title)
         axes.grid(alpha=0.3)

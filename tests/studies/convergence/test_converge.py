@@ -157,11 +157,13 @@ def test_the_times_that_the_case_asks_for_count(tmp_path, capsys):
     assert "On the case's own level" in capsys.readouterr().out
 
 
-def test_collocation_in_time_and_in_space(tmp_path):
+@pytest.mark.parametrize("scheme", [["method.scheme=collocation"], []], ids=["collocation", "inversion"])
+def test_a_ladder_of_tolerances_and_one_of_meshes(tmp_path, scheme):
     """The flow's term is that of u = t^1.5 x (1 − x) too."""
     source = "model.source=gamma(2.5)*t^(1.5 - alpha)/gamma(2.5 - alpha)*x*(1 - x) + t^1.5*(3 - 2*x)"
-    flow = "model.initial=0", source, "model.velocity=1", "time.tolerance=1e-6", "method.scheme=collocation"
+    flow = "model.initial=0", source, "model.velocity=1", "time.tolerance=1e-6", *scheme
     in_time = studied(tmp_path, "time", *flow, "method.degree=2", exact="t^1.5*x*(1 - x)")
+    assert (in_time["steps"] > 0).tolist() == [bool(scheme)] * 3
     assert (in_time["relative_u"] < in_time["tolerance"]).all()
     in_space = studied(tmp_path, "space", *flow, "mesh.cells=16", exact="t^1.5*x*(1 - x)")
     assert in_space["order"][-1] == pytest.approx(2, abs=0.1)
