@@ -13,9 +13,12 @@ from subdiffx.solver.run import Run
 pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning", "ignore:the mesh does not resolve")
 SEALED = {"default": sd.Flux()}
 THROUGH = {"left": sd.Value(1), "right": Outflow()}
+COLLOCATION = sd.Method(scheme="collocation")  # which a linear model would not get by itself
+engines = pytest.mark.parametrize("scheme", ["collocation", "inversion"])
 
 
-def test_fluxes_include_what_the_flow_carries():
+@engines
+def test_fluxes_include_what_the_flow_carries(scheme):
     alpha, D, v = 0.7, 0.2, 1.0
 
     def transfer(z):
@@ -27,7 +30,7 @@ def test_fluxes_include_what_the_flow_carries():
 
     problem = sd.Problem(sd.interval(cells=60), alpha, diffusivity=D, velocity=v, boundary=THROUGH)
     series = sd.solve(
-        problem, sd.TimeGrid(2, tolerance=1e-7), sd.Method(degree=2), fluxes=["left", "right"]
+        problem, sd.TimeGrid(2, tolerance=1e-7), sd.Method(scheme=scheme, degree=2), fluxes=["left", "right"]
     ).series
     found = np.column_stack(
         [series[f"{kind}_{side}"] for kind in ("flux", "inflow") for side in ("left", "right")]
@@ -64,7 +67,8 @@ def test_what_reacts_is_not_lost(domain):
         assert series[f"{name}_mass"] + series["c_mass"] == pytest.approx(0.5, abs=1e-13)
 
 
-def test_a_point_source_fills_every_store():
+@engines
+def test_a_point_source_fills_every_store(scheme):
     """With the orders 1 and 1/2, the mass has the transform 1/(z (z + √z))."""
     problem = sd.Problem(
         sd.interval(cells=10),
@@ -73,7 +77,7 @@ def test_a_point_source_fills_every_store():
         points={"well": PointSource(0.3, rate=1)},
         boundary=SEALED,
     )
-    series = sd.solve(problem, sd.TimeGrid(4, tolerance=1e-7)).series
+    series = sd.solve(problem, sd.TimeGrid(4, tolerance=1e-7), sd.Method(scheme=scheme)).series
     root = np.sqrt(series["t"])
     assert series["mass"] == pytest.approx(2 * root / np.sqrt(np.pi) - 1 + special.erfcx(root), abs=2e-7)
 
@@ -108,7 +112,8 @@ def test_a_dead_core_has_its_exact_profile():
 
 def test_a_source_that_is_linear_in_u_costs_what_a_reaction_does():
     def summary(**model):
-        found = sd.solve(sd.Problem(sd.interval(cells=10), 0.6, initial="x", **model), sd.TimeGrid(1)).summary
+        problem = sd.Problem(sd.interval(cells=10), 0.6, initial="x", **model)
+        found = sd.solve(problem, sd.TimeGrid(1), COLLOCATION).summary
         return [found[key] for key in ("steps", "solves", "factorizations")]
 
     assert summary(source="1 + 2*u") == summary(source=1, reaction=-2)
@@ -159,22 +164,24 @@ def test_the_papers_schemes_refuse_other_models(method):
         )
 
 
-def test_the_cell_size_that_a_warning_gives_ends_it():
+@engines
+def test_the_cell_size_that_a_warning_gives_ends_it(scheme):
     def solve(cells):
         problem = sd.Problem(sd.interval(cells=cells), 0.9, diffusivity=1e-3, velocity=1, boundary=THROUGH)
-        return sd.solve(problem, sd.TimeGrid(0.1, tolerance=1e-3))
+        return sd.solve(problem, sd.TimeGrid(0.1, tolerance=1e-3), sd.Method(scheme=scheme))
 
     with pytest.warns(sd.AccuracyWarning, match=r"Péclet number is 25 .* at most 0\.002 long"):
         solve(20)
     solve(500)
 
 
-def test_a_fast_flow_draws_no_warning_while_the_cells_resolve_the_field():
+@engines
+def test_a_fast_flow_draws_no_warning_while_the_cells_resolve_the_field(scheme):
     """The cell Péclet number is 5."""
     value = "exp(-1e-3*t)*sin(x - t)"
     data = {"initial": "sin(x)", "boundary": {"default": sd.Value(value)}}
     problem = sd.Problem(sd.interval(cells=100), 1, diffusivity=1e-3, velocity=1, **data)
-    solution = sd.solve(problem, sd.TimeGrid(1), probes={"p": 0.8})
+    solution = sd.solve(problem, sd.TimeGrid(1), sd.Method(scheme=scheme), probes={"p": 0.8})
     assert solution.summary["warnings"] == []
     assert solution.series["p"][-1] == pytest.approx(np.exp(-1e-3) * np.sin(-0.2), abs=1e-4)
 
@@ -184,7 +191,7 @@ def test_on_a_plan_results_are_smooth_in_the_data():
 
     def mass(off, plan=None):
         problem = sd.Problem(sd.interval(cells=4), 0.6, capacity=2, source=f"t < {off!r}", boundary=SEALED)
-        run = Run(problem, sd.TimeGrid(1, tolerance=1e-4), sd.Method(), Observed(), plan=plan)
+        run = Run(problem, sd.TimeGrid(1, tolerance=1e-4), COLLOCATION, Observed(), plan=plan)
         run.start(extra_only=True)
         *_, last = run.batches()
         return last.series[-1, 0], run.engine.plan

@@ -96,7 +96,10 @@ def decay_in_a_cube(cells, degree, petsc):
     """u = exp(v·x/2D) w turns the flow into a reaction, so one mode decays at a known rate."""
     shape = "exp(x/2)*sin(pi*x)*sin(pi*y)*sin(pi*z)"
     problem = sd.Problem(sd.box(cells=cells), 1, initial=shape, velocity=[1, 0, 0])
-    grid, method = sd.TimeGrid(0.03, tolerance=1e-5), sd.Method(degree=degree, petsc=petsc)
+    grid, method = (
+        sd.TimeGrid(0.03, tolerance=1e-5),
+        sd.Method(scheme="collocation", degree=degree, petsc=petsc),
+    )
     found = sd.solve(problem, grid, method, probes={"p": (0.5, 0.5, 0.5)})
     return found.series["p"][-1] / np.exp(0.25 - 0.03 * (3 * np.pi**2 + 0.25)), found.summary["linear_solver"]
 
