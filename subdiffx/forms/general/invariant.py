@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from subdiffx.expressions.bounds import Interval, bounds
+from subdiffx.expressions.bounds import Interval, bounds, magnitude
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Values, apply, evaluate, unknown
 from subdiffx.forms.general.analysis import split
@@ -41,6 +41,7 @@ POWERS_OF_TWO = 2.0 ** np.arange(-200, 201)  # from 1e-60 to 1e60, which holds a
 # still fails goes to 0 or to infinity.
 _CREEPING = 6
 _SAMPLED_TIMES = (np.arange(32) + 0.618) / 32  # shares of the run, off round numbers
+_ROUNDED_RATE = 1e-7  # of the fastest: an exchange that conserves has the rate 0, up to a root of rounding
 _PIECES, _OVERESTIMATE = 2000, 0.01  # on so many pieces of the run, bounds are too wide by about this share
 
 
@@ -96,6 +97,24 @@ class InvariantRanges:
         """Whether a small departure from the level may grow, as one from 0 does under u (1 − u)."""
         slope = derivative(self.gains[species].in_cells, UNKNOWN + self.names[species])
         return bool(self.over(slope, species, (np.float64(level), np.float64(level)))[UPPER] > 0)
+
+    def may_regrow(self) -> Mask:
+        """Whether each species may grow again from a remnant, by itself or through the others.
+
+        For the latter, the gains' Jacobian at 0 is looked at. With the sizes of its entries off the
+        diagonal it bounds all growth there (Kamke's comparison theorem).
+        """
+        count = len(self.names)
+        alone = np.array([self.is_unstable_at(species, 0.0) for species in range(count)])
+        times = self._domain["t"][UPPER] * _SAMPLED_TIMES
+        box = self._domain | {"t": (times, times)} | {UNKNOWN + name: (0.0, 0.0) for name in self.names}
+        jacobians = np.zeros((times.size, count, count))
+        for i, j in np.ndindex(count, count):
+            slope = bounds(derivative(self.gains[i].in_cells, UNKNOWN + self.names[j]), box)
+            jacobians[:, i, j] = np.minimum(slope[UPPER], 0) if i == j else magnitude(slope)
+        jacobians[~np.isfinite(jacobians)] = 0
+        rates = np.linalg.eigvals(jacobians).real.max(axis=1)
+        return np.asarray(alone | (rates > _ROUNDED_RATE * abs(jacobians).max(axis=(1, 2))).any())
 
     def _widen(self, keeps_levels: list[bool]) -> None:
         """Move the faces out until all hold. Each moves one way among finitely many levels, so this ends."""

@@ -221,7 +221,7 @@ class WeakForm:
         self.bounded = self.may_regrow = np.zeros(len(equations), dtype=bool)
         if self.ranges:
             self.bounded = np.isfinite(self.ranges.limits).all(axis=1)
-            self.may_regrow = np.array([self.ranges.is_unstable_at(k, 0.0) for k in range(len(equations))])
+            self.may_regrow = self.ranges.may_regrow()
 
 
 def _does_with_u(node: Node, operations: tuple[str, ...]) -> bool:

@@ -14,6 +14,7 @@ from subdiffx.solver.collocated.series_errors import SeriesErrors
 from subdiffx.solver.collocated.tolerances import TAIL_ERROR
 
 _UNSEEN = 0.2  # of the local tolerance: what the solves may leave in both solutions alike
+_TAIL = "the tail is too small to be right to 1 %."
 _USELESS = 0.01  # an error at which a run ends even though no tolerance was given
 
 
@@ -78,8 +79,8 @@ class Checks:
         """Take in rows up to t that no further pass would improve. Raises an error if they are too poor."""
         cause = "and shorter steps do not help. The model amplifies errors, even those of rounding"
         self._require(verdict.field * self._tolerance, f"at t = {t:.6g}, {cause}")
-        if verdict.tail > 1 and not self.notes:
-            self.notes.append(f"from t = {t:.4g} on, the tail is too small to be right to 1 %.")
+        if verdict.tail > 1 and not any(_TAIL in note for note in self.notes):
+            self.notes.append(f"from t = {t:.4g} on, {_TAIL}")
         self.errors = np.maximum(self.errors, verdict.field_errors)
         self.series.errors = np.maximum(self.series.errors, verdict.series_errors)
 

@@ -1,11 +1,11 @@
 """The error that one step makes, from its defect.
 
-The polynomial U of a step solves the equation at its s stages. Between them it leaves the defect
+The polynomial U of a step solves the equation at its stages. Between them it leaves the defect
 r = ∂ᵅW + F(U) − load, and to first order its error ε solves
 
     ∂ᵅ(W′ ε) + F′ ε = −r,    with ε = 0 before the step.
 
-That is solved by collocation at the s + 1 Radau points of the next degree, which lie between the stages.
+That is solved by collocation at the Radau points of the next degree, which lie between the stages.
 It is one Newton iteration of that degree from U, and the step's matrix filters the stiff part of r as in
 RADAU5 (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8).
 

@@ -205,7 +205,7 @@ class Collocated:
         self._shared = Discretisation(
             self._discrete, form, self._fluxes, self._timeline, Features(form), norms, solver, growth, initial
         )
-        undershoot = 0.0 if form.polynomial else self._tolerance
+        undershoot = self._tolerance if form.rough else 0.0
         series = SeriesErrors(self._discrete, float(self._vouched[0]), self._end, undershoot)
         self._checks = Checks(self._shared, series, self._tolerance, explicit=bool(self._grid.tolerance))
         for flow in form.flows:

@@ -1,9 +1,9 @@
 """The global error of the field.
 
 To first order, the error of the basic solution solves the linearised equation with all its defects as
-the source. The corrected solution has none of those defects at its stages, so its difference from the
-basic one solves just that equation, with whatever growth and fading the model has. That difference
-stands for the error of the corrected solution, which is smaller.
+the source. The difference of the two solutions solves the same equation, with whatever growth and fading
+the model has, for the difference of their defects. The corrected one's are far smaller where the solution
+is smooth. So that difference is the basic solution's error, and stands for the corrected one's.
 """
 
 from dataclasses import dataclass

@@ -14,7 +14,7 @@ _MOST_FORCED = 20  # steps in a row that were too short to be shortened, and wer
 _SOON = 1e-8  # of the time: leaps so close together count as being in a row
 # The pace is judged over so many steps. A run has stuck if a quarter of them could not be solved at first,
 # they got no further than twice those before, and at that pace it would need more than _HOPELESS steps.
-_WINDOW, _HOPELESS = 40, 20_000
+_WINDOW, _HOPELESS = 20, 20_000
 _DECADES = 100.0  # the ratio between the distances from a blow-up at which the solution is compared
 
 

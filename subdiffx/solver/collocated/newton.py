@@ -29,6 +29,7 @@ _STALLED, _DIVERGING = 0.3, 2.0  # rates. One larger correction may still lead s
 _ROUNDING = 1e-15
 _LEAST_ERROR, _NOISE = 2e-14, 1e-12  # of the solution: what can be asked for, and what rounding may leave
 _NEARLY = 30.0  # times what is allowed, at which a stalled iteration ends. The defect then judges it
+_SLOPE_RATIO = 1e3  # across a kink, as at a latent heat. Where it is more, the defect shows what is left
 # How far the iterate may be off: at first this share of the solution, and then so many corrections.
 _FIRST_DOUBT, _NEXT_DOUBT = 0.1, 3.0
 
@@ -88,13 +89,14 @@ class Newton:
             moved = norms(change)
             correction = float((moved / allowed).max())
             rate = self._rate(system, correction, previous)
-            if self._error_left(correction, rate) <= 1 or self._is_rounding(moved, rate, allowed, sizes):
+            left = self._error_left(correction, rate, renew)
+            if left <= 1 or self._is_rounding(moved, rate, allowed, sizes):
                 self._keeps_jacobian = jacobian < Jacobian.EACH_STAGE and (rate or 0) < _SLOW / 2
                 at, self._has_failed = replace(at, values=form.layout.ghosted(U)), False
                 return Solved(at, form.layout.ghosted(change), residual, system, equations.loads)
 
             has_best_jacobian = renew and jacobian == Jacobian.EACH_STAGE
-            if (rate or 0) > _DIVERGING and has_best_jacobian and not full:
+            if (rate or 0) > _DIVERGING and has_best_jacobian and not (full or form.rough):
                 break
             search.note(correction)
             renew = not form.linear and (full or (rate or 0) > _SLOW)
@@ -153,13 +155,19 @@ class Newton:
         rounding = _ROUNDING * (1 + self._norms.largest(stiffness[None]).max())
         return max(min(rounding, _STALLED), self._solver.shortfall)
 
-    def _error_left(self, correction: float, rate: float | None) -> float:
-        """A first correction tells that only if the model is smooth.
+    def _error_left(self, correction: float, rate: float | None, renewed: bool) -> float:
+        """After a correction, which was made with a `renewed` Jacobian or an older one.
 
-        Otherwise it may have crossed a jump, or be small because the Jacobian belongs to another branch.
+        In a rough model a correction may be small only because it has the slope from beyond a kink. So
+        there a rate counts only between two small corrections, and a slow one only with a new Jacobian.
         """
+        if self._form.rough and correction:
+            if rate is None or (rate > _STALLED and not renewed):
+                return np.inf
+            if correction > _NEARLY * rate:
+                return _SLOPE_RATIO * correction
         if rate is None:
-            return np.inf if self._form.rough and correction else correction
+            return correction
         return correction * (rate / (1 - rate) if rate < 0.9 else 10)  # so near 1, the rate means little
 
     def _is_rounding(self, moved: Array, rate: float | None, allowed: Array, sizes: Array) -> bool:

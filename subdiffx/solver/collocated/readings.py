@@ -34,6 +34,7 @@ class StepReadout:
 
     Attributes:
         inflows: The past of each species' inflows.
+        is_tempered: Whether any of those is.
     """
 
     def __init__(self, discrete: Discrete, fluxes: list[Fluxes], solution: Collocation) -> None:
@@ -42,6 +43,7 @@ class StepReadout:
         self._count = len(discrete.observed.fluxes)
         terms = [_first_term(equation) for equation in discrete.equations if fluxes]
         self._orders = [order for order, _ in terms]
+        self.is_tempered = any(tempering and order < 1 for order, tempering in terms)
         rule, end = solution.rule, self._form.end
         kernels = [ExponentialSum(rule, end, tempering, solution.accuracy) for _, tempering in terms]
         self.inflows = [KernelHistory(rule, kernel, np.zeros(self._count)) for kernel in kernels]

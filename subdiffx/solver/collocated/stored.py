@@ -80,6 +80,11 @@ def restore(march: March, checks: Checks, state: EngineState, times: Array) -> N
         series.compared = compared > 0
     else:
         series.compared = ~series.is_inflow
+        if march.readouts[0].is_tempered:
+            checks.notes.append(
+                "this run was begun with format 2, whose inflows left out the tempering, so the inflow "
+                "columns are wrong. Run it again from t = 0, with --overwrite."
+            )
     for i, (solution, readout) in enumerate(zip(march.solutions, march.readouts, strict=True)):
         solution.value = arrays[f"field/track-{i}"]
         for k, derivative in enumerate(solution.derivatives):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 import subdiffx as sd
 
@@ -55,6 +55,22 @@ def test_what_a_brief_start_does_stays():
 def test_a_solution_comes_back_from_thirty_decades_below():
     t, u = vessel(1, tolerance=1e-5, initial=1, reaction="200*cos(pi*t)")
     assert u == pytest.approx(np.exp(-200 / np.pi * np.sin(np.pi * t)), abs=1e-5)
+
+
+def test_species_that_feed_each_other_come_back_together():
+    """Linear, so that the exponentials of two matrices give the answer. It dips to 1e-26."""
+    species = {
+        "j": sd.Species(initial=1, source="9*(t > 30)*a - 2*j"),
+        "a": sd.Species(initial=1, source="j - 2*a"),
+    }
+    exact = (
+        linalg.expm(60 * np.array([[-2, 9], [1, -2]]))
+        @ linalg.expm(30 * np.array([[-2, 0], [1, -2]]))
+        @ [1, 1]
+    )
+    assert vessel(90, tolerance=1e-4, column="a_mass", species=species)[1][-1] == pytest.approx(
+        exact[1], rel=1e-4
+    )
 
 
 def test_a_cure_that_saturates_under_a_rate_that_grows_by_twenty_decades():
