@@ -42,9 +42,11 @@ def knots_of(inverse: Inverse, channels: Channels, data: LinearData, rows: Array
     knots = np.append(knots[:-1][np.diff(knots) > 4 * SAME_TIME * knots[1:]], end)
     lows, highs = knots[:-1], knots[1:]
     scales = None
-    while (
-        (wide := highs - lows > shortest).any() and knots.size <= _MOST_KNOTS and wide.sum() <= _MOST_TESTED
-    ):
+    while knots.size <= _MOST_KNOTS:
+        # After a late jump, the shortest wait may be lost in the rounding of t.
+        wide = highs - lows > np.maximum(shortest, 100 * SAME_TIME * highs)
+        if not 0 < wide.sum() <= _MOST_TESTED:
+            break
         lows, highs = lows[wide], highs[wide]
         times = lows[:, None] + (highs - lows)[:, None] * (1 + _POINTS) / 2
         values = inverse.at(times.ravel())[:, : channels.fields.start].reshape(*times.shape, -1)
