@@ -27,6 +27,7 @@ from subdiffx.solver.transfer.inputs import InputProfiles
 # Shares of the tolerance by which a formula in t, and non-separable data, may be replaced by polynomials.
 _INTERPOLATION, _COMPRESSION = 1e-3, 1e-2
 _BEST = 1e-11  # of the data's size: what rounding lets an interpolant reach
+FINEST_DATA = _BEST / 10 / _COMPRESSION  # the tolerance below which no data are approximated better
 _SOME_SHARES = np.array([0.03, 0.2113, 0.5773, 0.8873, 0.999])[:, None]  # of a piece, where it is sampled
 
 

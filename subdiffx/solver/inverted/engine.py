@@ -21,7 +21,7 @@ from subdiffx.runtime.timings import Timings
 from subdiffx.solver.algebra.pencil import mass_of
 from subdiffx.solver.inverted.accuracy import Looks
 from subdiffx.solver.inverted.bounds import growth_rate, oscillation_height
-from subdiffx.solver.inverted.data import LinearData
+from subdiffx.solver.inverted.data import FINEST_DATA, LinearData
 from subdiffx.solver.inverted.knots import Departures, knots_of, waits_after
 from subdiffx.solver.inverted.responses import Inverse, TermResponses
 from subdiffx.solver.inverted.search import InversionSearch
@@ -38,6 +38,7 @@ _FIRST_FIT = 3e-3  # of the tolerance: the misfit that the first samples aim at,
 _AFTER_A_JUMP = 1e-3  # of its time: the nearest to it that a run adds a row
 _DIFFERENCE_STEP = 1e-6  # relative: a banded solve on a fine mesh is right to about its square
 _EARLIEST = 1e-30  # of the end: no series is followed to earlier times
+_ROOM_FOR_TAILS = 10.0  # with better data a tail may prove lower, which would cost one more solve
 _MOST_LOOKS_AT_FLOW = 12  # fields that are searched for wiggles
 
 
@@ -61,7 +62,7 @@ class Inverted:
             if model.fluxes and kernel is None and equation.order is not None:
                 raise Declined(f"{equation.key}.tempering is not one number, and inflows are asked for")
         self._oscillation = Oscillation(discrete, form.flows)
-        self._reported = -1.0
+        self._reported, self._excess_of_data = -1.0, 0.0
         self._departures: Departures | None = None
 
     @property
@@ -73,6 +74,22 @@ class Inverted:
     def start(
         self, times: Array, plan: Plan | None = None, *, only: bool = False, throughout: bool = False
     ) -> Array:
+        # A run with a plan approximates the data as the run before did, so that its results are smooth.
+        kept: list[float] = self._discrete.cache.get("data tolerance", (self._end, self._tolerance), list)
+        tolerance = kept[0] if plan and kept else self._tolerance
+        while True:
+            moved = self._solve(times, plan, tolerance, only, throughout)
+            if self._excess_of_data <= 1 or tolerance <= FINEST_DATA:
+                break
+            tolerance = max(tolerance / (_ROOM_FOR_TAILS * self._excess_of_data), FINEST_DATA)
+        kept[:] = [tolerance]
+        if self._looks_at_flow:
+            with self._timed("stepping"), one_thread():
+                self._look_at_flows(self._rows[:1])
+        return moved
+
+    def _solve(self, times: Array, plan: Plan | None, of_data: float, only: bool, throughout: bool) -> Array:
+        """As `start`, with the data approximated for the tolerance `of_data`."""
         discrete, model, end = self._discrete, self._model, self._end
         with self._timed("assembly"), one_thread():
             self._initial = self._projected_initial()
@@ -81,7 +98,7 @@ class Inverted:
             )
             self._background = np.clip(0, -low, high)
             weights = node_weights(discrete, model)
-            self._data = data = LinearData(model, weights, self._background, self._tolerance, discrete.cache)
+            self._data = data = LinearData(model, weights, self._background, of_data, discrete.cache)
         stops = np.concatenate([[0], data.switches, [end]])
         times = snapped(times, stops)
         self._rows = np.union1d([0, end], times)
@@ -98,10 +115,8 @@ class Inverted:
             self._wait = min(self._wait, self._time_of_the_mesh())
         elif not only and data.jumps.size > 1:
             self._wait = min(self._wait, _AFTER_A_JUMP * data.jumps[1])
-        with self._timed("inversion"), one_thread():
+        with self._timed("stepping"), one_thread():
             self._invert(times[times > 0], plan, throughout)
-            if self._looks_at_flow:
-                self._look_at_flows(self._rows[:1])
         return times
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
@@ -116,7 +131,7 @@ class Inverted:
                 yield Batch(0, 0.0, rows[:1], readings, lambda t: self._initial)
         if self._reported < self._end:
             self._reported, later = self._end, rows[rows > 0]
-            with self._timed("inversion"), one_thread():
+            with self._timed("stepping"), one_thread():
                 readings, knots = self._read(later, of_rows=True), np.array([0, self._end])
                 if self._between:
                     knots = knots_of(
@@ -182,6 +197,7 @@ class Inverted:
             transfer, data, terms, looks, self._tolerance, not serves_a_study(self._method)
         )
         self._inverse, self._error = search.inverse, search.error
+        self._excess_of_data = search.excess_of_data
         if throughout:
             errors = search.errors[: channels.fluxes.start]
             growth = line.abscissa - _MARGIN / end

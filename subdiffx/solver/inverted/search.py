@@ -42,6 +42,7 @@ class InversionSearch:
         inverse: The result.
         errors: The estimated error of each quantity.
         error: The largest estimated error, relative to each quantity's variation.
+        excess_of_data: The largest error that approximated data may leave in a tail, over what is allowed.
     """
 
     def __init__(
@@ -102,6 +103,9 @@ class InversionSearch:
         self.error = float(excess.max() * self._tolerance + self._data.error)
         if self.error > self._tolerance:
             raise Declined("a series is too sensitive to the shape of its non-separable data")
+        # The data's error does not fall with a tail. What is exactly 0 has had no data yet.
+        in_tails = np.where(allowed.wanted_in_tails > 0, allowed.in_tails, np.inf)
+        self.excess_of_data = float((self._data.error * allowed.variations / in_tails).max())
         if self._earlier and self._earlier.sampled.coordinates.shape[2] == self._inherited:
             assert transfer.basis is not None
             transfer.basis.truncate(self._earlier.sampled.coordinates.shape[2])  # the rest only confirmed it

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import sampling
 from exact import Rod, Term, cosine, response
+from scipy.integrate import quad
 from scipy.special import erfc, erfcx, gamma
 
 import subdiffx as sd
@@ -135,6 +136,22 @@ def test_a_tail_is_right_to_one_percent(method):
     np.testing.assert_allclose(at(found, "mass", times), exact, rtol=0.01)
 
 
+def test_the_tail_of_a_source_that_leaves_is_right_to_one_percent():
+    """The mass obeys m′ + 40 m = ∫ source dx."""
+    stated = {"source": "exp(-((x - t)/0.2)^2)", "reaction": 40, "boundary": {"default": sd.Flux()}}
+    problem, times = sd.Problem(sd.interval(cells=40), 1, **stated), [1, 1.6, 1.8]
+    found = sd.solve(problem, sd.TimeGrid(1.8, tolerance=1e-3), INVERSION, times=times)
+
+    def mass(t):
+        def kept(s):
+            return np.exp(40 * (s - t)) * 0.1 * np.sqrt(np.pi) * (erfc(5 * (s - 1)) - erfc(5 * s))
+
+        return quad(kept, 0, t, epsabs=0)[0]
+
+    assert mass(1.8) < 1e-6 * mass(1)
+    np.testing.assert_allclose(at(found, "mass", times), [mass(t) for t in times], rtol=0.01)
+
+
 def test_a_brief_pulse_in_a_very_long_run():
     """All that enters leaves in the end, and the outlet's tail falls like t^(−1−α)."""
     times, asked = np.array([1e4, 1e6]), {"probes": {"p": 1}, "fluxes": ["right"], "frames_only": True}
@@ -214,6 +231,7 @@ def test_the_choice_of_engine():
 def test_rows_and_keys_are_those_of_collocation():
     found, wanted = (sd.solve(column(), sd.TimeGrid(2), method) for method in (INVERSION, COLLOCATION))
     assert set(wanted.summary) <= set(found.summary)
+    assert set(wanted.summary["timings"]) <= set(found.summary["timings"])
     assert np.isin([0, 2e-4, 0.4, 1, 2], found.series["t"]).all()
 
 
