@@ -16,7 +16,7 @@ from subdiffx.forms.general.fluxes import Fluxes
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.collocated.defect import Defects, Fading, LocalError
-from subdiffx.solver.collocated.estimate import wider_apart
+from subdiffx.solver.collocated.estimate import safety, wider_apart
 from subdiffx.solver.collocated.features import Features
 from subdiffx.solver.collocated.growth import Growth
 from subdiffx.solver.collocated.norms import Norms
@@ -167,10 +167,12 @@ class SolutionPair:
             corrected.solve(corrected.value if self._form.jumping else guess, accuracy, system)
 
     def _allowed(self, allowed: Array, scales: Array) -> Array:
-        """With what the rounding of t does, which no shorter step would cure."""
+        """With the global estimate's safety, and with what the rounding of t does, which no step cures."""
         step = self.basic.step
         if self._purpose == Purpose.PILOT:
             allowed = np.where(scales > _EMERGING * self._scales.so_far(), _EMERGING * scales, allowed)
+        elif self._purpose == Purpose.CHECKED:
+            allowed = allowed / safety(self._corrected.rule.degree, self._shared.timeline.singularity)
         moved = self._norms(step.values[2:] - step.values[1])
         return np.asarray(allowed + _ROUNDED_TIME * step.span.stop / step.span.length * moved)
 

@@ -45,6 +45,8 @@ def foresight(shared: Discretisation, requested: Array, tolerance: float, series
     conditions, horizon = form.conditions.state(), 0.0
     with suppress(SolveError):  # the run itself will meet it, and know more about it
         while march.times[-1] < form.end and not _has_seen_enough(march.times, reached):
+            if march.rejections > _MOST_STEPS:
+                break
             horizon = march.times[-1] / 2  # what comes just before a failure may be a blow-up
             stop = float(stops[np.searchsorted(stops, march.times[-1], side="right")])
             span = march.propose(stop, rows, _CRUDE.local).span

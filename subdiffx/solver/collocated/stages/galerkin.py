@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.linalg import matrix_balance
 
 from subdiffx.forms.general.layout import NodeLayout
 from subdiffx.runtime.arrays import Array, Mask
@@ -179,10 +180,20 @@ class GalerkinSolver:
         return np.split(y, ends[1:-1], axis=1)
 
 
+def _equation_sizes(entries: Array) -> Array:
+    """What to divide each equation by, so that the pivots do not follow the species' units.
+
+    That is its diagonal entry times the unit in which its unknown balances the matrix (Osborne, 1960).
+    """
+    diagonal = np.maximum(entries.diagonal(), 1e-300)
+    units = matrix_balance(np.nan_to_num(entries / diagonal[:, None]), permute=False, separate=True)[1][0]
+    return np.asarray(diagonal * units)
+
+
 def _kronecker_solve(over_stages: Array, matrices: Array, loads: Array) -> Array:
     """y with Σ C y Aᵀ = loads. If every C is a C₀ + b I, the eigenvectors of C₀ take the stages apart."""
     count, stages = over_stages.shape[:2]
-    sizes = np.einsum("t,ti->i", abs(over_stages).max(axis=(1, 2)), abs(matrices).max(axis=2))
+    sizes = _equation_sizes(np.tensordot(abs(over_stages).max(axis=(1, 2)), abs(matrices), 1))
     matrices, loads = matrices / sizes[:, None], loads / sizes
     means = np.trace(over_stages, axis1=1, axis2=2) / stages
     rests = (over_stages - means[:, None, None] * np.eye(stages)).reshape(count, -1)
