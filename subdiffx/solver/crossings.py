@@ -10,8 +10,9 @@ series over its slope, which is large at a flat crossing, and at an event far ea
 `Crossings.confirm` solves again, only up to the event and more accurately, until the time stands still.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from subdiffx.forms.discrete import Discrete
 from subdiffx.runtime import activity, limits
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
+from subdiffx.solver.onset import with_infinite_fluxes
 from subdiffx.solver.seam import Batch
 from subdiffx.solver.series import Series
 from subdiffx.solver.temporal.grid import LEAST_TOLERANCE, SAME_TIME
@@ -37,16 +39,19 @@ _SOONEST = 1e-50  # of the end: nothing earlier is worth another solve
 _SLOPE_SPAN = 1e-4  # of the time: the half-width of the difference quotient at a crossing
 _SHARED = 100.0  # events within this factor in time are confirmed by one solve
 _MOST_SOLVES = 5  # to confirm one event. Each is ten times more accurate at least, and two mostly do
+# The columns of a checkpoint's "events". They are a file format.
+_STORED = ("time", "slope", "at_start", "nearest_time", "nearest", "fails_from", "horizon")
 
 
 @dataclass
 class _Finding:
-    """What is known about one event. The fields, in this order, are a row of a checkpoint's "events".
+    """What is known about one event.
 
     Attributes:
         time: The first at which the condition holds, or NaN.
-        slope: That of the margin there.
-        at_start: The margin at t = 0. It is 0 for a series that starts on its limit, and NaN for a flux.
+        slope: That of the margin there, or ∞ at a jump.
+        at_start: The margin at t = 0. It is 0 for a series that starts on its limit. For a flux it is
+            infinite if that is, and else NaN.
         nearest_time, nearest: When the margin was highest after a rise, and how high. Once the event has
             come, that is where it was found.
         fails_from: The first time at which it was seen not to hold, or ∞ while it has been undefined.
@@ -78,7 +83,8 @@ class Crossings:
         count, width = len(self._conditions), len(self._variables)
         record = record or {}
         rows = record["events"].tolist() if "events" in record else [()] * count
-        self._findings = {name: _Finding(*row) for name, row in zip(self._conditions, rows, strict=True)}
+        findings = (_Finding(**dict(zip(_STORED, row, strict=False))) for row in rows)
+        self._findings = dict(zip(self._conditions, findings, strict=True))
         # The variables at each event's crossing or nearest approach, and their least and largest values.
         self._points = record.get("event_points", np.full((count, width), np.nan))
         self._ranges = record.get("event_ranges", np.full((2, width), np.nan))
@@ -99,7 +105,7 @@ class Crossings:
     def record(self) -> dict[str, Array]:
         """What a checkpoint keeps. These names are a file format."""
         return {
-            "events": np.array([astuple(finding) for finding in self._findings.values()]),
+            "events": np.array([[getattr(f, name) for name in _STORED] for f in self._findings.values()]),
             "event_points": self._points,
             "event_ranges": self._ranges,
             "event_first_step": np.array([self._first_step]),
@@ -111,9 +117,10 @@ class Crossings:
         Those of jumps are left out. They are the data's own, whatever the mesh.
         """
         if batch.times.size:
-            at_rows = self._sampled(batch, batch.times, of_rows=True)
+            self._widen_ranges(self._sampled(batch, batch.times, of_rows=True))
         if batch.reached == 0:
-            self._look_at_start(at_rows)
+            start = replace(batch, readings=with_infinite_fluxes(self._discrete, batch))
+            self._look_at_start(self._sampled(start, start.times, of_rows=True))
             return []
         pending = [name for name, finding in self._findings.items() if np.isnan(finding.time)]
         if not pending:
@@ -171,7 +178,8 @@ class Crossings:
             if name in self.jumped:
                 notes.append(
                     f"{key} does not hold at t = 0, but right after it. If that is because a boundary value "
-                    "fills the first cells at once, refine the mesh there to find the true time."
+                    "fills the first cells at once, or drives a flux that they cap, refine the mesh there to "
+                    "find the true time."
                 )
             elif np.isnan(time) and -finding.nearest <= self._margin_error(name, error or 0):
                 notes.append(
@@ -210,10 +218,11 @@ class Crossings:
         table = self._discrete.comm.bcast(table)
         if not of_rows:  # a flux may be infinite at t = 0, which no polynomial over the first step can follow
             table[np.ix_(self._is_flux, flat <= self._first_step)] = np.nan
-        if of_rows:
-            self._ranges[0] = np.fmin(self._ranges[0], np.fmin.reduce(table, axis=1))
-            self._ranges[1] = np.fmax(self._ranges[1], np.fmax.reduce(table, axis=1))
         return {name: row.reshape(times.shape) for name, row in zip(self._variables, table, strict=True)}
+
+    def _widen_ranges(self, samples: Samples) -> None:
+        table = np.column_stack([self._ranges.T, list(samples.values())])
+        self._ranges = np.array([np.fmin.reduce(table, axis=1), np.fmax.reduce(table, axis=1)])
 
     def _look_at_start(self, samples: Samples) -> None:
         """Sides that agree but for rounding count as equal, so "mass >= 1" holds if the mass starts at 1."""
@@ -222,7 +231,8 @@ class Crossings:
             if node.op not in ("<", "<="):
                 return None
             a, b = (np.asarray(evaluate(side, samples)).item() for side in node.args)
-            return replace(node, args=(number(0), number(0))) if abs(a - b) <= _ROUNDING * abs(a) else None
+            are_tied = math.isclose(a, b, rel_tol=_ROUNDING) and math.isfinite(a)
+            return replace(node, args=(number(0), number(0))) if are_tied else None
 
         for name, condition in self._conditions.items():
             finding, node = self._findings[name], substituted(condition, tied)
@@ -266,7 +276,7 @@ class Crossings:
 
     def _settle(self, name: str, batch: Batch, time: float) -> None:
         finding = self._findings[name]
-        if time > 0 and time not in batch.knots[:-1]:  # else it is a jump, whose time is that of the data
+        if time > 0:
             self._measure_slope(name, batch, time)
         finding.time = time
         if finding.at_start == 0 and time <= self._at_once * (1 + _SLOPE_SPAN):
@@ -275,9 +285,11 @@ class Crossings:
             finding.time, finding.horizon = 0.0, max(time, self._first_step)
 
     def _measure_slope(self, name: str, batch: Batch, time: float) -> None:
-        finding = self._findings[name]
+        """At a knot, a margin that has leapt beyond rounding is a jump, whose time is that of the data."""
+        finding, at_knot = self._findings[name], time in batch.knots[:-1]
+        earliest = time * (1 + 2 * SAME_TIME) if at_knot else min(time, batch.knots[0] * (1 + 2 * SAME_TIME))
         near = np.array([1 - _SLOPE_SPAN, 1, 1 + _SLOPE_SPAN]) * time
-        near = near.clip(min(time, batch.knots[0] * (1 + 2 * SAME_TIME)), batch.reached)
+        near = near.clip(earliest, batch.reached)
         samples = self._sampled(batch, near)
         margins = _margin(self._conditions[name], samples)
         with np.errstate(all="ignore"):
@@ -285,6 +297,8 @@ class Crossings:
         finding.slope = float(np.nan_to_num(np.fmax.reduce(slopes), nan=np.inf, posinf=np.inf))
         finding.nearest_time, finding.nearest = time, float(margins[1])
         self._points[list(self._conditions).index(name)] = [samples[v][1] for v in self._variables]
+        if at_knot and not finding.nearest <= self._margin_error(name, 0):
+            finding.slope = np.inf
 
     def _end_to_confirm(self, name: str) -> float | None:
         """Twice the event's time leaves it room to move. A time of 0 is confirmed up to its horizon."""

@@ -56,7 +56,10 @@ class Series:
                 for name, formula in report.series.items():
                     variables = {UNKNOWN + other: values[other] for other in formula.node.unknowns}
                     result = evaluate(formula.node, {"t": times, **variables})
-                    values[name] = _finite_or_nan(np.broadcast_to(result, times.shape))
+                    result = np.broadcast_to(result, times.shape)
+                    # An infinite flux, which only events are given, stays so in a formula. A pole does not.
+                    inherited = np.any([np.isinf(values[other]) for other in formula.node.unknowns], axis=0)
+                    values[name] = np.where(inherited, result, _finite_or_nan(result))
         return values
 
     def picked(self, column: SeriesColumn, of_species: list[Readings]) -> Array:

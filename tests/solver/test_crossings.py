@@ -99,6 +99,28 @@ def test_a_jump_of_a_value_sets_off_no_flux(scheme, alpha, start):
     assert found == {"back": None, "in": pytest.approx(start, rel=1e-3)}
 
 
+@engines
+def test_a_flux_through_a_step_starts_from_infinity(scheme):
+    """These cells cap the fluxes far below 100. Only the left one is infinite at first."""
+    boundary = {"left": sd.Value(301), "right": sd.Value("300 + x - t")}
+    problem = sd.Problem(sd.interval(cells=8), 1, initial="300 + x", boundary=boundary)
+    conditions = {"high": "flux_left > 100", "fallen": "out > -100", "low": "flux_left < -100"}
+    conditions |= {"no step": "abs(flux_right) > 100", "bounded": "abs(flux_right) < 100"}
+    with pytest.warns(sd.AccuracyWarning, match="events.fallen does not hold at t = 0") as caught:
+        found = events(
+            problem, 1, scheme, conditions, 1e-4, fluxes=["left", "right"], series={"out": "-flux_left"}
+        )
+    assert found == {"high": 0, "fallen": 0, "low": None, "no step": None, "bounded": 0}
+    assert len(caught) == 1
+
+
+def test_the_search_for_a_mesh_finds_when_an_infinite_flux_has_fallen():
+    """Into a half-space the flux is 1/√(π t)."""
+    problem = sd.Problem(sd.interval(tolerance=1e-3), 1, boundary={"left": sd.Value(1)})
+    found = events(problem, 1, "inversion", {"e": "flux_left < 1000"}, 1e-4, fluxes=["left"])
+    assert found["e"] == pytest.approx(1e-6 / math.pi, rel=1e-3)
+
+
 def test_a_flat_crossing_is_right():
     """The logistic curve, 1e-4 under its limit. The time's error is 800 times that of the series."""
     found = events(
@@ -121,6 +143,16 @@ def test_stepped_data():
 def test_a_limit_within_rounding_is_doubted(scheme, condition, doubt):
     with pytest.warns(sd.AccuracyWarning, match=doubt):
         events(sealed(initial=1, reaction=1), 50, scheme, {"e": condition}, 1e-4)
+
+
+@engines
+@pytest.mark.parametrize(("data", "condition"), [({"source": 1}, "mass >= 1"), ({"initial": 1}, "mass <= 0")])
+def test_a_limit_that_is_only_approached_is_doubted(scheme, data, condition):
+    """Rounding passes it near t = 35. A second solve has a knot there, which is no jump of the data."""
+    with pytest.warns(sd.AccuracyWarning, match="misses by less|may be off"):
+        sd.solve(
+            sealed(reaction=1, **data), sd.TimeGrid(100), sd.Method(scheme=scheme), events={"e": condition}
+        )
 
 
 def test_a_series_that_stays_on_its_limit_gives_no_time_in_silence():
