@@ -28,6 +28,7 @@ from subdiffx.solver.temporal.grid import LEAST_TOLERANCE, SAME_TIME
 
 # Solves to an end with a tolerance, and reports at some times. Its series hold throughout.
 type SolveAgain = Callable[[float, float, Array], Iterator[Batch]]
+type LookAt = Callable[[float, Array], None]  # is shown the fields at the time of an event
 type Samples = dict[str, Array]  # t and the series, as the variables of a condition
 
 _PIECES = 8  # of an interval: enough to show each turn of a polynomial that a step has resolved
@@ -102,6 +103,11 @@ class Crossings:
         """The events that do not hold at t = 0 but right after it, since a series jumps there."""
         return [name for name, f in self._findings.items() if f.time == 0 and f.at_start < 0]
 
+    @property
+    def capped(self) -> list[str]:
+        """Those of `jumped` that wait for an infinite flux to fall. The mesh makes their jump, or a step."""
+        return [name for name in self.jumped if self._findings[name].at_start == -np.inf]
+
     def record(self) -> dict[str, Array]:
         """What a checkpoint keeps. These names are a file format."""
         return {
@@ -138,8 +144,11 @@ class Crossings:
         found = (self._findings[name] for name in pending)
         return [finding.time for finding in found if finding.time > 0 and finding.slope < np.inf]
 
-    def confirm(self, solve: SolveAgain, tolerance: float) -> None:
-        """After the last batch, solve again until each time changes by less than the tolerance."""
+    def confirm(self, solve: SolveAgain, tolerance: float, look_at: LookAt) -> None:
+        """After the last batch, solve again until each time changes by less than the tolerance.
+
+        A time may move far, as from within the first step, so `look_at` is shown each new one.
+        """
         ends = {name: end for name in self._findings if (end := self._end_to_confirm(name))}
         accuracy = dict.fromkeys(ends, tolerance / 10)
         solves = dict.fromkeys(ends, 0)
@@ -147,7 +156,7 @@ class Crossings:
             end = min(max(ends.values()), self._end)
             names = [name for name in ends if ends[name] * _SHARED >= end]
             goal = max(min(accuracy[name] for name in names), LEAST_TOLERANCE)
-            again = self._found_again(names, solve, end, goal)
+            again = self._found_again(names, solve, end, goal, look_at)
             for name in names:
                 if again is None:
                     self._time_errors.setdefault(name, np.inf)
@@ -307,7 +316,7 @@ class Crossings:
         return end if end > max(_SOONEST * self._end, 1 / limits.NUMBER_SIZE) else None
 
     def _found_again(
-        self, names: list[str], solve: SolveAgain, end: float, goal: float
+        self, names: list[str], solve: SolveAgain, end: float, goal: float, look_at: LookAt
     ) -> "Crossings | None":
         """The findings of another solve, which stops at the last of these events. None if it fails."""
         activity.report(f"Confirming the time of {', '.join(names)}")
@@ -315,7 +324,8 @@ class Crossings:
         times = np.unique([t for name in names if 0 < (t := self._findings[name].time) <= end])
         try:
             for batch in solve(end, goal, times):
-                again.look(batch)
+                for time in again.look(batch):
+                    look_at(time, batch.fields(time))
                 if all(again.times[name] is not None for name in names):
                     break
         except SolveError:

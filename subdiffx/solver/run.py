@@ -136,7 +136,8 @@ class Run:
                     for t in self._crossings.look(batch):
                         self._mesh_check.look_at(t, batch.fields(t))
                     if batch.reached == self.end and self.engine.plan.error is not None:
-                        self._crossings.confirm(self._solved_again, self.grid.tolerance or DEFAULT_TOLERANCE)
+                        tolerance = self.grid.tolerance or DEFAULT_TOLERANCE
+                        self._crossings.confirm(self._solved_again, tolerance, self._mesh_check.look_at)
             yield self.last
 
     def record(self) -> MeshRecord:

@@ -114,11 +114,19 @@ def test_a_flux_through_a_step_starts_from_infinity(scheme):
     assert len(caught) == 1
 
 
-def test_the_search_for_a_mesh_finds_when_an_infinite_flux_has_fallen():
+@pytest.mark.parametrize("scheme", ["collocation", "inversion"])
+def test_the_search_for_a_mesh_finds_when_an_infinite_flux_has_fallen(scheme):
     """Into a half-space the flux is 1/√(π t)."""
     problem = sd.Problem(sd.interval(tolerance=1e-3), 1, boundary={"left": sd.Value(1)})
-    found = events(problem, 1, "inversion", {"e": "flux_left < 1000"}, 1e-4, fluxes=["left"])
+    found = events(problem, 10, scheme, {"e": "flux_left < 1000"}, 1e-4, frames=[0.5], fluxes=["left"])
     assert found["e"] == pytest.approx(1e-6 / math.pi, rel=1e-3)
+
+
+def test_the_mesh_is_checked_at_a_time_that_only_the_second_solve_finds():
+    """The event lies within the run's first step. These cells put it at 6e-9, where 2.4e-9 is true."""
+    problem = sd.Problem(sd.interval(cells=50), 0.6, boundary={"left": sd.Value(1), "right": sd.Flux()})
+    with pytest.warns(sd.AccuracyWarning, match=r"does not resolve u at t = \S+e-09"):
+        events(problem, 10, "collocation", {"e": "flux_left < 300"}, 1e-5, fluxes=["left"])
 
 
 def test_a_flat_crossing_is_right():

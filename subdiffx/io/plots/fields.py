@@ -9,13 +9,12 @@ from subdiffx.io.plots.figures import LogNorm, Normalize, Panel, has_margins, wi
 from subdiffx.io.plots.labels import number, text
 from subdiffx.io.plots.marks import name_points, name_verticals
 from subdiffx.io.plots.scales import (
-    NEAR,
     is_constant,
     levelled,
-    logarithmic_start,
     make_logarithmic,
     name_decades,
     peaks_floor,
+    profile_start,
 )
 from subdiffx.io.plots.snapshot import MOST_STRETCH, Snapshot
 from subdiffx.io.results.presentation import Presentation
@@ -88,7 +87,7 @@ def draw_field(axes: Any, shown: Presentation, name: str, snapshot: Snapshot, sc
         (artist,) = axes.plot(along := snapshot.points[:, 0] / units[0], levelled(values))
         axes.set(ylabel=labels.axis(name), xmargin=0)
         axes.grid(alpha=0.3)
-        if start := logarithmic_start(along, [values], shown.log.x, NEAR):
+        if start := profile_start(along, [values], shown.log.x):
             make_logarithmic(axes, "x", start, along[-1])
         if isinstance(scale["norm"], LogNorm):
             norm: Any = scale["norm"]

@@ -26,7 +26,7 @@ def closer_points(shown: Presentation, points: Array, curves: Array) -> Array | 
     `curves` is (curves, points). Beside a well, most of a profile lies between the first two of them.
     """
     along = abscissa(shown, points)[1]
-    if not scales.logarithmic_start(along, list(curves), shown.log.x, scales.NEAR):
+    if not scales.profile_start(along, list(curves), shown.log.x):
         return None
     high = along.max()
     wanted = np.geomspace(along.min() if along.min() > 0 else _NEAREST * high, high, _POINTS)

@@ -41,7 +41,7 @@ def draw_profiles(
         axes.plot(along, row, color=shade, label=f"t = {labels.value('t', t)}")
     axes.set(xlabel=labels.axis(axis), ylabel=labels.axis(name), xmargin=0)
     axes.grid(alpha=0.3)
-    if start := scales.logarithmic_start(along, list(values), shown.log.x, scales.NEAR):
+    if start := scales.profile_start(along, list(values), shown.log.x):
         scales.make_logarithmic(axes, "x", start, along.max())
     if floor := scales.peaks_floor(list(values), shown.log.y):
         scales.make_logarithmic(axes, "y", floor, 2 * np.nanmax(values))
@@ -63,7 +63,7 @@ def draw_history(
     labels, (axis, along) = shown.names, abscissa(shown, points)
     times, values = labels.scaled("t", times), labels.scaled(name, values)
     # An image needs even columns, on the scale that `draw_profiles` has beside it.
-    start = scales.logarithmic_start(along, list(values[telling_frames(values)]), first=scales.NEAR)
+    start = scales.profile_start(along, list(values[telling_frames(values)]))
     columns = np.linspace(along[0], along[-1], along.size)
     if start:
         columns = np.geomspace(start, along[-1], _COLUMNS)

@@ -28,13 +28,23 @@ def levelled(values: Array) -> Array:
     return np.where(finite, values[finite][0], np.nan) if is_constant(values) else values
 
 
+def profile_start(along: Array, curves: Sequence[Array], wanted: bool | None = None) -> float | None:
+    """`logarithmic_start` for the profiles of one field, of which the flat ones count for little."""
+    return logarithmic_start(along, curves, wanted, NEAR, by_size=True)
+
+
 def logarithmic_start(
-    along: Array, curves: Sequence[Array], wanted: bool | None = None, first: float = EARLY
+    along: Array,
+    curves: Sequence[Array],
+    wanted: bool | None = None,
+    first: float = EARLY,
+    by_size: bool = False,
 ) -> float | None:
     """Where a logarithmic horizontal axis should begin, or None for a linear one.
 
     Unless one is `wanted`, it is logarithmic if, on average, over half of what the curves do falls into the
     `first` share of the axis. It then leaves out the stretch in which they have done under 0.5 %.
+    Curves in one unit may be averaged `by_size`.
     """
     if wanted:
         return positive_floor("logx", [along])
@@ -42,7 +52,8 @@ def logarithmic_start(
         return None
     paths = [np.nancumsum(abs(np.diff(c, prepend=c[:1]))) for c in curves if not is_constant(c, 1e-7)]
     shares = [path / path[-1] for path in paths if path[-1] > 0]
-    if not shares or np.interp(first * along[-1], along, np.mean(shares, axis=0)) <= 0.5:
+    sizes = [path[-1] for path in paths if path[-1] > 0] if by_size else None
+    if not shares or np.interp(first * along[-1], along, np.average(shares, axis=0, weights=sizes)) <= 0.5:
         return None
     quiet = along[max(int(np.searchsorted(np.max(shares, axis=0), 0.005)) - 1, 0)]
     start = max(quiet, along[along > 0][0], along[-1] / 10**_MOST_DECADES)

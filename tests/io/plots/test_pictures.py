@@ -149,6 +149,13 @@ def test_a_history_beside_a_well_runs_over_the_logarithm_of_the_radius():
     assert u == pytest.approx((1 + t) * (3 - logarithm), abs=1e-3)
 
 
+def test_the_flat_profiles_of_a_recovery_do_not_hide_the_cone_of_a_well():
+    r = np.geomspace(0.1, 2000, 500)
+    cone, recovering = np.log(2000 / r), 1 - (r / 2000) ** 2
+    assert scales.profile_start(r, [cone, 0.3 * recovering, 0.1 * recovering]) == pytest.approx(0.1, rel=0.1)
+    assert scales.profile_start(r, [0.01 * cone, recovering]) is None
+
+
 def test_a_long_series_keeps_its_spikes():
     values = np.zeros(100_000)
     values[[777, 50_001]] = 5, -3
