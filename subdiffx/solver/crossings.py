@@ -125,7 +125,7 @@ class Crossings:
         if batch.times.size:
             self._widen_ranges(self._sampled(batch, batch.times, of_rows=True))
         if batch.reached == 0:
-            start = replace(batch, readings=with_infinite_fluxes(self._discrete, batch))
+            start = replace(batch, readings=with_infinite_fluxes(self._discrete, batch, self._end))
             self._look_at_start(self._sampled(start, start.times, of_rows=True))
             return []
         pending = [name for name, finding in self._findings.items() if np.isnan(finding.time)]

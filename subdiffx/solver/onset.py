@@ -17,40 +17,46 @@ from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import agreed, greatest
 from subdiffx.solver.seam import Batch, Readings
 
-_RIGHT_AFTER = 1e-100  # a time at which "t > 0" holds, and nothing else has changed
-# A step counts if it exceeds both these shares of the initial field.
+# Of the end. A step is the same at both times. A value that rises from the initial data, as √t does, is not.
+_AT_ONCE, _SOON = 1e-100, 1e-12
+# A step counts above these shares: of the largest step and the initial field's range, and of its size.
 _OF_RANGE = 1e-3  # a smaller one comes from data that were meant to agree, as sin(3.1416 x) with 0 at x = 1
 _OF_SIZE = 1e-12  # a smaller one is rounding
 
 
-def with_infinite_fluxes(discrete: Discrete, start: Batch) -> list[Readings]:
+def with_infinite_fluxes(discrete: Discrete, start: Batch, end: float) -> list[Readings]:
     """The readings of the batch of t = 0, with ±∞ for each flux through a step of one sign. Collective."""
     readings = []
     for species, field in enumerate(start.fields(0.0)):
         space, equation = discrete.spaces[species], discrete.equations[species]
         above, below = greatest(discrete.comm, np.array([field, -field]).max(axis=1, initial=-np.inf))
-        least = max(_OF_RANGE * (above + below), _OF_SIZE * max(above, below))
+        largest = _largest_steps(space, equation, space.fixed_facets, end).max()
+        least = max(_OF_RANGE * max(above + below, largest), _OF_SIZE * max(above, below))
         fluxes = start.readings[species].fluxes.copy()
         for place, facets in enumerate(discrete.functionals[species].flux_facets):
-            rises, falls = _largest_steps(space, equation, facets) > least
+            rises, falls = _largest_steps(space, equation, facets, end) > least
             if rises != falls:
                 fluxes[:, place] = np.inf if rises else -np.inf
         readings.append(replace(start.readings[species], fluxes=fluxes))
     return readings
 
 
-def _largest_steps(space: Space, equation: Equation, facets: Indices) -> Array:
+def _largest_steps(space: Space, equation: Equation, facets: Indices, end: float) -> Array:
     """How far the boundary values at the facets' nodes lie above the initial data, and how far below."""
     regions = list(space.regions(key_of(equation.initial), equation.initial))
     largest = np.zeros(2)
     with agreed(space.comm):
         for part in (part for part in equation.boundary if part.fixed):
             for patch in space.on_nodes(np.intersect1d(facets, space.facets[part.name])).patches():
-                steps = np.zeros(patch.weights.shape)
-                steps += evaluate(part.data.node, patch.variables(t=_RIGHT_AFTER))
+                before = np.zeros(patch.weights.shape)
                 for initial, cells in regions:
                     if (inside := np.isin(patch.cells, cells)).any():
-                        steps[inside] -= evaluate(initial.node, patch.rows(inside).variables(t=0.0))
-                steps = steps[np.isfinite(steps)]  # the data may be undefined on the boundary itself
+                        before[inside] = evaluate(initial.node, patch.rows(inside).variables(t=0.0))
+                with np.errstate(invalid="ignore"):  # the data may be undefined on the boundary itself
+                    steps, soon = (
+                        evaluate(part.data.node, patch.variables(t=share * end)) - before
+                        for share in (_AT_ONCE, _SOON)
+                    )
+                    steps = np.where(abs(steps - soon) < abs(soon) / 2, steps, 0)
                 largest = np.maximum(largest, [steps.max(initial=0), -steps.min(initial=0)])
     return greatest(space.comm, largest)

@@ -114,6 +114,12 @@ def test_a_flux_through_a_step_starts_from_infinity(scheme):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("value", ["t", "sqrt(t)", "1 - x + sin(pi*x)"])
+def test_a_value_that_rises_from_the_initial_data_or_differs_by_rounding_is_no_step(value):
+    problem = sd.Problem(sd.interval(cells=20), 1, boundary={"default": sd.Value(value)})
+    assert events(problem, 1, "collocation", {"e": "flux_right > 1e4"}, 1e-3, fluxes=["right"]) == {"e": None}
+
+
 @pytest.mark.parametrize("scheme", ["collocation", "inversion"])
 def test_the_search_for_a_mesh_finds_when_an_infinite_flux_has_fallen(scheme):
     """Into a half-space the flux is 1/√(π t)."""
