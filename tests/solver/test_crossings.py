@@ -135,6 +135,18 @@ def test_the_mesh_is_checked_at_a_time_that_only_the_second_solve_finds():
         events(problem, 10, "collocation", {"e": "flux_left < 300"}, 1e-5, fluxes=["left"])
 
 
+def test_an_event_after_a_late_jump_whose_first_moments_are_lost_in_rounding():
+    """At this order the mesh responds within 1e-20. The model does not age, so a delay only adds."""
+    warnings.filterwarnings("ignore", "the mesh does not resolve")
+    found = []
+    for start in (0, 5):
+        problem = sd.Problem(
+            sd.interval(cells=4), 0.3, capacity=2, boundary={"left": sd.Value(f"t > {start}")}
+        )
+        found.append(events(problem, 10, "inversion", {"e": "mass > 0.3"}, fluxes=["left"])["e"] - start)
+    assert found[1] == pytest.approx(found[0], abs=1e-5)
+
+
 def test_a_flat_crossing_is_right():
     """The logistic curve, 1e-4 under its limit. The time's error is 800 times that of the series."""
     found = events(
