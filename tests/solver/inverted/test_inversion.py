@@ -137,18 +137,18 @@ def test_a_tail_is_right_to_one_percent(method):
 
 
 def test_the_tail_of_a_source_that_leaves_is_right_to_one_percent():
-    """The mass obeys m′ + 40 m = ∫ source dx."""
-    stated = {"source": "exp(-((x - t)/0.2)^2)", "reaction": 40, "boundary": {"default": sd.Flux()}}
-    problem, times = sd.Problem(sd.interval(cells=40), 1, **stated), [1, 1.6, 1.8]
-    found = sd.solve(problem, sd.TimeGrid(1.8, tolerance=1e-3), INVERSION, times=times)
+    """The mass obeys m′ + 200 m = ∫ source dx."""
+    stated = {"source": "exp(-((x - t)/0.2)^2)", "reaction": 200, "boundary": {"default": sd.Flux()}}
+    problem, times = sd.Problem(sd.interval(cells=40), 1, **stated), [1, 1.7, 1.85]
+    found = sd.solve(problem, sd.TimeGrid(1.85, tolerance=1e-2), INVERSION, times=times)
 
     def mass(t):
         def kept(s):
-            return np.exp(40 * (s - t)) * 0.1 * np.sqrt(np.pi) * (erfc(5 * (s - 1)) - erfc(5 * s))
+            return np.exp(200 * (s - t)) * 0.1 * np.sqrt(np.pi) * (erfc(5 * (s - 1)) - erfc(5 * s))
 
         return quad(kept, 0, t, epsabs=0)[0]
 
-    assert mass(1.8) < 1e-6 * mass(1)
+    assert mass(1.85) < 1e-8 * mass(1)
     np.testing.assert_allclose(at(found, "mass", times), [mass(t) for t in times], rtol=0.01)
 
 
