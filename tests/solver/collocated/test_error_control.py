@@ -11,6 +11,9 @@ from sampling import WHOLE, seeds
 from sweep import statistics
 
 import subdiffx as sd
+from subdiffx.problem.observed import Observed
+from subdiffx.solver.run import Run
+from subdiffx.solver.seam import EngineState
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh does not resolve")
 COLLOCATION = sd.Method(scheme="collocation")
@@ -115,3 +118,34 @@ def test_a_given_grid_is_reported_and_loses_nothing_to_a_switch(grid):
     exact = rod.driven(rod.M.sum(axis=1), [Term(start=0.123), Term(-1, start=0.1234)], times)
     order = run.space.V.tabulate_dof_coordinates()[:, 0].argsort()
     assert abs(found[:, 0, order] - exact).max() < 1e-3 * exact.max()
+
+
+def test_a_tempered_run_of_format_2_is_told_that_its_inflows_are_wrong():
+    """Such a state has no "series". Its inflows were integrated without the tempering."""
+
+    def started(plan=None):
+        problem = sd.Problem(sd.interval(cells=4), 0.7, tempering=1, boundary={"left": sd.Value(1)})
+        run = Run(problem, sd.TimeGrid(1, steps=10), COLLOCATION, Observed(fluxes=["left"]), plan=plan)
+        run.start()
+        return run
+
+    first = started()
+    step = next(batch for batch in first.batches() if batch.reached > 0.5).step
+    state = first.engine.state()
+    notes = []
+    for arrays in (state.arrays, {name: array for name, array in state.arrays.items() if name != "series"}):
+        resumed = started(first.engine.plan)
+        resumed.engine.restore(step, EngineState(arrays, state.record))
+        notes.append(" ".join(resumed.notes()))
+    assert ["inflow columns are wrong" in text for text in notes] == [False, True]
+
+
+def test_a_far_probe_meets_the_tolerance_beside_its_own_variation():
+    """It stays orders of magnitude below the field."""
+    rod, times = Rod(0.8, 20), np.array([0.002, 0.004])
+    problem = sd.Problem(sd.interval(cells=20), 0.8, source="x < 0.2")
+    grid = sd.TimeGrid(0.004, tolerance=1e-5)
+    series = sd.solve(problem, grid, COLLOCATION, times=times, probes={"far": 0.9}).series
+    load = np.select([np.arange(21) < 4, np.arange(21) == 4], [0.05, 0.025])
+    exact = rod.driven(load, [Term()], times)[:, 18]
+    assert series["far"][np.isin(series["t"], times)] == pytest.approx(exact, abs=1e-5 * abs(exact).max())
