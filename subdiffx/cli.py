@@ -179,9 +179,12 @@ def fit(
     case = _case(file, settings)
     from subdiffx.studies.fitting import command
 
+    def work(cases: Sequence["Case"]) -> None:
+        study = command.study_of(cases[0], list(data), ",".join(free), list(bounds), list(weight), **choices)
+        command.fit_case(cases[0], study, folder, process.console(), compare=not alone)
+
     with _folder(output or command.usual_folder(case), command.FILES, overwrite) as folder:
-        study = command.study_of(case, list(data), ",".join(free), list(bounds), list(weight), **choices)
-        command.fit_case(case, study, folder, process.console(), compare=not alone)
+        command.on_suitable_ranks([case], folder, work)
 
 
 @app.command()
@@ -210,9 +213,13 @@ def compare(
     """
     cases = [_case(file, settings) for file in files]
     from subdiffx.studies import ranking
+    from subdiffx.studies.fitting.command import on_suitable_ranks
+
+    def work(cases: Sequence["Case"]) -> None:
+        ranking.compare_cases(cases, list(data) or None, ",".join(free), folder, process.console(), **choices)
 
     with _folder(output or Path("compare-results"), ranking.FILES, overwrite) as folder:
-        ranking.compare_cases(cases, list(data) or None, ",".join(free), folder, process.console(), **choices)
+        on_suitable_ranks(cases, folder, work)
 
 
 @app.command()

@@ -3,10 +3,12 @@
 import json
 import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import tomli_w
@@ -30,6 +32,28 @@ from subdiffx.studies.fitting.study import FitStudy
 
 FILES: tuple[str, ...] = ("fit.json", "fit.png", "fitted.toml", "fit-residuals.csv", "fit-curves.csv")
 FILES += ("fit-profiles.png", "fit-tables.csv", "fit-samples.csv", "fit-posterior.png")
+_FEW_CELLS = 1000  # a trial on so few takes milliseconds, of which the ranks would spend most in messages
+
+
+def on_suitable_ranks(cases: Sequence[Case], folder: Folder, work: Callable[[Sequence[Case]], None]) -> None:
+    """Do the `work` on all ranks, or on the first alone if every mesh is small. Collective."""
+
+    def alone() -> None:
+        with folder.alone():
+            work([Case(case.document, case.path, MPI.COMM_SELF) for case in cases])
+
+    if folder.comm.size > 1 and all(map(_stays_small, cases)):
+        on_root(folder.comm, alone)
+    else:
+        work(cases)
+
+
+def _stays_small(case: Case) -> bool:
+    """A tolerance may refine a plane or a solid mesh a great deal."""
+    domain = case.problem.domain
+    topology = domain.mesh.topology
+    cells: int = topology.index_map(topology.dim).size_global
+    return cells <= _FEW_CELLS and (domain.tolerance is None or topology.dim == 1)
 
 
 def usual_folder(case: Case) -> Path:

@@ -10,9 +10,10 @@ import cases
 import exact
 import numpy as np
 import pytest
-from launch import ROOT, subdiffx
+from launch import ROOT, python, subdiffx
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
+from scipy import optimize
 from slab import (
     CASE,
     RELEASE,
@@ -176,6 +177,18 @@ def test_two_ranks_find_the_same_fit(tmp_path):
         assert entry["value"] == pytest.approx(alone["parameters"][name]["value"], rel=1e-7)
         assert entry["stderr"] == pytest.approx(alone["parameters"][name]["stderr"], rel=1e-3)
         assert entry["interval"] == pytest.approx(alone["parameters"][name]["interval"], rel=1e-5)
+
+
+def fit_on_a_shared_mesh(case, data):
+    result = sd.fit(read_case(case), str(data), "alpha,diffusivity", intervals="linear", compare=False)
+    best = optimize.least_squares(lambda v: slab(*v)["mass"] - RELEASE["mass"], [0.6, 0.3], gtol=1e-12)
+    assert_allclose([*result.values.values()], best.x, rtol=1e-4)
+
+
+def test_two_ranks_share_the_trials_in_python(tmp_path):
+    """The command leaves a mesh as small as this one to the first rank."""
+    paths = str(cases.written(tmp_path, CASE)), str(csv_file(tmp_path))
+    python(f"import test_fit_command; test_fit_command.fit_on_a_shared_mesh{paths!r}", ranks=2)
 
 
 def test_two_ranks_refuse_once(tmp_path):
