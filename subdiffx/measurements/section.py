@@ -28,7 +28,7 @@ class Experiment:
 
     `formulas` has, for "t", a coordinate, a series or its sigma, one formula or several that go together.
     Without any, the headings are the names. `settings` are the numbers in which it differs from the case.
-    `cumulative` and `in_logs` hold for all series, or for those that they list.
+    `cumulative` and `in_logs` hold for all series, or for those that they list. The first is None if unsaid.
     In a spectrum, "t" is the frequency.
     """
 
@@ -40,7 +40,7 @@ class Experiment:
     rows: Formula | None = None
     start: Timestamp | None = None
     dates: str | None = None
-    cumulative: bool | list[str] = False
+    cumulative: bool | list[str] | None = None
     in_logs: bool | list[str] = False
     is_spectrum: bool = False
     settings: dict[str, float | str] = field(default_factory=dict)

@@ -48,8 +48,8 @@ KINDS = {
     "log, with limits": (24, lambda m, e: {"mass": censored(m * np.exp(0.1 * e), 0.4), "noise": "log"}),
     "running totals": (24, lambda m, e: {"mass": m + np.cumsum(0.003 * e), "cumulative": True}),
     "drift 0.4": (24, lambda m, e: {"mass": m + 0.005 * drift(0.4, e)}),
-    "drift 0.8": (24, lambda m, e: {"mass": m + 0.005 * drift(0.8, e)}),
-    "drift 0.8, 60 points": (60, lambda m, e: {"mass": m + 0.005 * drift(0.8, e)}),
+    "drift 0.8": (24, lambda m, e: {"mass": m + 0.005 * drift(0.8, e), "cumulative": False}),
+    "drift 0.8, 60 points": (60, lambda m, e: {"mass": m + 0.005 * drift(0.8, e), "cumulative": False}),
 }
 
 
@@ -86,6 +86,22 @@ def test_each_kind_of_noise(kind):
 
     widths = simulated(make, TRUTH, kind)
     assert (widths < (2 if WHOLE else 4)).all()  # ten estimates span about 60 % of that range
+
+
+@pytest.mark.parametrize("noise", ["running totals", "drift 0.8"])
+def test_an_amount_that_may_be_a_running_total(noise):
+    """Its residuals cannot tell the two noises apart, so the intervals must hold under both.
+
+    One walk in nine leaves residuals that look independent, which keeps the share under 95 %.
+    """
+    times, hits = np.geomspace(0.02, 4, 24), []
+    mass = remaining(TRUTH, times)
+    for seed in seeds(10, FITS):
+        measured = KINDS[noise][1](mass, np.random.default_rng(seed).normal(size=times.size))["mass"]
+        low, high = ClosedFit(remaining, FREE, {"t": times, "mass": measured}).intervals().T
+        hits.append((low <= TRUTH) & (high >= TRUTH))
+    print(f"\n{noise}, unsaid: {(100 * np.mean(hits, axis=0)).round(1)} % of {len(hits)}")
+    assert (np.sum(hits, axis=0) >= stats.binom.ppf(0.01, len(hits), 0.9)).all()
 
 
 def test_two_series_with_different_noise():

@@ -1,6 +1,5 @@
 """Fits to data that come from exact answers, never from the solver."""
 
-import re
 from contextlib import nullcontext
 
 import exact
@@ -115,10 +114,12 @@ def test_two_numbers_of_which_only_the_product_counts(fit):
 def test_two_numbers_that_the_noise_confuses(fit):
     """Before the far side is felt, the flux depends on little but initial · √diffusivity."""
     early = slab(times=np.geomspace(0.002, 0.08, 20))
-    with pytest.warns(sd.AccuracyWarning) as caught:
-        fit({"t": early["t"], "inflow_left": noisy(early["inflow_left"], 0.02)}, "initial,diffusivity")
-    pattern = "cannot tell (initial and diffusivity|diffusivity and initial) apart"
-    assert any(re.search(pattern, str(warning.message)) for warning in caught)
+    # This draw of independent noise looks correlated, as 1 in 20 does, so the fit would ask about totals.
+    data = {"t": early["t"], "inflow_left": noisy(early["inflow_left"], 0.02), "cumulative": False}
+    with pytest.warns(
+        sd.AccuracyWarning, match="cannot tell (initial and diffusivity|diffusivity and initial) apart"
+    ):
+        fit(data, "initial,diffusivity")
 
 
 def test_a_number_without_effect(fit):

@@ -30,7 +30,7 @@ JACOBIAN = (np.column_stack([slab(0.6 + 1e-6)["mass"], slab(0.6, 0.3 + 1e-6)["ma
 
 
 def simulated(fit, noise, draws, **keys):
-    """The errors, the standard errors, whether correlation was found, and whether totals were suspected."""
+    """The errors, the standard errors, and whether correlation was found. It prints the coverage."""
     samples = [MASS + NOISES[noise] @ np.random.default_rng(seed).normal(size=MASS.size) for seed in draws]
     fits = [fit({"t": TIMES, "mass": sample} | keys) for sample in samples]
     errors = np.array([[*result.values.values()] for result in fits]) - [0.6, 0.3]
@@ -39,8 +39,7 @@ def simulated(fit, noise, draws, **keys):
     ratios = np.median(stderr, axis=0) / np.sqrt(np.mean(errors**2, axis=0))
     within = [f"{np.mean(abs(errors) < count * stderr):.1%}" for count in (1, 2, 3)]
     print(f"\n{noise}, {list(keys)}: stderr/scatter {ratios.round(2)}, {within=}, found {found.mean():.1%}")
-    asked = np.array(["cumulative = true" in " ".join(result.summary["warnings"]) for result in fits])
-    return errors, stderr, found, asked
+    return errors, stderr, found
 
 
 def assert_at_least(hits, rate):
@@ -58,7 +57,7 @@ def test_standard_errors_of_independent_noise(fit, noise, stated):
     scales = sigma if stated else np.ones_like(sigma)
     spread = np.linalg.pinv(JACOBIAN / scales[:, None]) * sigma / scales
     expected = np.linalg.norm(spread, axis=1)
-    errors, stderr, found, _ = simulated(fit, noise, draws, **({"sigma": sigma} if stated else {}))
+    errors, stderr, found = simulated(fit, noise, draws, **({"sigma": sigma} if stated else {}))
     normal = np.array([np.random.default_rng(seed).normal(size=MASS.size) for seed in draws])
     assert_allclose(errors / expected, normal @ spread.T / expected, atol=0.15)
     assert_allclose(np.sqrt(np.mean(stderr[~found] ** 2, axis=0)), expected, rtol=0.12)
@@ -74,18 +73,16 @@ def test_the_correlation_is_that_of_the_noise(fit):
 
 @pytest.mark.statistical
 @pytest.mark.parametrize("noise", ["shares of increments", "increments", "drift"])
-def test_correlated_noise_is_found(fit, noise):
-    """test_coverage.py holds the intervals under a drift. Running totals are covered only once they are
-    declared, so the fit must ask for that."""
-    errors, stderr, found, asked = simulated(fit, noise, seeds(15, 400))
+def test_correlated_noise_is_found_and_covered(fit, noise):
+    errors, stderr, found = simulated(fit, noise, seeds(15, 400))
     assert_at_least(found, 0.85)
-    assert_at_least((abs(errors) < 3 * stderr).all(axis=1) | asked, 0.9)
+    assert_at_least((abs(errors) < 3 * stderr).all(axis=1), 0.9)
 
 
 @pytest.mark.statistical
 @pytest.mark.parametrize("noise", ["shares of increments", "increments"])
 def test_running_totals_that_are_declared(fit, noise):
-    errors, stderr, found, _ = simulated(fit, noise, seeds(15, 400), cumulative=True)
+    errors, stderr, found = simulated(fit, noise, seeds(15, 400), cumulative=True)
     assert_at_least(~found, 0.9)
     assert_at_least((abs(errors) < 3 * stderr).all(axis=1), 0.97)
 

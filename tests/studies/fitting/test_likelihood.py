@@ -57,6 +57,27 @@ def test_a_straight_line_has_the_textbooks_intervals_and_bands():
     assert_allclose(found.fitted - found.prediction[0], quantile * np.sqrt(variance * (1 + share)), rtol=1e-3)
 
 
+@pytest.mark.parametrize("by_profile", [False, True])
+def test_an_event_that_hangs_on_a_value_without_effect_on_the_data(by_profile):
+    free = [number("a", 1), number("b", 1), positive("unseen", 2)]
+    data = {"t": TIMES, "mass": 1 + 2 * TIMES + 0.1 * NORMAL}
+    fit = ClosedFit(line, free, data, event=lambda values: values[1] * values[2])
+    assert fit.intervals(by_profile)[-1].tolist() == [-np.inf, np.inf]
+
+
+def test_only_an_amount_of_which_nothing_is_said_is_taken_for_a_total():
+    """The first walk whose residuals favour a drift, though not by 9 to 1."""
+    free = [number("a", 1), number("b", 1)]
+
+    def kind(name, seed, **said):
+        walk = np.cumsum(np.random.default_rng(seed).normal(size=TIMES.size))
+        fit = ClosedFit(line, free, {"t": TIMES, name: 1 + 2 * TIMES + 0.01 * walk} | said)
+        return fit.errors.noise[0][1].kind
+
+    seed = next(seed for seed in range(30) if kind("mass", seed, cumulative=False) == "drift")
+    assert (kind("mass", seed), kind("b", seed)) == ("walk", "drift")
+
+
 def test_a_side_that_the_data_leave_open():
     """All is over before the first point, so the rate has only a lower limit."""
     measured = 100 + NORMAL - np.where(TIMES == 1, NORMAL[0] - 0.5, 0)

@@ -49,9 +49,10 @@ def observations(
             warnings += found.warnings
             for item in found.items:
                 items.setdefault(item.name, []).append(item)
-        totals = _chosen(f"{experiment.key}.cumulative", experiment.cumulative, list(items))
+        totals = _chosen(f"{experiment.key}.cumulative", experiment.cumulative or False, list(items))
         logs = _chosen(f"{experiment.key}.noise", experiment.in_logs, list(items))
         dimension = problem.domain.mesh.geometry.dim
+        readings_at_a_place = {*names.fields, *observed[index].probes}
         for name, columns in items.items():
             blocks.append(block := _GroupPoints(columns, names, dimension, name in totals))
             block.set_scales(name in logs, plain)
@@ -66,6 +67,7 @@ def observations(
                     axis=block.axis,
                     labels=columns[0].labels,
                     in_logs=name in logs,
+                    may_be_total=experiment.cumulative is None and name not in readings_at_a_place,
                 )
             )
         _require_content(experiment, blocks[len(blocks) - len(items) :])

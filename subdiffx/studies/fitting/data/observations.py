@@ -21,6 +21,7 @@ class MeasuredGroup:
         axis: What its points follow each other in: "t", a coordinate, or "" for scattered places.
         labels: The headings of its "value", of "t" and of coordinates, where they hold.
         in_logs: Whether its noise is a share of the value, so that its logarithms are fitted.
+        may_be_total: Whether it is an amount of which nobody has said whether it is a running total.
     """
 
     experiment: int
@@ -31,6 +32,7 @@ class MeasuredGroup:
     axis: str
     labels: dict[str, str]
     in_logs: bool = False
+    may_be_total: bool = False
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ _NOISES = {
     "growing": "independent, and larger at large values",
     "shrinking": "independent, and larger at small values",
     "drift": "correlated between neighbours",
-    "walk": "adding up from point to point",
+    "walk": "correlated, and taken as adding up from point to point",
 }
 _INTERVALS = {
     "profile": "Intervals: from the profile of the likelihood.",

@@ -133,7 +133,7 @@ def _of_values(
         elif errors.idle[index]:
             yield (
                 f"{name} has no effect on the measured series near {value:.4g}, so that value means nothing. "
-                "Fix it, or start it from another value."
+                "The others' standard errors take it as known. Fix it, or start it from another value."
             )
         elif on_bound:
             meaning = "The best fit may lie beyond it"
@@ -183,8 +183,8 @@ def _of_groups(computed: Array, errors: Uncertainty, data: Observations) -> Iter
         )
     elif totals:
         yield (
-            f"the residuals of {', '.join(totals)} follow each other. {remedy} Without that, their errors "
-            "may be several times too small."
+            f"the residuals of {', '.join(totals)} follow each other. {remedy} If each was measured afresh, "
+            "give cumulative = false. Until then the errors allow for both, so they may be far too large."
         )
 
 

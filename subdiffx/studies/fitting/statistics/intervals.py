@@ -29,6 +29,7 @@ _FARTHEST = 40.0  # in a coordinate: a factor of 2e17
 _FAR = 7.0  # a factor of 1000. A side that is open this far is open, though the solver fail beyond
 _MOST_POINTS, _MOST_FAILURES = 20, 4  # on each side
 _STIFFNESS = 30.0  # of the residual that holds an event, which then misses its aim by 1/900 of the way
+_MOVES = 1e-3  # the share by which a large change of a value must move an event to count
 _LOWER = 0.25  # of the allowance. A point this far below the minimum is about a standard error better
 
 
@@ -85,6 +86,8 @@ class Intervals:
             if not (time and np.isfinite(slopes[index]).all()):
                 continue
             width, profile = float(self._errors.half_widths(slopes[index][None])[0]), np.zeros((0, 2))
+            if (abs(slopes[index][self._errors.idle]) > _MOVES).any():  # by a value that the data do not see
+                width = np.inf
             ends: list[float | None] = [-width, width] if width < _FARTHEST else [None, None]
             if self._by_profile and width > 1e-9:
                 weight = _STIFFNESS * np.sqrt(self._errors.allowance(slopes[index])) / min(width, 1)

@@ -28,6 +28,9 @@ _WITH_WHITE = 0.2  # of a process with as much independent noise beside it, agai
 _LONG_MEMORY = 12  # in points. Longer drifts need more evidence, since a fit absorbs most of them
 # From the first weight of correlation, the intervals allow for it. From the second it counts as found.
 _POSSIBLE, _FOUND = 0.45, 0.85
+# A fit absorbs most of a walk, and what is left looks like a drift, whose errors are several times smaller.
+# So a series that may be a running total takes a walk's errors unless the odds against one are 9 to 1.
+_WALK_OF_A_TOTAL, _WALK = 0.1, 0.5
 
 
 @dataclass(frozen=True)
@@ -131,7 +134,13 @@ class SeriesNoise:
 
 
 def estimated(
-    residuals: Array, basis: Array, fitted: Array, follows: Mask, shape: Array | None, times: Array | None
+    residuals: Array,
+    basis: Array,
+    fitted: Array,
+    follows: Mask,
+    shape: Array | None,
+    times: Array | None,
+    may_be_total: bool,
 ) -> SeriesNoise:
     """The noise of one series.
 
@@ -140,7 +149,8 @@ def estimated(
         fitted: The model's values.
         follows: False where a track begins.
         shape: The variances up to a factor, if sigmas or logarithms settle them.
-        times: Those of the points, if it could be a running total that nobody has declared.
+        times: Those of the points, if its noise could add up from one to the next.
+        may_be_total: See `MeasuredGroup`.
     """
     freedom, nothing = residuals.size - basis.shape[1], np.zeros(residuals.size)
     size = float(np.linalg.norm(residuals)) or 1.0
@@ -160,9 +170,10 @@ def estimated(
     priors, kinds = _log_priors(processes), np.array([process.kind for process in processes])
     weights = special.softmax(likelihoods + priors)
     drifts, walks = kinds == "drift", kinds == "walk"
-    # A walk widens the errors many times, so it does not get a share for being merely possible.
-    chance, may_be_total = float(weights[drifts | walks].sum()), bool(walks.any())
-    kept = walks if chance > _FOUND and weights[walks].sum() > 0.5 else ~walks
+    # A mean of a walk's errors and a drift's would suit neither, so one of the two is chosen.
+    chance, may_be_total = float(weights[drifts | walks].sum()), may_be_total and bool(walks.any())
+    is_walk = chance > _FOUND and weights[walks].sum() > (_WALK_OF_A_TOTAL if may_be_total else _WALK)
+    kept = walks if is_walk else ~walks
     if chance < (_POSSIBLE if freedom >= _FREEDOM_FOR_DOUBT else _FOUND):
         kept &= ~drifts
     rows = np.flatnonzero(kept & (weights > _NEGLIGIBLE))

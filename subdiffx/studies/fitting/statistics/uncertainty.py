@@ -216,10 +216,9 @@ class Uncertainty:
         if group.cumulative:
             fitted = first_rises(abs(fitted), follows, data.times[mine])
         shape = data.scales[mine] ** 2 if data.has_sigmas or group.in_logs else None
-        may_be_total = group.axis == "t" and not (group.cumulative or group.in_logs or data.is_spectrum)
-        return rows, estimated(
-            residuals, absorbed, fitted, follows, shape, data.times[mine] if may_be_total else None
-        )
+        may_add_up = group.axis == "t" and not (group.cumulative or group.in_logs or data.is_spectrum)
+        times = data.times[mine] if may_add_up else None
+        return rows, estimated(residuals, absorbed, fitted, follows, shape, times, group.may_be_total)
 
     def _contribution(self, influence: Array, rows: Indices, noise: SeriesNoise) -> _Contribution:
         data, own = self._data, influence[:, rows]
