@@ -74,7 +74,7 @@ def simulated(make, truth, label, sample=10):
     return widths
 
 
-@pytest.mark.parametrize("kind", some(KINDS, 5))
+@pytest.mark.parametrize("kind", some(KINDS, 3))
 def test_each_kind_of_noise(kind):
     count, section = KINDS[kind]
     times = np.geomspace(0.02, 4, count)
@@ -88,7 +88,7 @@ def test_each_kind_of_noise(kind):
     assert (widths < (2 if WHOLE else 4)).all()  # ten estimates span about 60 % of that range
 
 
-@pytest.mark.parametrize("noise", ["running totals", "drift 0.8"])
+@pytest.mark.parametrize("noise", some(["drift 0.8", "running totals"], 1))
 def test_an_amount_that_may_be_a_running_total(noise):
     """Its residuals cannot tell the two noises apart, so the intervals must hold under both.
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from launch import subdiffx
 from numpy.testing import assert_allclose
+from sampling import WHOLE
 from scipy import optimize, stats
 from slab import CASE, GRID, METHOD, RELEASE, SEALED, TIMES, noisy, slab
 
@@ -204,7 +205,9 @@ def test_the_case_holds_the_defaults(tmp_path):
         sd.fit(sd.read_case(case.path, ["fit.bounds={alfa=[0, 1]}"]), RELEASE)
 
 
-def test_samples_events_and_starts_on_two_ranks(tmp_path):
+@pytest.mark.statistical
+@pytest.mark.parametrize("ranks", [1, 2] if WHOLE else [1])
+def test_samples_events_and_starts(tmp_path, ranks):
     """The mass is linear in its initial value, so the posterior is Student's."""
     text = CASE.replace("0.9", "0.6").replace("= 5", "= 0.3").replace("60", "20")
     text += '[output.events]\nlow = "mass < 0.5"\n[fit]\nfree = "initial"\nerrors = "plain"\n'
@@ -212,7 +215,7 @@ def test_samples_events_and_starts_on_two_ranks(tmp_path):
     rows = "".join(f"{t},{m}\n" for t, m in zip(TIMES, measured, strict=True))
     data = cases.written(tmp_path, "t,mass\n" + rows, "data.csv")
     options = "--samples", 500, "--starts", 2, "--no-compare"
-    done = subdiffx("fit", cases.written(tmp_path, text), data, *options, ranks=2)
+    done = subdiffx("fit", cases.written(tmp_path, text), data, *options, ranks=ranks)
     assert (done.returncode, done.stderr) == (0, "")
     assert "the posterior has not converged" in done.stdout
     output = tmp_path / "case-results"

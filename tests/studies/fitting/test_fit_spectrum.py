@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from launch import subdiffx
 from numpy.testing import assert_allclose
+from sampling import WHOLE
 from scipy import optimize
 
 import subdiffx as sd
@@ -46,11 +47,13 @@ DATA = {"frequency": FREQUENCIES, "Z_real": MEASURED[:20], "Z_imag": MEASURED[20
 BEST, COVARIANCE = optimize.curve_fit(impedance, FREQUENCIES, MEASURED, [0.7, 0.3, 0.2])
 
 
-def test_the_command_on_two_ranks(tmp_path):
+@pytest.mark.statistical
+@pytest.mark.parametrize("ranks", [1, 2] if WHOLE else [1])
+def test_the_command(tmp_path, ranks):
     rows = "".join(f"{f},{real},{imag}\n" for f, real, imag in zip(*DATA.values(), strict=True))
     data = cases.written(tmp_path, "frequency (Hz),Z_real,Z_imag\n" + rows, "data.csv")
     options = "--free", "alpha,diffusivity,R", "--errors", "plain", "--intervals", "linear"
-    done = subdiffx("fit", cases.written(tmp_path, CASE), data, *options, ranks=2)
+    done = subdiffx("fit", cases.written(tmp_path, CASE), data, *options, ranks=ranks)
     assert (done.returncode, done.stderr) == (0, "")
     output = tmp_path / "case-results"
     document = json.loads((output / "fit.json").read_text(encoding="utf-8"))

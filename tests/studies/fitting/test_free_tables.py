@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from launch import subdiffx
 from numpy.testing import assert_allclose
+from sampling import WHOLE, some
 from scipy import integrate
 from slab import METHOD, SEALED
 
@@ -30,7 +31,9 @@ def assert_found(table, truth, error):
     assert np.median(high - low) < 3 * error
 
 
-def test_an_initial_profile_with_a_number_on_two_ranks(tmp_path):
+@pytest.mark.statistical
+@pytest.mark.parametrize("ranks", [1, 2] if WHOLE else [1])
+def test_an_initial_profile_with_a_number(tmp_path, ranks):
     """Each sine decays by itself. The fitted case reads the table from the fit's own file."""
     k, times = np.pi * np.array([1, 2]), np.array([0.05, 0.5])
     decays = exact.response(lambda z: z**0.6 / (z**0.6 + 0.1 * k**2), exact.STEP, times)
@@ -43,7 +46,7 @@ def test_an_initial_profile_with_a_number_on_two_ranks(tmp_path):
         '[mesh]\nshape = "interval"\ncells = 12\n[method]\ndegree = 2\n[time]\nend = 0.5\n'
     )
     done = subdiffx(
-        "fit", cases.written(tmp_path, text), data, "--free", "start,diffusivity", "--no-compare", ranks=2
+        "fit", cases.written(tmp_path, text), data, "--free", "start,diffusivity", "--no-compare", ranks=ranks
     )
     assert (done.returncode, done.stderr) == (0, "")
     document = json.loads((tmp_path / "case-results/fit.json").read_text(encoding="utf-8"))
@@ -54,7 +57,7 @@ def test_an_initial_profile_with_a_number_on_two_ranks(tmp_path):
     assert_allclose(fitted.tables["start"], [table["at"], table["value"]], rtol=1e-15)
 
 
-def test_the_history_of_an_inlet():
+def the_history_of_an_inlet():
     def transfer(z):
         return exact.cosh_ratio(np.sqrt(z**0.8), np.array([0.75]))
 
@@ -70,7 +73,7 @@ def test_the_history_of_an_inlet():
     assert result.plot("inlet").get_ylabel() == "inlet"
 
 
-def test_a_diffusivity_over_depth_stays_positive():
+def a_diffusivity_over_depth_stays_positive():
     """In the steady state, with a known inflow, the slope of u is −1/D."""
 
     def diffusivity(x):
@@ -85,7 +88,7 @@ def test_a_diffusivity_over_depth_stays_positive():
     assert result.tables["D"]["low"].min() > 0
 
 
-def test_an_isotherm():
+def an_isotherm():
     """A sealed, even slab with a source of 1 holds the amount t, so u follows from the isotherm."""
     levels = np.linspace(0.05, 1, 20)
     guess = np.linspace(0, 1.05, 5), np.ones(5)
@@ -100,6 +103,14 @@ def test_an_isotherm():
     data = {"t": levels * (1 + levels), "p": with_noise(levels, 0.003)}
     result = sd.fit(problem, sd.TimeGrid(2, tolerance=1e-4), data, "K", probes={"p": 0.5})
     assert_found(result.tables["K"], lambda u: 1 + u, 0.02)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    "recover", some([the_history_of_an_inlet, a_diffusivity_over_depth_stays_positive, an_isotherm], 1)
+)
+def test_other_kinds_of_table(recover):
+    recover()
 
 
 @pytest.mark.parametrize(

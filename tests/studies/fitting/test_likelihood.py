@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from closed_fits import ClosedFit, number, positive
 from numpy.testing import assert_allclose
+from sampling import some
 from scipy import optimize, stats
 
 from subdiffx.studies.fitting.statistics.bands import bands
@@ -117,7 +118,7 @@ def test_limits_give_the_greatest_likelihood(noise):
     assert score(fit.errors.point, fit.data).aic == pytest.approx(best.fun + 6, abs=1e-3)
 
 
-def test_the_posterior_of_a_straight_line_is_students():
+def a_straight_line_is_students():
     measured = 2 + 0.5 * TIMES + 0.3 * NORMAL
     fit = ClosedFit(line, [number("a", 1), number("b", 1)], {"t": TIMES, "mass": measured}, plain=True)
     posterior, known = sampled(fit.objective, fit.errors, 16000, seed=1), stats.linregress(TIMES, measured)
@@ -130,7 +131,7 @@ def test_the_posterior_of_a_straight_line_is_students():
     assert_allclose(short.draws, sampled(fit.objective, fit.errors, 500, seed=1).draws)
 
 
-def test_the_posterior_of_a_skewed_value_is_that_of_a_quadrature():
+def a_skewed_value_is_that_of_a_quadrature():
     """With the top and the variance integrated out, the density in log(rate) is S^(−(n − 1)/2)/|shape|."""
     data = {"t": DAYS, "mass": DEMAND}
     free = [number("top", 100), replace(positive("rate", 0.75), low=0.05, high=3)]
@@ -140,6 +141,14 @@ def test_the_posterior_of_a_skewed_value_is_that_of_a_quadrature():
     draws = sampled(fit.objective, fit.errors, 16000, seed=0).draws[:, 1]
     shares = np.interp(np.quantile(draws, [0.1, 0.5, 0.9]), rates, np.cumsum(density) / np.sum(density))
     assert_allclose(shares, [0.1, 0.5, 0.9], atol=0.06)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    "check", some([a_skewed_value_is_that_of_a_quadrature, a_straight_line_is_students], 1)
+)
+def test_the_posterior(check):
+    check()
 
 
 def test_a_drift_widens_the_posterior_as_it_does_the_interval():
