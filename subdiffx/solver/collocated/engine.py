@@ -223,6 +223,7 @@ class Collocated:
     def _begin(self, tolerances: Tolerances) -> None:
         """Begin a pass."""
         shared = self._shared
+        shared.solver.restart()
         scales = Scales(self._form, shared.norms, shared.initial, self._tolerance, self._foresight)
         self._march = March(
             shared, tolerances, scales, Purpose.CHECKED if self._checked else Purpose.UNCHECKED

@@ -25,6 +25,9 @@ _HALVINGS, _FULL_HALVINGS = 2, 20  # of one correction
 _SETTLING_ITERATIONS, _SETTLED = 200, 1e-6  # from that relative change on, Newton's method takes over
 _SLOW = 0.15  # a rate that gains under a digit. Then the Jacobian is renewed
 _FORCING = 0.02  # the relative accuracy of the linear solves, which must not be what slows the rate
+# What an iterative solve may leave, over what Newton's method may. Its basis holds the slow modes, so that
+# error is in the stiff ones, and soon fades.
+_LINEAR = 2.5
 _STALLED, _DIVERGING = 0.3, 2.0  # rates. One larger correction may still lead somewhere, unless it is twice
 _ROUNDING = 1e-15
 _LEAST_ERROR, _NOISE = 2e-14, 1e-12  # of the solution: what can be asked for, and what rounding may leave
@@ -95,8 +98,9 @@ class Newton:
                 at, self._has_failed = replace(at, values=form.layout.ghosted(U)), False
                 return Solved(at, form.layout.ghosted(change), residual, system, equations.loads)
 
+            # A saturation or a kink may well throw one correction far, and the next back.
             has_best_jacobian = renew and jacobian == Jacobian.EACH_STAGE
-            if (rate or 0) > _DIVERGING and has_best_jacobian and not (full or form.rough):
+            if (rate or 0) > _DIVERGING and has_best_jacobian and form.polynomial and not full:
                 break
             search.note(correction)
             renew = not form.linear and (full or (rate or 0) > _SLOW)
@@ -141,7 +145,7 @@ class Newton:
             # A guess of zero does not show how much is allowed, so a linear solve goes by its own size too.
             of_linear = min(accuracy.relative / 4, accuracy.tail / 4, _FORCING)
             forcing = of_linear if self._form.linear else _FORCING
-            change = self._solver.solve(system, -residual.values, allowed / 2, forcing)
+            change = self._solver.solve(system, -residual.values, _LINEAR * allowed, forcing)
         self._equations.conserve(system, change, residual)
         return change
 

@@ -30,6 +30,7 @@ from subdiffx.solver.temporal.radau import radau
 
 # The solves' share of a step's error. The defect shows what they leave, and counts it ten times if it lasts.
 _ALGEBRAIC = 0.02
+_UNSEEN = 10.0  # times that is too small for the defect's solve, which would only chase what they have left
 _RESOLVING = 0.1  # of the difference between the two solutions: what a solve may leave in it
 _COARSER_KERNEL = 3.0  # with other exponentials for each solution, their difference shows that error too
 _MOST_FADING = 0.01  # their errors fade as the slow modes' do, which is trusted down to this share
@@ -99,7 +100,7 @@ class SolutionPair:
         step = self.basic.solve(stages, algebraic)
 
         measured = self._scales.measure(step.values[1:])
-        scales, unseen = self._scales.at(span.stop, *measured), algebraic.allowed(*measured)
+        scales, unseen = self._scales.at(span.stop, *measured), _UNSEEN * algebraic.allowed(*measured)
         allowed = self._allowed(accuracy.allowed(*measured), scales)
         found = self._defects.measure(fading, unseen, accuracy.relative)
         errors = found.at_next_row

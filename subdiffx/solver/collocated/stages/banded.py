@@ -33,6 +33,9 @@ class BandedSolver:
         first, last = band.layout.index_map.local_range
         return np.ascontiguousarray(x.reshape(band.size, -1, stages)[band.place[first:last]].T)
 
+    def restart(self) -> None:
+        self._held = None
+
     def notes(self) -> list[str]:
         return []
 

@@ -53,6 +53,7 @@ class GalerkinSolver:
         self._bases = [StageBasis(layout, held, most) for held in fixed]
         self._projections = Projections(layout)
         self._single: SingleStage | None = None
+        self._earlier = {"solves": 0, "factorizations": 0}  # by the solvers that `restart` has dropped
         # The size of each species' time derivatives in the factorisation, beside the rest.
         self._held = np.full(len(fixed), np.nan)
 
@@ -75,7 +76,7 @@ class GalerkinSolver:
             bounds = left * weights
             if ((most := self._norms(bounds)) <= aim / 4).all():
                 break
-            if count >= _ENOUGH_ROUNDS and (most <= np.maximum(aim, _SETTLED * sizes) / 4).all():
+            if count >= _ENOUGH_ROUNDS and (most <= np.maximum(aim, _SETTLED * sizes / 4)).all():
                 self.shortfall = _SETTLED
                 break
             combinations = self._dominant(bounds, most, np.maximum(aim, 1e-6 * most * (sizes == 0)))
@@ -98,6 +99,12 @@ class GalerkinSolver:
         tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
         return np.ascontiguousarray(self._lifted(self._projected(system, tested))[..., : self._layout.size])
 
+    def restart(self) -> None:
+        """Multigrid keeps the levels of its first matrix, and those of long steps fail on short ones."""
+        if self._single and not self._single.solver.direct:
+            self._earlier = {name: self.summary()[name] for name in self._earlier}
+            self._single, self._held = None, np.full(self._held.size, np.nan)
+
     def notes(self) -> list[str]:
         return self._single.solver.notes if self._single else []
 
@@ -105,8 +112,8 @@ class GalerkinSolver:
         solver = self._single.solver if self._single else None
         return {
             "linear_solver": solver.kind if solver else "none",
-            "solves": solver.solves if solver else 0,
-            "factorizations": solver.factorizations if solver else 0,
+            "solves": self._earlier["solves"] + (solver.solves if solver else 0),
+            "factorizations": self._earlier["factorizations"] + (solver.factorizations if solver else 0),
             "basis_size": sum(basis.size for basis in self._bases),
         }
 

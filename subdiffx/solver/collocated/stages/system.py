@@ -104,6 +104,9 @@ class StageSolver(Protocol):
     def repeat(self, system: StageSystem, b: Array) -> Array:
         """x, for a system whose solution is much like the last one. It is not checked."""
 
+    def restart(self) -> None:
+        """Prepare for another pass, which begins with short steps again."""
+
     def notes(self) -> list[str]: ...
 
     def summary(self) -> dict[str, Any]: ...
