@@ -81,7 +81,7 @@ checkpoint_seconds = 0
 
 def test_a_run_that_is_resumed_on_two_ranks_has_the_same_rows_and_events(tmp_path):
     case = written(tmp_path, CASE)
-    whole, folder = run(case), stopped(case, 30)
+    whole, folder = run(case), stopped(case, 18)
     assert 0.25 < series(folder)["t"][-1] < 0.5  # on the peak, between the two events
     done = launch.subdiffx("run", case, "--output", folder, "--resume", ranks=2)
     assert done.returncode == 0, done.stderr
