@@ -42,6 +42,7 @@ POWERS_OF_TWO = 2.0 ** np.arange(-200, 201)  # from 1e-60 to 1e60, which holds a
 _CREEPING = 6
 _SAMPLED_TIMES = (np.arange(32) + 0.618) / 32  # shares of the run, off round numbers
 _ROUNDED_RATE = 1e-7  # of the fastest: an exchange that conserves has the rate 0, up to a root of rounding
+_SAMPLES = 200_000  # times the points, for each datum whose sign is in doubt. That takes some milliseconds
 _PIECES, _OVERESTIMATE = 2000, 0.01  # on so many pieces of the run, bounds are too wide by about this share
 
 
@@ -184,7 +185,8 @@ class InvariantRanges:
         known, end = split(datum.node)[0], self._domain["t"][UPPER]
         if known.constant is not None or bounds(known, self._domain)[LOWER] >= 0:
             return datum.node
-        times = end * (_SAMPLED_TIMES if known.in_time else _SAMPLED_TIMES[:1])
+        count = int(np.clip(_SAMPLES // max(rule.size, 1), _SAMPLED_TIMES.size, _PIECES))
+        times = end * _cuts(count)[1:] if known.in_time else np.zeros(1)
         if self._may_dip(known) or not _is_never_negative(space, known, rule, times):
             return datum.node
         if known.in_time:
@@ -197,12 +199,15 @@ class InvariantRanges:
         """Whether a formula of time may be negative between the samples, by more than its bounds are wide."""
         if not node.in_time or any(part.op == "python" and part.in_time for part in node.walk()):
             return False
-        cuts = self._domain["t"][UPPER] * np.union1d(
-            np.linspace(0, 1, _PIECES), np.geomspace(1e-12, 1, _PIECES)
-        )
+        cuts = self._domain["t"][UPPER] * _cuts(_PIECES)
         low, high = bounds(node, self._domain | {"t": (cuts[:-1], cuts[1:])})
         at_cuts = bounds(node, self._domain | {"t": (cuts, cuts)})[UPPER]
         return bool(np.min(low) < -_OVERESTIMATE * np.max(high) or np.min(at_cuts) < -1e-14 * np.max(high))
+
+
+def _cuts(count: int) -> Array:
+    """Shares of the run from 0 to 1: so many even ones, and so many on a logarithmic scale."""
+    return np.union1d(np.linspace(0, 1, count), np.geomspace(1e-12, 1, count))
 
 
 def beyond(levels: Array, limit: float, side: int) -> Array:
@@ -230,7 +235,10 @@ def _has_facets(space: Space, name: str | int) -> bool:
 
 def _is_never_negative(space: Space, node: Node, rule: Rule, times: Array) -> bool:
     """At the points that integrate it, which is all that a run sees of it."""
+    batches = np.array_split(times[:, None, None], 1 + times.size * rule.size // _SAMPLES)
     with agreed(space.comm):
-        samples = (evaluate(node, patch.variables(t=t)) for patch in rule.patches() for t in times.tolist())
+        samples = (
+            evaluate(node, patch.variables(t=t)) for patch in rule.patches() for t in batches if t.size
+        )
         holds = all(np.all(values >= 0) for values in samples)
     return bool(space.comm.allreduce(holds, MPI.LAND))

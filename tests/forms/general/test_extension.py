@@ -41,6 +41,13 @@ def test_a_reaction_keeps_its_species_positive():
     assert weak_form(species=species, boundary=SEALED).ranges.limits.tolist() == [[0, 1], [0, 2]]
 
 
+def test_a_callable_that_is_negative_between_its_samples_is_refused():
+    wall = sd.Value(lambda x, t: np.where(abs(t - 0.5) < 1e-7, -1.0, 1.0) + 0 * x[0])
+    conditions = weak_form(source="-u/(2 + u)", boundary={"left": wall}).conditions
+    with pytest.raises(sd.InputError, match=r"boundary\.left\.value.*briefly negative"):
+        conditions.before(np.array([0.4, 0.5]))
+
+
 def at(node, u):
     return evaluate(node, {UNKNOWN + "u": np.array(u)})
 

@@ -98,11 +98,12 @@ def test_saturable_uptake_keeps_to_its_branch(wall):
     assert series["flux_left"][-1] == pytest.approx(math.sqrt(40 * (1 - 0.001 * math.log(1001))), rel=2e-3)
 
 
-def test_a_callable_that_leaves_the_proved_range_is_refused():
-    boundary = {"left": sd.Value(lambda x, t: np.where((t > 0.495) & (t < 0.51), -1.0, 1.0) + 0 * x[0])}
-    problem = sd.Problem(sd.interval(cells=4), 1, source="-u/(2 + u)", boundary=boundary)
-    with pytest.raises(sd.InputError, match=r"boundary\.left\.value.*briefly negative"):
-        sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3))
+def test_data_that_are_briefly_negative_prove_no_range():
+    """The wall draws u below 0 at first, where the sink is as written and not its tangent."""
+    wall = sd.Value(lambda x, t: np.where(t < 0.01, -1.0, 1.0) + 0 * x[0])
+    problem = sd.Problem(sd.interval(cells=1), 1, source="-u^2", boundary={"default": wall})
+    series = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-3), times=[0.005], fluxes=["left"]).series
+    assert series["flux_left"][series["t"] == 0.005] == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("sink", [0, -1e-9], ids=["within a proved range", "without one"])
