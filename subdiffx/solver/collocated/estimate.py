@@ -34,7 +34,7 @@ def global_error(corrected: Step, basic: Step, norms: Norms, rows: Array, singul
     weights = corrected.weights(np.append(rows, stages[stages > rows[0]]))
     errors = norms.of_combinations(weights, differences).max(axis=0)
     sizes = norms.of_combinations(weights, corrected.values).max(axis=0)
-    return GlobalError(safety(corrected.rule.degree, singularity) * errors, sizes)
+    return GlobalError((safety(corrected.rule.degree, singularity) if singularity else 1) * errors, sizes)
 
 
 def wider_apart(corrected: Step, basic: Step, missed: Array, scales: Array, norms: Norms) -> Array:
@@ -55,8 +55,6 @@ def safety(degree: int, singularity: float) -> float:
     """The corrected solution's error over its difference from the basic one, or 1 if that is less.
 
     Near a singularity t^−g, the error at the degree p falls only as p^(2g − 2), as that of Radau's
-    quadrature does.
+    quadrature does. With g = 0 that also holds for the first step after a jump, at a low order.
     """
-    if not singularity:
-        return 1.0
     return float(max(1 / ((degree / (degree - 1)) ** (2 - 2 * singularity) - 1), 1))

@@ -169,11 +169,11 @@ class SolutionPair:
 
     def _allowed(self, allowed: Array, scales: Array) -> Array:
         """With the global estimate's safety, and with what the rounding of t does, which no step cures."""
-        step = self.basic.step
+        step, singularity = self.basic.step, self._shared.timeline.singularity
         if self._purpose == Purpose.PILOT:
             allowed = np.where(scales > _EMERGING * self._scales.so_far(), _EMERGING * scales, allowed)
-        elif self._purpose == Purpose.CHECKED:
-            allowed = allowed / safety(self._corrected.rule.degree, self._shared.timeline.singularity)
+        elif self._purpose == Purpose.CHECKED and (singularity or step.span.fresh):
+            allowed = allowed / safety(self._corrected.rule.degree, singularity)
         moved = self._norms(step.values[2:] - step.values[1])
         return np.asarray(allowed + _ROUNDED_TIME * step.span.stop / step.span.length * moved)
 
