@@ -41,7 +41,7 @@ from subdiffx.solver.temporal.grid import (
     horizon,
     snapped,
 )
-from subdiffx.solver.temporal.rows import chosen_rows, early_rows
+from subdiffx.solver.temporal.rows import chosen_rows, early_rows, finest_rows
 
 NAME = "collocation"
 _MOST_PASSES = 8  # which takes any tolerance down to rounding
@@ -61,7 +61,8 @@ class Collocated:
 
     saves, stepped, steps = True, True, None
     adaptive, defers_initial = True, False
-    _rows: Array
+    _rows: Array  # the times that are reported
+    _watched: Array  # those at which the tolerance holds
     _checks: Checks
 
     def __init__(self, discrete: Discrete, grid: TimeGrid, method: Method, timings: Timings) -> None:
@@ -97,7 +98,7 @@ class Collocated:
 
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
         rows, initial = self._rows if rows is None else rows, self._shared.initial
-        self._rows = np.union1d(self._rows, rows)
+        self._rows, self._watched = np.union1d(self._rows, rows), np.union1d(self._watched, rows)
         if self._reported < 0:
             self._reported = 0.0
             if rows[0] == 0:
@@ -182,6 +183,10 @@ class Collocated:
             own = self._given_grid
         own = snapped(snapped(own, self._stops), self._rows)
         self._rows = np.union1d(self._rows, own[np.diff(own, prepend=-1) > SAME_TIME * own])
+        self._watched = self._rows
+        if not only and self._given_grid is None:  # a run may add any of these, where a series bends
+            possible = snapped(snapped(finest_rows(self._end), self._stops), self._rows)
+            self._watched = np.union1d(self._rows, possible[possible > self._rows[1]])
 
     def _first_tolerances(self) -> Tolerances:
         """On a given grid of N steps, the error near t = 0 falls as N^−3, as that of BDF3–L2 does."""
@@ -239,7 +244,7 @@ class Collocated:
             rows, stop = self._new(self._rows, step), self._end
             if self._checked:
                 self._checks.series.observe(march.readouts[0], step.span, self._shared.initial)
-            if self._checked and (checked := self._to_check(rows, step)).size:
+            if self._checked and (checked := self._to_check(step)).size:
                 requested = self._new(self._vouched, step)
                 verdict = self._checks.judge(march, checked, requested)
                 if verdict.series > 1 and requested[0] < step.span.stop:
@@ -267,11 +272,11 @@ class Collocated:
             last_jump = starts[np.searchsorted(starts, t, side="right") - 1]
             if np.ptp(np.searchsorted(self._given_grid, [last_jump, t])) > _NEAR:
                 local = Tolerances.first(DEFAULT_TOLERANCE).local
-        return march.propose(stop, self._rows, local, self._throughout)
+        return march.propose(stop, self._watched, local, self._throughout)
 
-    def _to_check(self, rows: Array, step: Step) -> Array:
-        """The new rows of a step. If it will be read throughout, its middle and its end too."""
-        span = step.span
+    def _to_check(self, step: Step) -> Array:
+        """The new rows that a step may have. If it will be read throughout, its middle and its end too."""
+        span, rows = step.span, self._new(self._watched, step)
         if not self._throughout or span.fresh or span.start < self._rows[1]:
             return rows
         return np.union1d(rows, self._new(np.array([span.start + span.length / 2, span.stop]), step))
