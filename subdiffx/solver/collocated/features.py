@@ -25,7 +25,7 @@ from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
 from subdiffx.expressions.bounds import Box, Interval, bounds, enclose, magnitude
-from subdiffx.expressions.tree import Node, Values, evaluate, substituted, variable
+from subdiffx.expressions.tree import JUMPS, Node, Values, evaluate, substituted, variable
 from subdiffx.forms.general.analysis import is_polynomial_operation
 from subdiffx.forms.general.extension import EXTENDED
 from subdiffx.forms.general.integrals import GRADIENT, Integrand, LinearIntegral, OutOfRange, StageValues
@@ -59,7 +59,14 @@ class Features:
             if form.nonlinear and not isinstance(integral, LinearIntegral)
         ]
         self._with_features = [
-            (row, integral, [_SweptFormula(integral.integrand, node) for node in integral.integrand.nodes])
+            (
+                row,
+                integral,
+                [
+                    _SweptFormula(integral.integrand, node, form.names[row])
+                    for node in integral.integrand.nodes
+                ],
+            )
             for row, integral in self._nonlinear
             if not integral.integrand.polynomial
         ]
@@ -96,11 +103,13 @@ def _missed(
 class _SweptFormula:
     """One component of an integrand, as a function of `inputs` that are polynomials on the step.
 
-    The inputs are the unknowns, their gradients, and its largest parts that hold neither.
+    The inputs are the unknowns, their gradients, and its largest parts that hold neither. It is in the
+    equation of `species`.
     """
 
-    def __init__(self, integrand: Integrand, node: Node) -> None:
+    def __init__(self, integrand: Integrand, node: Node, species: str) -> None:
         self._datum = integrand.datum
+        self._jumps = any(part.op in JUMPS and species in part.unknowns for part in self._datum.node.walk())
         self._inputs: dict[str, Node] = {}
         names: dict[Node, str] = {}
 
@@ -127,7 +136,7 @@ class _SweptFormula:
         if not np.any(rough):
             return missed.reshape(1, *shape)
 
-        at_stages = _finite(evaluate(node, samples), (1 + rule.degree, missed.size))[1:]
+        at_start, at_stages = np.split(_finite(evaluate(node, samples), (1 + rule.degree, missed.size)), [1])
         negligible = _NEGLIGIBLE * tolerance * abs(at_stages).max()
         points = np.flatnonzero(np.broadcast_to(rough & (high - low > negligible), missed.shape))
         paths = _Paths({name: values[:, points] for name, values in samples.items()}, rule)
@@ -135,6 +144,10 @@ class _SweptFormula:
             raise OutOfRange(f"{self._datum.key} = {shown(self._datum.given)} has a pole on the way")
         sampled_mean = rule.stages.means @ at_stages[:, points]
         missed[points] = _quadrature_error(node, paths, sampled_mean, negligible)
+        # At a low order, a jump that hastens u can pull all stages across, wherever in the step it is due.
+        for jump in (part for part in node.walk() if self._jumps and part.op in JUMPS):
+            sides = np.broadcast_to(evaluate(jump, samples), (1 + rule.degree, missed.size))
+            missed = np.where(sides[0] != sides[1], at_start[0] - at_stages[0], missed)
         return missed.reshape(1, *shape)
 
 
