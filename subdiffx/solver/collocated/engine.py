@@ -47,6 +47,9 @@ NAME = "collocation"
 _MOST_PASSES = 8  # which takes any tolerance down to rounding
 _PASSES_FOR_SERIES = 3
 _ROUGH_SERIES_EXCESS = 30.0  # with kinks or roots in u, each further digit may take three times the steps
+# Across a jump of the data both degrees err alike, so their difference shows only part of a step's error.
+# It then counts ten times, as what is missed at a jump in u does.
+_ACROSS_A_JUMP = 10.0
 _NEAR = 4  # steps of a given grid, after a jump, in which it is graded
 _HIGH_CONTRAST = 1e11  # from here on, rounding leaves under five digits of a flux
 
@@ -191,6 +194,8 @@ class Collocated:
     def _first_tolerances(self) -> Tolerances:
         """On a given grid of N steps, the error near t = 0 falls as N^−3, as that of BDF3–L2 does."""
         tolerances = Tolerances.first(self._tolerance, self._timeline.oscillatory)
+        if self._timeline.has_moving_jump:
+            tolerances = replace(tolerances, local=tolerances.local / _ACROSS_A_JUMP)
         if self._given_grid is not None:
             count = self._given_grid.size - 1
             tolerances = Tolerances.first(float(np.clip(1e-3 / count**3, LEAST_TOLERANCE, DEFAULT_TOLERANCE)))

@@ -58,6 +58,7 @@ class DataTimeline:
     Attributes:
         switches: The times on which steps must land.
         jumps: Those of them after which the solution may jump.
+        has_moving_jump: Whether data jump at times that depend on the place, on which no step can land.
         singularity: The s of the data's worst singularity t^−s, or 0.
         oscillatory: Whether smooth data go up and down many times.
     """
@@ -67,6 +68,7 @@ class DataTimeline:
         self._data = [_SurveyedDatum(item, form.end) for item in changing if item.node.in_time]
         surveys = [datum.survey for datum in self._data]
         self.switches, self.jumps = switches_and_jumps(surveys)
+        self.has_moving_jump = any(survey.moving_jump for survey in surveys)
         self.singularity = max((survey.singularity() for survey in surveys), default=0.0)
         self.oscillatory = any(times.size > _TIMES_OF_OSCILLATION for times in smooth_times(surveys))
 
