@@ -1,12 +1,14 @@
 """What can be read off a formula in the unknowns: which part is linear, and where it has roots."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import CONDITIONS, UNKNOWN, ZERO, Node, apply, number, substituted
 from subdiffx.problem.equation import Equation
 
-_TINY = number(1e-150)  # far below any solution, and its square and its inverse square are still floats
+# Marks where(within the ranges, the formula, its extension). The extension alone has the same values.
+EXTENDED = "extended"
+TINY = 1e-150  # far below any solution, and its square and its inverse square are still floats
 
 
 def summands(node: Node) -> Iterator[Node]:
@@ -14,7 +16,7 @@ def summands(node: Node) -> Iterator[Node]:
     if node.op == "add":
         for arg in node.args:
             yield from summands(arg)
-    elif node.op == "neg" and node.args[0].op == "add":
+    elif node.op == "neg":
         yield from (apply("neg", part) for part in summands(node.args[0]))
     else:
         yield node
@@ -85,6 +87,18 @@ def is_polynomial_operation(node: Node) -> bool:
     return is_natural_power or not node.args or node.op in ("add", "neg", "mul")
 
 
+def is_polynomial(node: Node) -> bool:
+    """In the unknowns, within their ranges. Beyond those it goes on level or by its tangent."""
+    within = node.args[1] if node.value is EXTENDED else node
+    return all(is_polynomial_operation(part) for part in within.walk() if part.unknowns)
+
+
+def does_with_u(node: Node, operations: Collection[str], species: str | None = None) -> bool:
+    """Whether one of these operations acts on an unknown: on any, or on that of one `species`."""
+    found = (part.unknowns for part in node.walk() if part.op in operations)
+    return any(species in unknowns if species else unknowns for unknowns in found)
+
+
 def is_steep(node: Node) -> bool:
     """Whether a power may give it an infinite slope."""
     return any(_is_root(n) and (n.args[1].constant or 0) < 1 for n in node.walk())
@@ -96,6 +110,7 @@ def regularised(node: Node, *, times_unknown: bool = False) -> Node:
     A root of something negative is 0, and a negative power takes its size. In what is to be
     multiplied by the unknown, as u^0.7/u is in a capacity, a division by 0 is left finite too.
     """
+    tiny = number(TINY)
 
     def replaced(part: Node) -> Node | None:
         divides = times_unknown and part.op == "inv" and bool(part.unknowns)
@@ -103,10 +118,10 @@ def regularised(node: Node, *, times_unknown: bool = False) -> Node:
             return None
         base, *power = (substituted(arg, replaced) for arg in part.args)
         if divides:
-            return apply("inv", apply("where", apply("<", apply("abs", base), _TINY), _TINY, base))
+            return apply("inv", apply("where", apply("<", apply("abs", base), tiny), tiny, base))
         if (power[0].constant or 0) < 0:
-            return apply("pow", apply("max", apply("abs", base), _TINY), *power)
-        return apply("where", apply("<", _TINY, base), apply("pow", base, *power), ZERO)
+            return apply("pow", apply("max", apply("abs", base), tiny), *power)
+        return apply("where", apply("<", tiny, base), apply("pow", base, *power), ZERO)
 
     return substituted(node, replaced)
 

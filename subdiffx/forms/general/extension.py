@@ -21,15 +21,20 @@ import numpy as np
 from subdiffx.expressions.bounds import Interval
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, apply, number, unknown
-from subdiffx.forms.general.analysis import is_steep, regularised, split, with_unknowns
+from subdiffx.forms.general.analysis import (
+    EXTENDED,
+    TINY,
+    is_steep,
+    regularised,
+    split,
+    summands,
+    with_unknowns,
+)
 from subdiffx.forms.general.invariant import LOWER, OUTWARD, POWERS_OF_TWO, UPPER, InvariantRanges, beyond
 from subdiffx.problem.equation import Equation
 from subdiffx.runtime.arrays import Array, Mask
 
-# Marks where(within the ranges, the formula, its extension). The extension alone has the same values.
-EXTENDED = "extended"
 _REACH = 10.0  # no overshoot goes further beyond a range than this many of its widths
-_ABOVE_ZERO = 1e-150  # where a logarithm is taken for the edge 0, so that u log u is 0 there
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ class Extension:
         if not self._edges_in(node):
             return node
         parts = []
-        for part in _summands(node):
+        for part in summands(node):
             parts += [self._at_nearest(part), ZERO if is_steep(part) else self._tangents(part, every=False)]
         return apply("where", self._is_within(node), node, apply("add", *parts), value=EXTENDED)
 
@@ -95,10 +100,10 @@ class Extension:
         That also overrides a guard such as max(u, 1e-10), which would leave a huge slope below 0.
         """
         if is_steep(capacity):
-            capacity = apply("add", *(self._even(s) if is_steep(s) else s for s in _summands(capacity)))
+            capacity = apply("add", *(self._even(s) if is_steep(s) else s for s in summands(capacity)))
         whole = apply("mul", regularised(capacity, times_unknown=True), u)
         parts = []
-        for summand in _summands(capacity):
+        for summand in summands(capacity):
             part = apply("mul", regularised(summand, times_unknown=True), u)
             if is_steep(summand) or not self._edges_in(summand):
                 parts.append(part)
@@ -127,8 +132,8 @@ class Extension:
         return condition
 
     def _at_nearest(self, node: Node) -> Node:
-        """The formula at c."""
-        margin = _ABOVE_ZERO if any(part.op == "log" and part.unknowns for part in node.walk()) else 0.0
+        """The formula at c. A logarithm is taken just above the edge 0, so that u log u is 0 there."""
+        margin = TINY if any(part.op == "log" and part.unknowns for part in node.walk()) else 0.0
         nearest = {name: unknown(name) for name in node.unknowns}
         for name, edge in self._edges_in(node):
             clip = "max" if edge.side == LOWER else "min"
@@ -213,11 +218,3 @@ def _is_harmless(
     for gain in ranges.gains[species].all:
         harmless &= ranges.least_inward(gain, species, side, levels) >= 0
     return harmless
-
-
-def _summands(node: Node) -> list[Node]:
-    if node.op == "add":
-        return [part for arg in node.args for part in _summands(arg)]
-    if node.op == "neg":
-        return [apply("neg", part) for part in _summands(node.args[0])]
-    return [node]

@@ -17,7 +17,7 @@ import numpy as np
 from subdiffx.expressions.bounds import Interval
 from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Values, evaluate
-from subdiffx.forms.general.analysis import is_polynomial_operation, is_steep
+from subdiffx.forms.general.analysis import is_polynomial, is_steep
 from subdiffx.forms.general.assembly import Assembler, FormKind, PatchEntries
 from subdiffx.forms.general.layout import LocalMatrix
 from subdiffx.forms.general.leaves import remembering
@@ -111,7 +111,7 @@ class Integrand:
     gives values of some species, the formula has no value where a pole lies between those and the solution.
 
     Attributes:
-        polynomial: Whether it is one in the unknowns.
+        polynomial: Whether it is one in the unknowns, within their ranges.
         steep: Whether it has a root of an unknown, with an infinite slope at 0.
     """
 
@@ -126,8 +126,7 @@ class Integrand:
         self.datum, self._given = datum, nodes
         self.unknowns = frozenset().union(*(node.unknowns for node in nodes))
         self.steep = any(map(is_steep, nodes))
-        parts = (part for node in nodes for part in node.walk() if part.unknowns)
-        self.polynomial = all(map(is_polynomial_operation, parts))
+        self.polynomial = all(map(is_polynomial, nodes))
         self.nodes = [remembering(node) for node in nodes] if kept else nodes
         self._safe = {UNKNOWN + name: ends for name, ends in (safe or {}).items() if name in self.unknowns}
         self._denominators = (
@@ -334,10 +333,23 @@ def tested(patches: list[Patch], values: Iterator[Array], shape: tuple[int, ...]
 
 
 def _evaluated(node: Node, variables: dict[str, Any]) -> Values:
-    """`evaluate`, without the cost of an extension wherever the solution is within its range."""
-    if node.op == "where" and np.all(evaluate(node.args[0], variables) == 1):
-        node = node.args[1]
-    return evaluate(node, variables)
+    """`evaluate`, without the cost of an extension wherever the solution is within its range.
+
+    That is nearly everywhere. So a formula in the unknowns alone is extended only at the other points.
+    """
+    if node.op != "where":
+        return evaluate(node, variables)
+    beyond = evaluate(node.args[0], variables) != 1
+    if not np.any(beyond):
+        return evaluate(node.args[1], variables)
+    if not all(name.startswith(UNKNOWN) for name in node.names) or not node.names:
+        return evaluate(node, variables)
+    values = np.array(np.broadcast_to(evaluate(node.args[1], variables), _shape(variables)), order="C")
+    points = np.flatnonzero(np.broadcast_to(beyond, values.shape))
+    values.put(
+        points, evaluate(node, variables | {name: variables[name].take(points) for name in node.names})
+    )
+    return values
 
 
 def _shape(variables: dict[str, Any]) -> tuple[int, ...]:

@@ -31,7 +31,7 @@ import numpy as np
 
 from subdiffx.expressions.tree import JUMPS, SWITCHES, ZERO, Node, apply
 from subdiffx.forms.discrete import Discrete
-from subdiffx.forms.general.analysis import known_parts, split
+from subdiffx.forms.general.analysis import does_with_u, known_parts, split
 from subdiffx.forms.general.applied import AppliedLoads
 from subdiffx.forms.general.assembly import Assembler
 from subdiffx.forms.general.builder import TermBuilder
@@ -216,16 +216,12 @@ class WeakForm:
         self.steep = any(integrand.steep for integrand in integrands)
         self.nonlinear = any(map(is_nonlinear, equations))
         data = [datum for equation in equations for datum in equation.data()]
-        self.jumping = list(dict.fromkeys(datum.key for datum in data if _does_with_u(datum.node, JUMPS)))
-        self.rough = self.steep or any(_does_with_u(datum.node, SWITCHES) for datum in data)
+        self.jumping = list(dict.fromkeys(datum.key for datum in data if does_with_u(datum.node, JUMPS)))
+        self.rough = self.steep or any(does_with_u(datum.node, SWITCHES) for datum in data)
         self.bounded = self.may_regrow = np.zeros(len(equations), dtype=bool)
         if self.ranges:
             self.bounded = np.isfinite(self.ranges.limits).all(axis=1)
             self.may_regrow = self.ranges.may_regrow()
-
-
-def _does_with_u(node: Node, operations: tuple[str, ...]) -> bool:
-    return any(part.op in operations and part.unknowns for part in node.walk())
 
 
 def _may_change_its_rates(equation: Equation) -> bool:

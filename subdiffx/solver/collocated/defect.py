@@ -106,7 +106,7 @@ class Defects:
         form, step = self._form, self._basic.step
         equations, rule = self._finer.equations, self._finer.rule
         times = self._finer.begin(step.span)
-        computed = step.within(rule.points)
+        computed = step.at_degree(rule)[1:]
         improved = computed.copy()
         equations.impose_values(improved)
         at = replace(self._basic.solved.at, times=times, values=form.layout.ghosted(improved))

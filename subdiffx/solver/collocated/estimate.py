@@ -28,7 +28,7 @@ class GlobalError:
 def global_error(corrected: Step, basic: Step, norms: Norms, rows: Array, singularity: float) -> GlobalError:
     """At the `rows` of a step, under data whose worst singularity is t^−`singularity`. Collective."""
     nodes = corrected.rule.whole.nodes
-    differences = corrected.values - basic.within(nodes)
+    differences = corrected.values - basic.at_degree(corrected.rule)
     # The difference may pass through zero at a row, so the later stages count too.
     stages = corrected.span.start + corrected.span.length * nodes
     weights = corrected.weights(np.append(rows, stages[stages > rows[0]]))

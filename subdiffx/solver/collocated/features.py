@@ -26,8 +26,7 @@ from scipy.special import roots_jacobi
 
 from subdiffx.expressions.bounds import Box, Interval, bounds, enclose, magnitude
 from subdiffx.expressions.tree import JUMPS, Node, Values, evaluate, substituted, variable
-from subdiffx.forms.general.analysis import is_polynomial_operation
-from subdiffx.forms.general.extension import EXTENDED
+from subdiffx.forms.general.analysis import EXTENDED, does_with_u, is_polynomial_operation
 from subdiffx.forms.general.integrals import GRADIENT, Integrand, LinearIntegral, OutOfRange, StageValues
 from subdiffx.forms.general.poles import denominators, has_pole
 from subdiffx.forms.general.weak_form import WeakForm
@@ -109,7 +108,7 @@ class _SweptFormula:
 
     def __init__(self, integrand: Integrand, node: Node, species: str) -> None:
         self._datum = integrand.datum
-        self._jumps = any(part.op in JUMPS and species in part.unknowns for part in self._datum.node.walk())
+        self._jumps = does_with_u(self._datum.node, JUMPS, species)
         self._inputs: dict[str, Node] = {}
         names: dict[Node, str] = {}
 

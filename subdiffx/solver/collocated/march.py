@@ -157,4 +157,4 @@ class March:
             return None
         if control.proposal > 3 * step.span.length:
             return None
-        return Step(step.span, parabola, step.within(parabola.whole.nodes))
+        return Step(step.span, parabola, step.at_degree(parabola))

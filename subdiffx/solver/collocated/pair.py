@@ -156,7 +156,7 @@ class SolutionPair:
         """
         basic, corrected = self.basic, self._corrected
         guess, system = found.improved + (corrected.value - basic.value), found.system
-        difference = self._norms(guess - basic.step.within(corrected.rule.points))
+        difference = self._norms(guess - basic.step.at_degree(corrected.rule)[1:])
         if not self._form.polynomial:
             accuracy = replace(accuracy, at_most=_RESOLVING * difference)
         if (

@@ -1,6 +1,7 @@
 """One step of the solution, as a polynomial in time."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -39,17 +40,21 @@ class Step:
 
     def weights(self, times: Array) -> Array:
         """The rows that take `values` to the solution at these times."""
-        return self._weights(self.span.fractions(times))
+        return _weights(self.rule, self.span.fresh, self.span.fractions(times))
 
     def at(self, times: Array) -> Array:
-        return self.within(self.span.fractions(times))
+        return np.tensordot(self.weights(times), self.values, 1)
 
-    def within(self, fractions: Array) -> Array:
-        """The solution at these fractions of the step."""
-        return np.tensordot(self._weights(fractions), self.values, 1)
+    def at_degree(self, rule: Radau) -> Array:
+        """The solution at the start and at the stages of another rule."""
+        return np.tensordot(_change_of_degree(self.rule, self.span.fresh, rule), self.values, 1)
 
-    def _weights(self, fractions: Array) -> Array:
-        """After a jump, the value before it says nothing about the solution, so only the stages count."""
-        if self.span.fresh:
-            return np.pad(self.rule.stages(fractions), ((0, 0), (1, 0)))
-        return self.rule.whole(fractions)
+
+def _weights(rule: Radau, fresh: bool, fractions: Array) -> Array:
+    """After a jump, the value before it says nothing about the solution, so only the stages count."""
+    return np.pad(rule.stages(fractions), ((0, 0), (1, 0))) if fresh else rule.whole(fractions)
+
+
+@cache
+def _change_of_degree(rule: Radau, fresh: bool, other: Radau) -> Array:
+    return _weights(rule, fresh, other.whole.nodes)

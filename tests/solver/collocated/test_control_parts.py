@@ -51,7 +51,7 @@ def test_the_defect_gives_the_error_within_a_step(rate):
     """u = cos t, for a slow mode and for a stiff one."""
     vessel = Vessel(initial=1, source=f"{rate}*(cos(t) - u) - sin(t)")
     step, points = vessel.step(0, 0.5), radau(5).points
-    error = abs(step.within(points)[:, 0, 0] - np.cos(0.5 * points)).max()
+    error = abs(step.at(0.5 * points)[:, 0, 0] - np.cos(0.5 * points)).max()
     assert vessel.error(0.5, 0.5).largest[0] == pytest.approx(error, rel=0.15)
 
 
