@@ -13,7 +13,17 @@ if TYPE_CHECKING:
     from subdiffx.io.cases.case import Case, read_case
     from subdiffx.meshes import Domain, annulus, ball, box, disk, ellipse, interval, read_mesh, rectangle
     from subdiffx.problem.data import Product
-    from subdiffx.problem.ingredients import Flux, Memory, Outflow, PointSource, Species, Transfer, Value
+    from subdiffx.problem.ingredients import (
+        Flux,
+        Interface,
+        Memory,
+        Outflow,
+        PointSource,
+        Reservoir,
+        Species,
+        Transfer,
+        Value,
+    )
     from subdiffx.problem.problem import Problem
     from subdiffx.solutions.reading import read_results
     from subdiffx.solutions.responding import Response, response
@@ -35,12 +45,14 @@ __all__ = [
     "Fit",
     "Flux",
     "InputError",
+    "Interface",
     "Memory",
     "Method",
     "Outflow",
     "PointSource",
     "Problem",
     "Product",
+    "Reservoir",
     "Response",
     "Solution",
     "SolveError",
@@ -72,7 +84,7 @@ __all__ = [
 _HOMES = {
     "expressions.symbolic": "symbol",
     "problem.data": "Product",
-    "problem.ingredients": "Flux Memory Outflow PointSource Species Transfer Value",
+    "problem.ingredients": "Flux Interface Memory Outflow PointSource Reservoir Species Transfer Value",
     "problem.problem": "Problem",
     "io.cases.case": "Case read_case",
     "meshes": "Domain annulus ball box disk ellipse interval read_mesh rectangle",

@@ -56,6 +56,22 @@ def datum(key: str, given: Data, scope: Scope, *, steady: bool = False) -> Datum
     return Datum(key, given, node)
 
 
+def constant_datum(key: str, given: Data, scope: Scope) -> Datum:
+    """The expression for one number, which may use parameters."""
+    found = datum(key, given, scope)
+    if found.node.varies or found.node.unknowns:
+        raise found.fault("this is one number. It cannot vary in space, in time or with the solution.")
+    return found
+
+
+def require_sign(found: Datum, *, or_zero: bool = False) -> Datum:
+    """Refuse a constant that is not positive. Data that vary are checked where they are evaluated."""
+    value = found.node.constant
+    if value is not None and not (0 < value < math.inf or (or_zero and value == 0)):
+        raise found.fault("make it zero or positive." if or_zero else "make it positive.")
+    return found
+
+
 def _node(key: str, given: Data, scope: Scope) -> Node:
     if isinstance(given, Node):  # the symbol that a `ParametricProblem` has put in a number's place
         return given

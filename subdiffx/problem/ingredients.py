@@ -9,9 +9,11 @@ from subdiffx.problem.data import Data
 
 @dataclass(frozen=True)
 class Value:
-    """The boundary condition u = value."""
+    """The boundary condition u = value, or u/partition = the level of a `reservoir`."""
 
     value: Data = 0.0
+    _: KW_ONLY
+    reservoir: str | None = None
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,16 @@ class Flux:
 
 @dataclass(frozen=True)
 class Transfer:
-    """The boundary condition (D∇u − velocity·u)·n = transfer · (ambient − u)."""
+    """The boundary condition (D∇u − velocity·u)·n = transfer · (ambient − u).
+
+    Args:
+        reservoir: The name of a `Reservoir`, whose level is then the ambient of u/partition.
+    """
 
     transfer: Data
     ambient: Data = 0.0
+    _: KW_ONLY
+    reservoir: str | None = None
 
 
 @dataclass(frozen=True)
@@ -42,13 +50,22 @@ class Memory:
     """A further term ∂ᵅ(capacity · u) of the equation, such as that of an immobile zone.
 
     Args:
+        alpha: The order, or a pair of orders for the mean of ∂ᵅ over that range.
         tempering: The λ ≥ 0 that turns the symbol z^α into (z + λ)^α − λ^α.
+        kind: In place of an order: stores that are "first-order", "slabs", "cylinders", "spheres" or
+            "lognormal".
+        rate: That of first-order stores, the median of lognormal ones, or else D/a² for the radius or the
+            half-thickness a.
+        spread: The standard deviation of ln(rate) in lognormal stores.
     """
 
-    alpha: Data
+    alpha: Data = None
     _: KW_ONLY
     capacity: Data = 1.0
     tempering: Data = 0.0
+    kind: str | None = None
+    rate: Data = None
+    spread: Data = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +80,8 @@ class Species:
     capacity: Data = None
     tempering: Data = None
     velocity: Data = None
+    decay: Data = None
+    partition: Data = None
     memory: Mapping[str, Memory] | None = None
     boundary: Mapping[Any, Condition] | None = None
 
@@ -81,4 +100,41 @@ class PointSource:
     _: KW_ONLY
     rate: Data = 0.0
     amount: float | str = 0.0
+    species: str | None = None
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    """A stirred volume at the level c, which a `Value` or a `Transfer` joins to the body:
+
+        volume · c′ = rate + flow · (feed − c) − (inflow into the body)′,    c(0) = initial.
+
+    Args:
+        rate, flow, feed: Numbers, or functions of time.
+        samples: {"times": [...], "volume": ...}. Each is drawn and replaced by feed. The volume may be a
+            list too.
+        species: Whose reservoir it is, if there are several.
+    """
+
+    volume: float | str
+    _: KW_ONLY
+    initial: float | str = 0.0
+    rate: Data = 0.0
+    flow: Data = 0.0
+    feed: Data = 0.0
+    samples: Mapping[str, Any] | None = None
+    species: str | None = None
+
+
+@dataclass(frozen=True)
+class Interface:
+    """A film `between` two regions. The flux through it is `transfer` times the jump of u/partition.
+
+    Args:
+        species: The one that it resists. By default it resists all.
+    """
+
+    between: Sequence[str | int]
+    transfer: Data
+    _: KW_ONLY
     species: str | None = None

@@ -15,6 +15,7 @@ from subdiffx.expressions.tree import Node
 from subdiffx.problem.equation import DEFAULT, Name, group_name
 from subdiffx.problem.ingredients import Value
 from subdiffx.problem.problem import Problem
+from subdiffx.problem.statement import is_range
 from subdiffx.runtime.errors import refusal, suggestion
 
 type KeyPath = tuple[Name, ...]
@@ -24,11 +25,14 @@ OMITTED: tuple[tuple[str, ...], ...] = (
     ("parameters",),
     ("species",),
     ("points",),
+    ("reservoirs",),
+    ("interfaces",),
     ("model", "memory"),
     ("model",),
 )
 _PAPERS = ("alpha", "diffusivity", "reaction", "initial", "source")
-_KEYS = (*_PAPERS, "capacity", "tempering", "velocity")
+_KEYS = (*_PAPERS, "capacity", "tempering", "velocity", "decay", "partition")
+RANGE_ENDS = ("low", "high")  # of a range of orders, as in "alpha.low"
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,8 @@ class Entry:
     """A place in a problem at which a number may stand.
 
     Attributes:
-        key: What kind of number it is, such as "diffusivity". It is empty for a parameter.
+        key: What kind of number it is, such as "diffusivity". It is empty for a parameter. The
+            rate of a kind of stores is an "exchange", since other rates are sources.
         given: What the user has there now.
     """
 
@@ -93,6 +98,14 @@ def entries(problem: Problem) -> list[Entry]:
     found += _of_parts(("boundary",), _conditions(problem))
     for name, point in (problem.points or {}).items():
         found += [Entry(("points", name, key), key, getattr(point, key)) for key in ("rate", "amount")]
+    for name, reservoir in (problem.reservoirs or {}).items():
+        path = "reservoirs", name
+        for key in ("volume", "initial", "rate", "flow", "feed"):
+            found.append(Entry((*path, key), key, getattr(reservoir, key)))
+        if reservoir.samples and np.ndim(drawn := reservoir.samples["volume"]) == 0:
+            found.append(Entry((*path, "samples", "volume"), "volume", drawn))
+    for name, interface in (problem.interfaces or {}).items():
+        found.append(Entry(("interfaces", name, "transfer"), "transfer", interface.transfer))
     return found + [Entry(("parameters", name), "", v) for name, v in (problem.parameters or {}).items()]
 
 
@@ -100,8 +113,11 @@ def _of_equation(path: KeyPath, holder: Any, dimension: int) -> Iterator[Entry]:
     for key in _KEYS:
         yield from _by_region((*path, key), key, getattr(holder, key), dimension)
     for name, term in (holder.memory or {}).items():
-        for key, given in vars(term).items():
-            yield from _by_region((*path, "memory", name, key), key, given, dimension)
+        for key in (
+            ("alpha", "capacity", "tempering") if term.kind is None else ("capacity", "rate", "spread")
+        ):
+            kind = "exchange" if key == "rate" else key
+            yield from _by_region((*path, "memory", name, key), kind, getattr(term, key), dimension)
 
 
 def _by_region(path: KeyPath, key: str, given: Any, dimension: int) -> Iterator[Entry]:
@@ -112,13 +128,18 @@ def _by_region(path: KeyPath, key: str, given: Any, dimension: int) -> Iterator[
     elif key == "velocity" and (vector := _vector(given, dimension)):
         yield Entry(path, key, vector[0] if len(vector) == 1 else vector)
         yield from (Entry((*path, axis), key, value) for axis, value in zip("xyz", vector, strict=False))
+    elif key == "alpha" and is_range(given):
+        yield from (Entry((*path, end), key, value) for end, value in zip(RANGE_ENDS, given, strict=True))
     elif given is not None:
         yield Entry(path, key, given)
 
 
 def _of_parts(path: KeyPath, conditions: Mapping[Name, Any]) -> Iterator[Entry]:
     for part, condition in conditions.items():
-        yield from (Entry((*path, part, key), key, given) for key, given in vars(condition).items())
+        numbers = dict(vars(condition))
+        if numbers.pop("reservoir", None) is not None:  # whose level is no number of the boundary
+            numbers = {key: given for key, given in numbers.items() if key == "transfer"}
+        yield from (Entry((*path, part, key), key, given) for key, given in numbers.items())
 
 
 def _vector(given: Any, dimension: int) -> list[Any]:
@@ -169,7 +190,7 @@ def arguments_with(problem: Problem, numbers: Iterable[tuple[KeyPath, float | No
             own = getattr(holder, key := str(path[0]))
             return replace(holder, **{key: replaced(fields[key] if own is None else own, path[1:], value)})
         vector = _vector(holder, dimension)
-        vector["xyz".index(str(path[0]))] = value
+        vector[(RANGE_ENDS if path[0] in RANGE_ENDS else "xyz").index(str(path[0]))] = value
         return vector
 
     for path, value in numbers:

@@ -9,7 +9,9 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import refusal
 
 type Point = float | Sequence[float] | Array
-type SeriesKind = Literal["mass", "probe", "mean", "flux", "inflow", "integral", "formula"]
+type SeriesKind = Literal[
+    "mass", "probe", "mean", "flux", "inflow", "level", "withdrawn", "integral", "formula"
+]
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class SeriesColumn:
 
     Attributes:
         name: Its heading, with the species' prefix.
-        part: The probe, the region of a mean, or the boundary of a flux or an inflow. Else None.
+        part: The probe, the region of a mean, the boundary of a flux or an inflow, or the reservoir.
         species: The place of its species among the equations. None for an integral or a formula.
     """
 

@@ -12,7 +12,8 @@ import dolfinx
 from subdiffx.measurements import names_a_file, read_table
 from subdiffx.meshes import Domain
 from subdiffx.problem.data import Data
-from subdiffx.problem.ingredients import Condition, Memory, PointSource, Species
+from subdiffx.problem.ingredients import Condition, Interface, Memory, PointSource, Reservoir, Species
+from subdiffx.problem.pending import refuse_pending
 from subdiffx.problem.statement import Statement
 from subdiffx.runtime.errors import refusal
 from subdiffx.runtime.parallel import on_root
@@ -29,16 +30,21 @@ class Problem:
 
     Args:
         domain: A `Domain`, or a DOLFINx mesh.
-        alpha: The order of the Caputo derivative, 0 < α ≤ 1. It may be left to the species.
+        alpha: The order of the Caputo derivative, 0 < α ≤ 1. It may be left to the species. A pair of
+            orders stands for the mean of ∂ᵅ over that range.
         diffusivity: Positive data, or a symmetric positive definite matrix of data.
         capacity: Positive data.
         tempering: The λ ≥ 0 that turns the symbol z^α into (z + λ)^α − λ^α.
         velocity: A list with an entry for each coordinate, or a vector in UFL.
+        decay: An ordinary rate of decay, which acts in the traps too: z becomes z + decay in every term.
+        partition: Positive numbers by region, 1 by default. u/partition is continuous, and u jumps.
         memory: Further terms of the sum, by name.
         boundary: A `Value`, `Flux`, `Transfer` or `Outflow` for each named part. The rest takes the
             entry "default", and without that the value 0.
         species: Several unknowns in place of u, by name. The other arguments are their defaults.
         points: Point sources, by name.
+        reservoirs: Stirred volumes, by name, to which conditions on the boundary refer.
+        interfaces: Films between regions, by name.
         parameters: Named numbers for use in expressions.
         regions: Conditions in x, y and z, by name. They serve wherever a region of the mesh does.
         tables: By name, a pair (x, y) of columns, a path, or the keys of [tables.NAME]. Expressions call
@@ -55,10 +61,14 @@ class Problem:
     capacity: Data = 1.0
     tempering: Data = 0.0
     velocity: Data = 0.0
+    decay: Data = 0.0
+    partition: Data = 1.0
     memory: Mapping[str, Memory] = field(default_factory=dict)
     boundary: Mapping[Any, Condition] = field(default_factory=dict)
     species: Mapping[str, Species] = field(default_factory=dict)
     points: Mapping[str, PointSource] = field(default_factory=dict)
+    reservoirs: Mapping[str, Reservoir] = field(default_factory=dict)
+    interfaces: Mapping[str, Interface] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
     regions: Mapping[str, Data] = field(default_factory=dict)
     tables: Mapping[str, Any] = field(default_factory=dict)
@@ -82,4 +92,6 @@ class Problem:
 
 def statement_of(problem: Problem) -> Statement:
     """Its equations. They are not kept, since its dictionaries may change. Its formulas are parsed once."""
-    return Statement(**{name: value for name, value in vars(problem).items() if name != "domain"})
+    statement = Statement(**{name: value for name, value in vars(problem).items() if name != "domain"})
+    refuse_pending(statement)
+    return statement

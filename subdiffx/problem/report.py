@@ -13,7 +13,7 @@ from subdiffx.problem.statement import Statement
 
 
 class Report:
-    """Each species prefixes its own columns. The integrals follow, and then the series.
+    """Each species prefixes its own columns. The reservoirs follow, then the integrals and the series.
 
     A species that does not move has no fluxes, nor has one through an inner boundary on which it has
     no condition: `inner` holds those pairs of a species and a boundary. Inflows need a fixed order.
@@ -33,6 +33,12 @@ class Report:
             prefix = f"{equation.name}_" if statement.has_species else ""
             own = [column for column in observed.of_each_species if _has(equation, column, inner)]
             self.described += [replace(column, name=prefix + column.name, species=species) for column in own]
+        for species, equation in enumerate(statement.equations):
+            for name in (reservoir.name for reservoir in equation.reservoirs):
+                self.described.append(SeriesColumn(name, "level", part=name, species=species))
+                self.described.append(
+                    SeriesColumn(f"{name}_withdrawn", "withdrawn", part=name, species=species)
+                )
         self.described += [SeriesColumn(name, "integral") for name in observed.integrals]
         self.described += [SeriesColumn(name, "formula") for name in observed.series]
         self.columns = [column.name for column in self.described]
@@ -87,7 +93,7 @@ def _has(equation: Equation, column: SeriesColumn, inner: Collection[tuple[str, 
     if column.kind not in ("flux", "inflow"):
         return True
     has_flux = not equation.immobile and (equation.name, column.part) not in inner
-    return has_flux and (column.kind == "flux" or equation.order is not None)
+    return has_flux and (column.kind == "flux" or equation.has_inflows)
 
 
 def _in_order(given: Mapping[str, str], symbols: Symbols) -> dict[str, Datum]:

@@ -1,6 +1,6 @@
 """Reading a problem's arguments into equations, checked as far as is possible without a mesh."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,12 +10,15 @@ import ufl
 
 from subdiffx.expressions.parser import RESERVED, Symbols, normalised, parse_constant
 from subdiffx.expressions.tables import Table
-from subdiffx.expressions.tree import ZERO, Node, number, unknown
-from subdiffx.problem.data import Data, Datum, datum, is_sum_of_products
+from subdiffx.expressions.tree import ONE, ZERO, Node, number, unknown
+from subdiffx.problem.data import Data, Datum, constant_datum, datum, is_sum_of_products, require_sign
 from subdiffx.problem.equation import (
     DEFAULT,
+    DISTRIBUTED,
+    STORE_KINDS,
     BoundaryCondition,
     Equation,
+    Film,
     Name,
     PointTerm,
     Regional,
@@ -27,19 +30,30 @@ from subdiffx.problem.equation import (
 from subdiffx.problem.ingredients import (
     Condition,
     Flux,
+    Interface,
     Memory,
     Outflow,
     PointSource,
+    Reservoir,
     Species,
     Transfer,
     Value,
 )
 from subdiffx.problem.regions import Division, by_mesh_regions, indicator
+from subdiffx.problem.reservoirs import balance_of
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import InputError, missing, refusal, suggestion
 
 _DEFAULTS = Species(
-    initial=0.0, source=0.0, diffusivity=1.0, reaction=0.0, capacity=1.0, tempering=0.0, velocity=0.0
+    initial=0.0,
+    source=0.0,
+    diffusivity=1.0,
+    reaction=0.0,
+    capacity=1.0,
+    tempering=0.0,
+    velocity=0.0,
+    decay=0.0,
+    partition=1.0,
 )
 
 
@@ -60,6 +74,8 @@ class Statement:
         *,
         species: Mapping[str, Species] | None = None,
         points: Mapping[str, PointSource] | None = None,
+        reservoirs: Mapping[str, Reservoir] | None = None,
+        interfaces: Mapping[str, Interface] | None = None,
         parameters: Mapping[str, float | Node] | None = None,
         regions: Mapping[str, Data] | None = None,
         tables: Mapping[str, tuple[Any, Any]] | None = None,
@@ -67,17 +83,20 @@ class Statement:
     ) -> None:
         self.parameters = checked_parameters(parameters or {})
         species = _named("species", species, Species)
-        for name in species:
-            if normalised(name) in (*RESERVED, *self.parameters) or not name.isidentifier():
-                reason = "rename it. Its name is letters, digits and _, and means nothing else in formulas."
-                raise refusal("species", name, reason)
+        reservoirs = _named("reservoirs", reservoirs, Reservoir)
+        interfaces = _named("interfaces", interfaces, Interface)
+        _require_free_names("species", species, self.parameters)
+        _require_free_names("reservoirs", reservoirs, [*self.parameters, *(species or ["u"])])
         self.has_species = bool(species)
         self.names = list(species) or ["u"]
         points = _named("points", points, PointSource)
         for name, point in points.items():
-            if point.species not in self.names and (point.species is not None or len(self.names) > 1):
-                reason = f"say whose source it is. {suggestion(str(point.species), self.names)}"
-                raise refusal(f"points.{name}.species", point.species, reason)
+            self._require_species(f"points.{name}", point.species, "source")
+        for name, reservoir in reservoirs.items():
+            self._require_species(f"reservoirs.{name}", reservoir.species, "reservoir")
+        for name, interface in interfaces.items():
+            if interface.species is not None:
+                self._require_species(f"interfaces.{name}", interface.species, "film")
         unknowns = {name: unknown(name) for name in self.names}
         alone = {"u": unknown(self.names[0])} if len(self.names) == 1 else {}
         self.symbols = Symbols(self.parameters, alone | unknowns, checked_tables(tables))
@@ -86,7 +105,7 @@ class Statement:
         readers = [
             _SpeciesReader(self, name, own, model) for name, own in (species or {"u": Species()}).items()
         ]
-        self.equations = [reader.equation(points) for reader in readers]
+        self.equations = [reader.equation(points, reservoirs, interfaces) for reader in readers]
         first, *others = (reader.symbols.values for reader in readers)
         if all(values == first for values in others):  # alpha has a meaning only if all share it
             self.symbols = self.symbols.with_values(first)
@@ -99,6 +118,11 @@ class Statement:
         """Why this is not the paper's model, if it is not."""
         return "it has species" if self.has_species else next(self.equations[0].departures(), None)
 
+    def _require_species(self, key: str, species: str | None, thing: str) -> None:
+        if species not in self.names and (species is not None or len(self.names) > 1):
+            reason = f"say whose {thing} it is. {suggestion(str(species), self.names)}"
+            raise refusal(f"{key}.species", species, reason)
+
 
 class _SpeciesReader:
     """Reads the data of one species. What it does not state comes from the model."""
@@ -109,7 +133,12 @@ class _SpeciesReader:
         self._statement = statement
         self.symbols = replace(statement.symbols, unknowns={"u": unknown(name), **statement.symbols.unknowns})
 
-    def equation(self, points: Mapping[str, PointSource]) -> Equation:
+    def equation(
+        self,
+        points: Mapping[str, PointSource],
+        reservoirs: Mapping[str, Reservoir],
+        interfaces: Mapping[str, Interface],
+    ) -> Equation:
         storage = self._storage_terms()  # first, since it settles what "alpha" means in the other formulas
         diffusivity = self._by_region(*self._argument("diffusivity"), self._tensor, whole=True)
         velocity = self._by_region(*self._argument("velocity"), self._vector)
@@ -120,8 +149,9 @@ class _SpeciesReader:
         if not flows or (is_solid and self._own.velocity is None):
             velocity = {}
         immobile = is_solid and not velocity
-        own_points = {name: point for name, point in points.items() if point.species in (None, self._name)}
-        return Equation(
+        boundary = self._boundary(immobile)
+        self._require_joined(boundary, reservoirs)
+        equation = Equation(
             name=self._name,
             key=self._key,
             storage=storage,
@@ -130,26 +160,135 @@ class _SpeciesReader:
             reaction=self._by_region(*self._argument("reaction"), self._scalar),
             diffusivity=diffusivity,
             velocity=velocity,
-            boundary=self._boundary(immobile),
-            points=tuple(self._point(f"points.{name}", point) for name, point in own_points.items()),
+            boundary=boundary,
+            points=tuple(self._point(f"points.{name}", point) for name, point in self._mine(points)),
             immobile=immobile,
+            decay=require_sign(constant_datum(*self._argument("decay"), self.symbols), or_zero=True),
+            partition=self._partition(),
+            films=() if immobile else self._films(interfaces),
+            reservoirs=tuple(balance_of(name, given, self.symbols) for name, given in self._mine(reservoirs)),
         )
+        if equation.reservoirs:
+            _require_amounts(equation)
+        return equation
+
+    def _mine[T: (PointSource, Reservoir, Interface)](self, named: Mapping[str, T]) -> list[tuple[str, T]]:
+        return [(name, item) for name, item in named.items() if item.species in (None, self._name)]
 
     def _storage_terms(self) -> tuple[StorageTerm, ...]:
         key, alpha = self._argument("alpha")
         if alpha is None:
             raise missing(f"{self._key}.alpha", "give the order, such as alpha = 0.5.", ["model.alpha"])
-        order = self._by_region(key, alpha, self._order, whole=True)
-        if len(nodes := {item.node for item in order.values()}) == 1:
+        order, lowest = self._orders(key, alpha)
+        if len(nodes := {item.node for item in order.values()}) == 1 and not lowest:
             self.symbols = self.symbols.with_values({"alpha": nodes.pop()})
-        terms = [self._storage(order, self._argument("capacity"), self._argument("tempering"))]
+        terms = [self._storage(order, lowest, self._argument("capacity"), self._argument("tempering"))]
         key, memory = self._argument("memory")
         for name, term in _named(key, memory, Memory).items():
-            order = self._by_region(f"{key}.{name}.alpha", term.alpha, self._order, whole=True)
-            capacity = f"{key}.{name}.capacity", term.capacity
-            tempering = f"{key}.{name}.tempering", term.tempering
-            terms.append(self._storage(order, capacity, tempering))
+            read = self._derivative if term.kind is None else self._stores
+            terms.append(read(f"{key}.{name}", term))
         return tuple(terms)
+
+    def _derivative(self, key: str, term: Memory) -> StorageTerm:
+        """A term of the memory that is given by its order."""
+        for word in ("rate", "spread"):
+            if (given := getattr(term, word)) is not None:
+                reason = f"this needs {key}.kind, one of {', '.join(STORE_KINDS)}. Add it, or remove this."
+                raise refusal(f"{key}.{word}", given, reason, needs=[f"{key}.kind"])
+        if term.alpha is None:
+            remedy = "give this term's order, such as alpha = 0.5, or a kind and a rate."
+            raise missing(f"{key}.alpha", remedy, [f"{key}.kind"])
+        order, lowest = self._orders(f"{key}.alpha", term.alpha)
+        return self._storage(
+            order, lowest, (f"{key}.capacity", term.capacity), (f"{key}.tempering", term.tempering)
+        )
+
+    def _stores(self, key: str, term: Memory) -> StorageTerm:
+        """A term of the memory that is given by its kind."""
+        spelt = "-".join(term.kind.split()) if isinstance(term.kind, str) else term.kind
+        kind = checks.keyword(f"{key}.kind", spelt, STORE_KINDS)
+        needed = ("rate", "spread") if kind == "lognormal" else ("rate",)
+        for word, default in (("alpha", None), ("tempering", 0), ("rate", None), ("spread", None)):
+            given = getattr(term, word)
+            if word in needed and given is None:
+                raise missing(f"{key}.{word}", f"the kind {kind} needs it, such as {word} = 1.5.")
+            if word not in needed and not _is_default(given, default):
+                reason = f"the kind {kind} takes {', '.join(needed)} and capacity. Remove this."
+                raise refusal(f"{key}.{word}", given, reason)
+        numbers = {
+            word: self._by_region(
+                f"{key}.{word}",
+                getattr(term, word),
+                partial(self._positive, or_zero=word == "spread"),
+                whole=True,
+            )
+            for word in needed
+        }
+        order: Regional[Datum] = {DEFAULT: Datum(f"{key}.kind", term.kind, ONE)}
+        plain = self._storage(order, None, (f"{key}.capacity", term.capacity), (f"{key}.tempering", 0.0))
+        return replace(plain, kind=kind, rate=numbers["rate"], spread=numbers.get("spread", {}))
+
+    def _orders(self, key: str, given: Data) -> tuple[Regional[Datum], Datum | None]:
+        """The order. For a range of orders, the highest and the lowest."""
+        if not is_range(given):
+            return self._by_region(key, given, self._order, whole=True), None
+        ends = [Datum(key, given, constant_datum(key, end, self.symbols).node) for end in given]
+        known = [end.node.constant for end in ends if end.node.constant is not None]
+        if len(ends) != 2 or known == [0, 0] or not all(0 <= value <= 1 for value in known):
+            raise refusal(key, given, "give one order, or a range within 0 to 1, such as [0.1, 0.6].")
+        # The mean is the same from either end, so a fit may carry one end past the other.
+        lowest, highest = ends[::-1] if len(known) == 2 and known[0] > known[1] else ends
+        return {DEFAULT: highest}, None if lowest.node == highest.node else lowest
+
+    def _partition(self) -> Regional[Datum]:
+        key, given = self._argument("partition")
+        if not isinstance(given, Mapping):
+            found: Regional[Datum] = {DEFAULT: self._positive(key, given)}
+        else:
+            named = {
+                group_name(name): self._positive(f"{key}.{name}", value) for name, value in given.items()
+            }
+            found = {DEFAULT: Datum(key, 1.0, ONE), **named}
+            _, division = by_mesh_regions(key, given, found, self._statement.regions, whole=False)
+            self._statement.divisions += [division] if division else []
+        return {} if all(item.node == ONE for item in found.values()) else found
+
+    def _films(self, interfaces: Mapping[str, Interface]) -> tuple[Film, ...]:
+        films: dict[frozenset[str], Film] = {}
+        for name, given in self._mine(interfaces):
+            key, pair = f"interfaces.{name}", given.between
+            are_names = isinstance(pair, list | tuple) and all(isinstance(side, str | int) for side in pair)
+            if not (are_names and len(pair) == 2 and pair[0] != pair[1]):
+                raise refusal(f"{key}.between", pair, 'name two regions, such as ["patch", "skin"].')
+            if DEFAULT in map(group_name, pair):
+                raise refusal(f"{key}.between", pair, "give both regions a name, under [regions].")
+            if other := films.get(place := frozenset(map(str, pair))):
+                reason = f"{other.key} lies there too. Make them one film: 1/transfer adds up."
+                raise refusal(f"{key}.between", pair, reason)
+            transfer = require_sign(self._prescribed(f"{key}.transfer", given.transfer), or_zero=True)
+            films[place] = Film(name, key, (pair[0], pair[1]), transfer)
+        return tuple(films.values())
+
+    def _require_joined(
+        self, boundary: Sequence[BoundaryCondition], reservoirs: Mapping[str, Reservoir]
+    ) -> None:
+        """Each reservoir that a condition names is this species', and each of those is named."""
+        mine = dict(self._mine(reservoirs))
+        for part in boundary:
+            if part.reservoir is None or part.reservoir in mine:
+                continue
+            if part.reservoir in reservoirs:
+                owner = reservoirs[part.reservoir].species
+                reason = f"it holds {owner}, and not {self._name}. Name it under [species.{owner}.boundary]."
+            else:
+                advice = suggestion(part.reservoir, reservoirs) if reservoirs else ""
+                reason = f"there is no [reservoirs.{part.reservoir}]. {advice or 'Add it, with its volume.'}"
+            raise refusal(f"{part.key}.reservoir", part.reservoir, reason, needs=["reservoirs"])
+        for name in mine:
+            if all(part.reservoir != name for part in boundary):
+                remedy = f'Give a boundary reservoir = "{name}", or remove it.'
+                key = f"reservoirs.{name}"
+                raise InputError(f"[{key}] touches nothing. {remedy}", key=key, needs=["boundary", "species"])
 
     def _argument(self, word: str) -> tuple[str, Data]:
         """The species' own value or else the model's, with the key under which it was given."""
@@ -181,6 +320,10 @@ class _SpeciesReader:
             raise found.fault(f"this cannot depend on the solution. Remove {min(found.node.unknowns)}.")
         return found
 
+    def _positive(self, key: str, given: Data, or_zero: bool = False) -> Datum:
+        """One number for a region."""
+        return require_sign(constant_datum(key, given, self.symbols), or_zero=or_zero)
+
     def _order(self, key: str, given: Data) -> Datum:
         found = self._prescribed(key, given)
         if found.node.constant is not None:
@@ -188,13 +331,18 @@ class _SpeciesReader:
         return found
 
     def _storage(
-        self, order: Regional[Datum], capacity: tuple[str, Data], tempering: tuple[str, Data]
+        self,
+        order: Regional[Datum],
+        lowest: Datum | None,
+        capacity: tuple[str, Data],
+        tempering: tuple[str, Data],
     ) -> StorageTerm:
-        return StorageTerm(
+        term = StorageTerm(
             order,
             self._by_region(*capacity, self._scalar, whole=True),
             self._by_region(*tempering, self._prescribed),
         )
+        return replace(term, kind=DISTRIBUTED, lowest_order=lowest) if lowest else term
 
     def _vector(self, key: str, given: Data) -> Vector:
         entries = given.tolist() if isinstance(given, np.ndarray) else given
@@ -231,6 +379,18 @@ class _SpeciesReader:
 
     def _condition(self, name: Name, key: str, condition: Condition) -> BoundaryCondition:
         match condition:
+            case Value(level, reservoir=reservoir) | Transfer(_, level, reservoir=reservoir) if (
+                reservoir is not None
+            ):
+                if not isinstance(reservoir, str):
+                    raise refusal(f"{key}.reservoir", reservoir, "give the name of a reservoir, in quotes.")
+                if not _is_default(level, 0):
+                    word = "value" if isinstance(condition, Value) else "ambient"
+                    reason = f"{key}.reservoir sets the level here. Give reservoirs.{reservoir}.initial."
+                    raise refusal(f"{key}.{word}", level, reason)
+                return replace(
+                    self._condition(name, key, replace(condition, reservoir=None)), reservoir=reservoir
+                )
             case Value(value):
                 return BoundaryCondition(name, key, True, self._prescribed(f"{key}.value", value))
             case Flux(flux):
@@ -249,6 +409,38 @@ class _SpeciesReader:
         else:
             node = amount if isinstance(amount, Node) else number(checks.real(name, amount))
         return PointTerm(key, point.at, self._scalar(f"{key}.rate", point.rate), Datum(name, amount, node))
+
+
+def is_range(order: Data) -> bool:
+    """Whether an order is given as a range, [lowest, highest]."""
+    is_list = isinstance(order, list | tuple) or (isinstance(order, np.ndarray) and order.ndim == 1)
+    return is_list and not is_sum_of_products(order)
+
+
+def _require_amounts(equation: Equation) -> None:
+    """A reservoir's balance needs the amount that has crossed the boundary."""
+    temperings = list(equation.storage[0].tempering.values())
+    is_alike = all(not item.node.varies and item.node == temperings[0].node for item in temperings)
+    is_whole = DEFAULT in equation.storage[0].tempering or temperings[0].node == ZERO
+    if not (equation.storage[0].is_uniform and is_alike and is_whole):
+        key = equation.reservoirs[0].key
+        raise InputError(
+            f"[{key}] balances amounts, which the equation conserves only if {equation.key}.alpha and "
+            f"{equation.key}.tempering are the same everywhere and at all times. Make them so, and give what "
+            f"varies to a term of [{equation.key}.memory].",
+            key=key,
+        )
+
+
+def _is_default(given: Data, default: int | None) -> bool:
+    return given is None or (isinstance(given, int | float) and given == default)
+
+
+def _require_free_names(key: str, names: Iterable[str], taken: Collection[str]) -> None:
+    for name in names:
+        if normalised(name) in (*RESERVED, *taken) or not name.isidentifier():
+            reason = "rename it. Its name is letters, digits and _, and means nothing else in formulas."
+            raise refusal(key, name, reason)
 
 
 def checked_order(alpha: object, key: str = "model.alpha", given: object = None) -> float:

@@ -29,7 +29,7 @@ class Constants:
         given = {**parameters, "alpha": alpha}
         self._values = dict.fromkeys(given, math.nan)  # each is set before any formula uses it
         self.uses: dict[str, str] = {}
-        self._alpha_varies = isinstance(alpha, dict | None)
+        self._alpha_varies = isinstance(alpha, dict | list | None)
         if isinstance(alpha, str):
             unknowns = {name: unknown(name) for name in ("u", *species)}
             self._alpha_varies = formula("model.alpha", alpha, given, unknowns, tables).varies

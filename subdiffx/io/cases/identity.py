@@ -32,7 +32,11 @@ def identity(case: Case) -> Section:
     # Probes are columns, so their order counts too.
     settings = _flat(understood) | {"the series": case.observed.columns}
     settings["the profiles"] = list(case.output.profiles)
-    settings |= {f"the {key}": list(understood[key]) for key in ("species", "regions") if key in understood}
+    settings |= {
+        f"the {key}": list(understood[key])
+        for key in ("species", "regions", "reservoirs")
+        if key in understood
+    }
     kept = {key: value for key, value in settings.items() if not key.startswith(_FREE_TO_CHANGE)}
     return {"settings": kept, "mesh": _fingerprint(case.problem.domain)}
 

@@ -25,6 +25,7 @@ _NAMED = (
     "species",
     "tables",
     "regions",
+    "reservoirs",
     "output.probes",
     "output.integrals",
     "output.series",

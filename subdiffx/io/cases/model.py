@@ -17,9 +17,11 @@ from subdiffx.problem.equation import group_name
 from subdiffx.problem.ingredients import (
     Condition,
     Flux,
+    Interface,
     Memory,
     Outflow,
     PointSource,
+    Reservoir,
     Species,
     Transfer,
     Value,
@@ -34,6 +36,8 @@ _UNRECORDED: dict[str, list[object]] = {
     "tempering": [0],
     "velocity": [0, [0], [0, 0], [0, 0, 0]],
     "memory": [{}],
+    "decay": [0],
+    "partition": [1],
 }
 _KINDS = {"value": Value, "flux": Flux, "transfer": Transfer, "outflow": Outflow}
 
@@ -61,6 +65,12 @@ class ProblemSections:
             "points": {
                 name: _point(name, given, number) for name, given in document.get("points", {}).items()
             },
+            "reservoirs": {
+                name: _reservoir(name, given) for name, given in document.get("reservoirs", {}).items()
+            },
+            "interfaces": {
+                name: _interface(name, given) for name, given in document.get("interfaces", {}).items()
+            },
             "tables": {
                 name: on_root(comm, partial(read_table, f"tables.{name}", tables[name] | {"file": file}))
                 for name, file in self.files.items()
@@ -80,6 +90,8 @@ class ProblemSections:
             "species": self._document.get("species"),
             "regions": given.get("regions"),
             "points": {name: asdict(point) for name, point in given.get("points", {}).items()},
+            "reservoirs": {name: _stated(item) for name, item in given.get("reservoirs", {}).items()},
+            "interfaces": {name: _stated(item) for name, item in given.get("interfaces", {}).items()},
             "tables": {
                 name: {"file": str(self.files[name]), "digest": _digest(np.array(columns, dtype="<f8"))}
                 for name, columns in given.get("tables", {}).items()
@@ -91,11 +103,15 @@ class ProblemSections:
                 key: value for key, value in self._model.items() if value not in _UNRECORDED.get(key, [])
             },
             "boundary": {
-                name: asdict(condition) or {"outflow": True}
+                name: _stated(condition) or {"outflow": True}
                 for name, condition in ({"default": Value()} | given["boundary"]).items()
             },
             **{key: items for key, items in named.items() if items},
         }
+
+
+def _stated(part: Condition | Reservoir | Interface) -> Section:
+    return {key: value for key, value in asdict(part).items() if value is not None}
 
 
 def _file(key: str, table: Section, folder: Path) -> Path:
@@ -112,18 +128,23 @@ def _terms(key: str, section: Section) -> Section:
     """[model] or a species, with objects for its subsections."""
     terms = dict(section)
     if "memory" in section:
-        terms["memory"] = {
-            name: _memory(f"{key}.memory.{name}", term) for name, term in terms["memory"].items()
-        }
+        terms["memory"] = {name: Memory(**term) for name, term in terms["memory"].items()}
     if "boundary" in section:
         terms["boundary"] = _conditions(f"{key}.boundary", section["boundary"])
     return terms
 
 
-def _memory(key: str, given: Section) -> Memory:
-    if "alpha" not in given:
-        raise missing(f"{key}.alpha", "give this term's order, such as alpha = 0.5.")
-    return Memory(**given)
+def _reservoir(name: str, given: Section) -> Reservoir:
+    if "volume" not in given:
+        raise missing(f"reservoirs.{name}.volume", "give its volume, such as volume = 1.5.")
+    return Reservoir(**given)
+
+
+def _interface(name: str, given: Section) -> Interface:
+    for word, example in (("between", '["patch", "skin"]'), ("transfer", "0.4")):
+        if word not in given:
+            raise missing(f"interfaces.{name}.{word}", f"a film needs it, such as {word} = {example}.")
+    return Interface(**given)
 
 
 def _point(name: str, given: Section, number: Constants) -> PointSource:
@@ -150,6 +171,8 @@ def _condition(key: str, entries: Section) -> Condition:
     given = {word: value for word, value in entries.items() if word != "outflow"}
     kinds = [kind for kind in _KINDS if kind in given]
     kinds += ["outflow"] * flag(f"{key}.outflow", entries.get("outflow", False))
+    if "reservoir" in given and kinds != ["transfer"]:
+        kinds.append("reservoir")
     if len(kinds) > 1:
         raise InputError(
             f"{key}.{kinds[0]} and {key}.{kinds[1]} are two conditions: remove one of them.",
@@ -160,9 +183,10 @@ def _condition(key: str, entries: Section) -> Condition:
         raise refusal(f"{key}.ambient", given["ambient"], reason, needs=[f"{key}.transfer"])
     if not kinds:
         raise InputError(
-            f"[{key}] is empty: give a value, a flux, a transfer with an ambient value, or outflow = true.",
+            f"[{key}] is empty: give a value, a flux, a transfer with an ambient value, a reservoir, "
+            "or outflow = true.",
             key=key,
             needs=[key],
         )
-    condition: Condition = _KINDS[kinds[0]](**given)
+    condition: Condition = _KINDS.get(kinds[0], Value)(**given)
     return condition

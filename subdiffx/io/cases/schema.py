@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from subdiffx.io.cases.syntax import UNREADABLE, Section, parsed
-from subdiffx.problem.numbers import OMITTED, meanings
+from subdiffx.problem.numbers import OMITTED, RANGE_ENDS, meanings
 from subdiffx.runtime.errors import InputError, refusal, shown, suggestion
 
 NAME = "*"  # stands for a name of the user's choice
@@ -20,9 +20,9 @@ def _keys(names: str) -> dict[str, Schema]:
     return dict.fromkeys(names.split())
 
 
-_BOUNDARY: Schema = {NAME: _keys("value flux transfer ambient outflow")}
-_MODEL = _keys("alpha initial source diffusivity reaction capacity tempering velocity") | {
-    "memory": {NAME: _keys("alpha capacity tempering")}
+_BOUNDARY: Schema = {NAME: _keys("value flux transfer ambient outflow reservoir")}
+_MODEL = _keys("alpha initial source diffusivity reaction capacity tempering velocity decay partition") | {
+    "memory": {NAME: _keys("alpha capacity tempering kind rate spread")}
 }
 SCHEMA: Schema = {
     "format": None,
@@ -33,6 +33,8 @@ SCHEMA: Schema = {
     "regions": {NAME: None},
     "boundary": _BOUNDARY,
     "points": {NAME: _keys("at rate amount species")},
+    "reservoirs": {NAME: _keys("volume initial rate flow feed species") | {"samples": _keys("times volume")}},
+    "interfaces": {NAME: _keys("between transfer species")},
     "tables": {NAME: _keys("file sheet lines rows start dates at value")},
     "time": _keys("end steps grading points tolerance"),
     "method": _keys("scheme decomposition degree modes depth tail petsc"),
@@ -48,13 +50,22 @@ SCHEMA: Schema = {
     "response": {"input": None, "frequencies": None, "series": {NAME: None}},
     "data": None,  # its keys are the names of series, and only `fit` reads it
     "fit": _keys("free bounds weights errors intervals starts samples seed"),
+    "uncertain": None,  # its keys name numbers of the case, and only `predict` reads it
 }
 # Ways to say one thing. Setting a key of one group removes the other groups.
 _RIVALS = {
     "time": [{"steps", "grading"}, {"points"}, {"tolerance"}],
     "output": [{"frames"}, {"times"}],
-    "boundary": [{"value"}, {"flux"}, {"transfer", "ambient"}, {"outflow"}],
     "mesh": [{"file"}, {"shape", "bounds", "cells", "radius", "radii", "size"}],
+}
+# The keys of a boundary that each of its keys removes. A reservoir may go with a transfer.
+_REPLACES = {
+    "value": "flux transfer ambient outflow reservoir",
+    "flux": "value transfer ambient outflow reservoir",
+    "outflow": "value flux transfer ambient reservoir",
+    "transfer": "value flux outflow",
+    "ambient": "value flux outflow reservoir",
+    "reservoir": "value flux outflow ambient",
 }
 
 
@@ -208,7 +219,10 @@ def assign(document: Section, path: Sequence[str], value: Any) -> None:
         table = table[name]
     is_condition = path[0] in ("boundary", "species") and tuple(path[-3:-2]) == ("boundary",)
     is_setting = len(path) == 2 and path[0] != "boundary"
-    groups = _RIVALS["boundary"] if is_condition else _RIVALS.get(path[0], []) if is_setting else []
+    groups = _RIVALS.get(path[0], []) if is_setting else []
+    if is_condition and path[-1] in _REPLACES:
+        for rival in _REPLACES[path[-1]].split():
+            table.pop(rival, None)
     if any(path[-1] in group for group in groups):
         for rival in set().union(*(group for group in groups if path[-1] not in group)):
             table.pop(rival, None)
@@ -216,10 +230,11 @@ def assign(document: Section, path: Sequence[str], value: Any) -> None:
 
 
 def _component(path: Sequence[str], vector: Any, value: Any) -> int | None:
-    """The place in a list that a key such as velocity.y names, as it does in a fit."""
-    if "velocity" not in path[-3:-1] or not isinstance(vector, list) or isinstance(value, list):
+    """The place in a list that a key such as velocity.y or alpha.low names, as it does in a fit."""
+    if not isinstance(vector, list) or isinstance(value, list):
         return None
-    axes = list("xyz"[: len(vector)])
+    names = RANGE_ENDS if path[-2] == "alpha" else "xyz" if "velocity" in path[-3:-1] else ""
+    axes = list(names[: len(vector)])
     return axes.index(path[-1].casefold()) if path[-1].casefold() in axes else None
 
 

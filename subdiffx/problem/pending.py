@@ -1,0 +1,25 @@
+"""What can be stated and not yet solved is refused here, so that no engine ignores it."""
+
+from subdiffx.problem.statement import Statement
+from subdiffx.runtime.errors import InputError
+
+_PENDING = {
+    # Kernels.
+    "memory.kind": lambda equation: any(term.rate for term in equation.storage),
+    "a range of orders": lambda equation: any(term.lowest_order for term in equation.storage),
+    "decay": lambda equation: equation.decay.node.constant != 0,
+    # Reservoirs.
+    #
+    "reservoirs": lambda equation: equation.reservoirs,
+    #
+    # Layers.
+    "partition": lambda equation: equation.partition,
+    "interfaces": lambda equation: equation.films,
+    # The end.
+}
+
+
+def refuse_pending(statement: Statement) -> None:
+    for feature, uses in _PENDING.items():
+        if any(map(uses, statement.equations)):
+            raise InputError(f"this release cannot solve a model with {feature}. Remove it.")
