@@ -89,7 +89,7 @@ class LocalMatrix:
 
     @cached_property
     def column_sums(self) -> Array:
-        return np.asarray(self.entries.sum(axis=0))
+        return np.bincount(self.entries.indices, self.entries.data, self.entries.shape[1])
 
 
 class DifferenceForm:

@@ -33,10 +33,12 @@ class Residual:
     Attributes:
         values: As (stages, species, owned nodes).
         totals: Their sums over all nodes as (stages, species), without what only moves things about.
+        at: The stages that give these, on the local nodes.
     """
 
     values: Array
     totals: Array
+    at: Array
 
 
 class StageEquations:
@@ -83,7 +85,7 @@ class StageEquations:
         for k, given in enumerate(self.loads):
             values[:, k] -= given.loads
             totals[:, k] -= given.totals
-        return Residual(values, totals)
+        return Residual(values, totals, at.values)
 
     def system(self, at: StageValues, jacobian: Jacobian) -> StageSystem:
         """The equations' derivative by the stages."""
@@ -106,4 +108,4 @@ class StageEquations:
     def conserve(self, system: StageSystem, change: Array, residual: Residual) -> None:
         """Make a correction exact in the totals of the species that no boundary holds."""
         if self._sealed:
-            system.balance(change, -residual.totals, self._sealed)
+            system.balance(change, -residual.totals, self._sealed, residual.at)

@@ -131,6 +131,15 @@ def test_melting_follows_neumanns_solution():
     assert solution.summary["steps"] < 500
 
 
+def test_nothing_grows_from_rounding_ahead_of_a_front():
+    """Growth at the rate 10 bounds u at the far wall by exp(30) erfc(8.2) = 4e-18. Rounding would be 1e-4."""
+    data = {"diffusivity": 1e-3, "source": "10*u*(1 - u)", "initial": "where(x < 0.1, 1, 0)"}
+    problem = sd.Problem(sd.interval(cells=400), 1, boundary=SEALED, **data)
+    series = sd.solve(problem, sd.TimeGrid(3, tolerance=1e-5), probes={"behind": 0.3, "ahead": 1}).series
+    assert series["behind"][-1] == pytest.approx(1, abs=1e-5)
+    assert abs(series["ahead"][-1]) < 1e-12
+
+
 def test_a_thermostat_is_declined_with_its_cause():
     with pytest.raises(sd.SolveError, match=r"sticks at a jump of model\.source from about t = 1"):
         vessel(3, source="where(u < 1, 1, -1)")

@@ -11,7 +11,7 @@ import numpy as np
 from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
-from subdiffx.runtime.parallel import summed
+from subdiffx.runtime.parallel import greatest, summed
 
 
 class NoConvergence(SolveError):
@@ -72,12 +72,16 @@ class StageSystem:
     def forcing(self) -> Array:
         return self.diagonal(False)
 
-    def balance(self, x: Array, totals: Array, sealed: list[int]) -> None:
-        """Add constants to the `sealed` species, so that their equations add up to these `totals` exactly.
+    def balance(self, x: Array, totals: Array, sealed: list[int], before: Array) -> None:
+        """Adjust the change x of the `sealed` species, so that their equations add up to `totals` exactly.
 
-        Diffusion and flow move nothing in or out, but rounding in a solve would.
+        Diffusion and flow move nothing in or out, but rounding in a solve would. That is put back in
+        proportion to the solution, `before` + x. A constant would seed growth ahead of a front.
         """
         stages, local = len(x), self.layout.ghosted(x)
+        shapes = abs(before + local)
+        peaks = greatest(self.layout.comm, shapes.max(axis=2, initial=0))[..., None]
+        shapes = np.divide(shapes, peaks, out=np.ones(shapes.shape), where=peaks > 0)
         found = np.zeros((len(sealed), stages, len(sealed) * stages + 1))
         for part in self.couplings:
             if part.row in sealed and not part.matrix.balanced:
@@ -85,11 +89,13 @@ class StageSystem:
                 rows[:, -1] += part.stages @ (local[:, part.column] @ sums)
                 if part.column in sealed:
                     first = sealed.index(part.column) * stages
-                    rows[:, first : first + stages] += part.stages * sums.sum()
+                    rows[:, first : first + stages] += part.stages * (shapes[:, part.column] @ sums)
         sums = summed(self.layout.comm, found).reshape(len(sealed) * stages, -1)
         with suppress(np.linalg.LinAlgError):
-            constants = np.linalg.solve(sums[:, :-1], totals[:, sealed].T.ravel() - sums[:, -1])
-            x[:, sealed] += constants.reshape(len(sealed), stages).T[..., None]
+            amounts = np.linalg.solve(sums[:, :-1], totals[:, sealed].T.ravel() - sums[:, -1])
+            x[:, sealed] += (
+                amounts.reshape(len(sealed), stages).T[..., None] * shapes[:, sealed, : x.shape[2]]
+            )
 
 
 class StageSolver(Protocol):
