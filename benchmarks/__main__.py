@@ -10,6 +10,7 @@ from subdiffx.runtime.threads import VARIABLES
 NAMES = (
     "whole_run",
     "models",
+    "small_models",
     "long_data",
     "step_cost",
     "final_time",
