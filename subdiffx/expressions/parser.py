@@ -51,6 +51,8 @@ _COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "==": lambda a, b: apply("==", a, b),
     "!=": lambda a, b: apply("not", apply("==", a, b)),
 }
+_QUANTITY = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*[^\W\d]\w*\s*")  # a number, and then a word
+_SECONDS = {"min": 60, "minute": 60, "h": 3600, "hour": 3600, "d": 86400, "day": 86400, "year": 31557600}
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "**": 8}
 
 
@@ -233,10 +235,21 @@ class _Parser:
             self._tokens.pop()
         elif found == ",":
             raise self._fault("a comma cannot stand here. If it is a decimal comma, write a point: 0.5.")
+        elif (quantity := _QUANTITY.fullmatch(self._text)) and not self._knows(found):
+            unit = found.removesuffix("s") if len(found) > 3 else found
+            size = f"{unit} = {_SECONDS[unit]} if time is in seconds" if unit in _SECONDS else f"{unit} = 1"
+            raise self._fault(
+                f"numbers carry no units. Under [parameters], give the size of one {unit} in the case's own "
+                f'units, such as {size}, and write "{quantity[1]}*{unit}".'
+            )
         elif found == "(" or found[:1].isalnum():
             raise self._fault(f"an operator is missing before {shown(found)}. Write a product as 2*x.")
         else:
             raise self._unexpected(found)
+
+    def _knows(self, name: str) -> bool:
+        known = (*self._parameters, *self._unknowns, *self._tables, *VARIABLES, *CONSTANTS)
+        return not name.isidentifier() or name.casefold() in {each.casefold() for each in known}
 
     def _unexpected(self, found: str) -> InputError:
         if not found:

@@ -200,3 +200,11 @@ def test_expansions_in_time_match_the_derivatives(text):
     wanted = [now, (after - before) / (2 * step), (after - 2 * now + before) / (2 * step**2)]
     found = [terms.get(power, 0) for power in (0, 1, 2)]
     np.testing.assert_allclose(found, wanted, atol=1e-4 * (1 + abs(np.array(wanted)).max()))
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"), [("30 days", r'day = 86400.*"30\*day"'), ("5 mm", r'"5\*mm"'), ("2 x", r"as 2\*x")]
+)
+def test_a_number_with_a_unit_is_told_how_to_define_it(text, advice):
+    with pytest.raises(InputError, match=advice):
+        parse("time.end", text, {})
