@@ -4,10 +4,6 @@ from subdiffx.problem.statement import Statement
 from subdiffx.runtime.errors import InputError
 
 _PENDING = {
-    # Kernels.
-    "memory.kind": lambda equation: any(term.rate for term in equation.storage),
-    "a range of orders": lambda equation: any(term.lowest_order for term in equation.storage),
-    "decay": lambda equation: equation.decay.node.constant != 0,
     # Reservoirs.
     #
     "reservoirs": lambda equation: equation.reservoirs,

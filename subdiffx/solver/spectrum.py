@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.general.storage import kernel_of
 from subdiffx.problem.data import Datum
 from subdiffx.problem.equation import Equation, Regional, key_of
 from subdiffx.runtime.arrays import Array
@@ -17,13 +18,16 @@ from subdiffx.solver.algebra.pencil import system_of, weighted_system_of
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.algebra.projection import lowest_modes
 
+_LOG_RANGE = 650.0  # symbols are evaluated within exp(±650), which leaves room for their own numbers
+
 
 @dataclass(frozen=True)
 class Spectrum:
     """Rising eigenvalues, and a row of owned entries for each, with ∫ capacity · φ² = 1.
 
     A mode's time scale is 1/z at the z for which the storage terms' symbol is |λ|. On the paper's
-    model that is λ^(−1/α). A mode with a negative λ grows on that scale.
+    model that is λ^(−1/α). A mode with a negative λ grows on that scale. Decay adds to the
+    rate z of the one, and takes from that of the other.
     """
 
     eigenvalues: Array
@@ -48,7 +52,7 @@ def spectrum_of(discrete: Discrete, count: int, options: Mapping[str, OptionValu
         top, bottom = (discrete.comm.allreduce(v.max(initial=0), MPI.MAX) for v in (vector, -vector))
         vector *= 1 if top >= bottom else -1
     eigenvalues = system.eigenvalues(basis.eigenvalues)
-    return Spectrum(eigenvalues, _time_scales(equation, abs(eigenvalues)), basis.vectors)
+    return Spectrum(eigenvalues, _time_scales(equation, eigenvalues), basis.vectors)
 
 
 def _obstacles(equation: Equation) -> Iterator[str]:
@@ -67,8 +71,8 @@ def _obstacles(equation: Equation) -> Iterator[str]:
         yield f"{datum.key} varies in time, and so would they. Put in the time that is of interest."
     several = len(equation.storage) > 1
     for term in equation.storage:
-        for regions in (term.order, term.tempering, *[term.capacity] * several):
-            if _number(regions) is None:
+        for regions in (term.order, term.tempering, term.rate, term.spread, *[term.capacity] * several):
+            if regions and _number(regions) is None:
                 yield f"{key_of(regions)} varies in space, so no shape lasts as it decays. Give one number."
 
 
@@ -78,26 +82,20 @@ def _number(regions: Regional[Datum]) -> float | None:
     return None if len(nodes) > 1 or (node := nodes.pop()).names else float(node.value)
 
 
-def _time_scales(equation: Equation, rates: Array) -> Array:
-    """1/z for the z at which the storage terms' symbol equals each rate, by bisection on log z.
+def _time_scales(equation: Equation, eigenvalues: Array) -> Array:
+    """From the z at which the storage terms' symbol equals each |λ|, by bisection on log z.
 
-    The symbol is Σₖ (cₖ/c₁) ((z + μₖ)^αₖ − μₖ^αₖ), with the capacities c and the temperings μ.
-    A capacity that varies is that of the only term, and is part of M.
+    The symbol is Σₖ (cₖ/c₁) φₖ(z), with the capacities c. A capacity that varies is that of the only
+    term, and is part of M. Decay multiplies every mode by exp(−decay · t).
     """
     first = _number(equation.storage[0].capacity) or 1
-    terms = [
-        ((_number(term.capacity) or 1) / first, _number(term.order) or 1, _number(term.tempering) or 0)
-        for term in equation.storage
-    ]
-
-    def symbol(log: Array, capacity: float, alpha: float, tempering: float) -> Array:
-        if not tempering:
-            return capacity * np.exp(alpha * log)
-        return capacity * tempering**alpha * np.expm1(alpha * np.logaddexp(0, log - np.log(tempering)))
-
-    logs = np.zeros(rates.size)
-    with np.errstate(over="ignore"):
+    terms = [(_number(term.capacity), kernel_of(term)) for term in equation.storage]
+    logs = np.zeros(eigenvalues.size)
+    with np.errstate(all="ignore"):
         # The steps reach beyond the logarithm of any double, and end below its last digit.
         for step in 1024 * 0.5 ** np.arange(64):
-            logs += np.where(np.sum([symbol(logs, *term) for term in terms], axis=0) < rates, step, -step)
-        return np.where(rates > 0, np.exp(-logs), np.inf)
+            z = np.exp(logs.clip(-_LOG_RANGE, _LOG_RANGE)) + 0j
+            symbol = sum((1 if c is None else c / first) * k.symbol(z).real for c, k in terms if k)
+            logs += np.where(symbol < abs(eigenvalues), step, -step)
+        rates = np.where(eigenvalues == 0, 0, np.copysign(np.exp(logs), eigenvalues))
+        return np.asarray(1 / abs(rates + equation.decay.node.value))

@@ -139,7 +139,7 @@ class InvariantRanges:
         return np.asarray(np.min(inward, axis=0) >= 0)
 
     def _data_range(self, space: Space, equation: Equation) -> tuple[float, float]:
-        """The hull of the initial data and the boundary values."""
+        """The hull of the initial data and the boundary values, and of 0 if the species decays."""
         initial = merged(space, equation.initial)
         low, high = (float(end) for end in bounds(initial.node, self._domain))
         if low < 0 and initial.node.in_space:
@@ -152,6 +152,8 @@ class InvariantRanges:
                     self._domain,
                 )
                 low, high = min(low, float(least)), max(high, float(greatest))
+        if equation.decay.node != ZERO:  # it draws every level towards 0
+            low, high = min(low, 0.0), max(high, 0.0)
         amounts = [point.amount for point in equation.points]
         low = -np.inf if min(amounts, default=0) < 0 else low
         high = np.inf if max(amounts, default=0) > 0 else high

@@ -14,15 +14,14 @@ import numpy as np
 from scipy import sparse
 
 from subdiffx.expressions.exponentials import ComplexArray
-from subdiffx.expressions.kernels import Kernel, PowerLaw
+from subdiffx.expressions.kernels import Draining, Kernel
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.general.builder import TermBuilder
 from subdiffx.forms.general.fluxes import Fluxes
 from subdiffx.forms.general.integrals import Integral, LinearIntegral, factors_at
 from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
-from subdiffx.forms.general.storage import NodalStore
+from subdiffx.forms.general.storage import NodalStore, own_kernel
 from subdiffx.forms.general.weak_form import WeakForm
-from subdiffx.problem.equation import Equation
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import summed
 
@@ -67,15 +66,15 @@ class LinearModel:
         self.fixed: Mask = form.fixed
         self.functionals, self.fluxes = discrete.functionals[0].rows.shape[0], len(discrete.observed.fluxes)
         stores = [store for store in form.stores if isinstance(store, NodalStore)]
-        of_stores = [PowerLaw(float(store.order.node.value), store.tempering) for store in stores]
-        self.kernels: list[Kernel] = list(dict.fromkeys(of_stores))
+        symbols = [each for store in stores for each in (store.kernel, _of_matrix(store))]
+        self.kernels = list(dict.fromkeys(symbols))
         self.terms = [_term(0, row, force) for row, one in enumerate(form.species) for force in one.forces]
         self.amounts = np.zeros((1 + len(self.kernels), *self.fixed.shape))
-        for store, kernel in zip(stores, of_stores, strict=True):
-            k = 1 + self.kernels.index(kernel)
+        for store in stores:
+            k = 1 + self.kernels.index(_of_matrix(store))
             self.terms += [_term(k, store.row, integral) for integral in store.amount]
-            self.amounts[k, store.row] += store.initial
-        self.own_kernels = [_own_kernel(equation) for equation in discrete.equations]
+            self.amounts[1 + self.kernels.index(store.kernel), store.row] += store.initial
+        self.own_kernels = [own_kernel(equation) for equation in discrete.equations]
         shape = self.fluxes, self.layout.size
         self.shares = np.array([np.reshape(each.fixed_shares, shape) for each in discrete.functionals])
         self.facet_totals = np.zeros((len(self.fixed), self.fluxes, len(self.fixed)))
@@ -155,15 +154,12 @@ class _LinearFluxes(Fluxes):
         return found
 
 
+def _of_matrix(store: NodalStore) -> Kernel | Draining:
+    """With a loss, a store's matrix and its initial amount have different symbols."""
+    return Draining(store.kernel, store.loss) if store.loss else store.kernel
+
+
 def _term(k: int, row: int, integral: Integral) -> MatrixTerm:
     assert isinstance(integral, LinearIntegral)
     factor = float(factors_at(integral.datum, integral.factor, np.zeros(1))[0])
     return MatrixTerm(k, row, integral.column, factor, integral.matrix)
-
-
-def _own_kernel(equation: Equation) -> Kernel | None:
-    temperings = {datum.node.constant for datum in equation.storage[0].tempering.values()}
-    tempering = temperings.pop()
-    if equation.order is None or tempering is None or temperings:
-        return None
-    return PowerLaw(equation.order, tempering)

@@ -196,9 +196,7 @@ class WeakForm:
         initial = {equation.name: merged(discrete.space, equation.initial).node for equation in equations}
         for row, (space, equation) in enumerate(zip(discrete.spaces, equations, strict=True)):
             builder = TermBuilder(assembler, self.names, row, self.extension)
-            self.conditions.on_storage(
-                [coefficients(space, term)[:2] for term in equation.storage], builder.u
-            )
+            self.conditions.on_storage([coefficients(space, term) for term in equation.storage], builder.u)
             balance = SpeciesForm(space, equation, builder, discrete.functionals[row].flux_facets, self)
             self.stores += stores(
                 space, assembler, builder, row, equation, Start(initial, balance.loads.initial)

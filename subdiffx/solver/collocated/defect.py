@@ -49,12 +49,12 @@ class Fading:
     def of(cls, solution: Collocation, h: float, wait: float, singularity: float) -> "Fading":
         """For a step h whose start is a `wait` before the next row.
 
-        A tempered kernel stops fading after 1/λ. Under data like t^−g the solution itself, and so what
-        its error is measured against, may fall by σ^g until the row.
+        A kernel stops fading after the time of its slowest rate. Under data like t^−g the solution itself,
+        and so what its error is measured against, may fall by σ^g until the row.
         """
         slow = []
         for derivative in solution.derivatives:
-            share = min(h * max(1 / wait, derivative.tempering), 1.0)
+            share = min(h * max(1 / wait, derivative.slowest), 1.0)
             orders = sorted(set(derivative.orders))
             slow += [(derivative.row, order, share ** (1 - max(order, singularity))) for order in orders]
         return cls(min(h / wait, 1.0) ** (1 - singularity), slow)

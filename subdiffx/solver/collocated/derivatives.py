@@ -70,26 +70,32 @@ class NodalDerivative:
     Attributes:
         prefix: That of its arrays in a checkpoint, which says what they run over.
         orders: The least and the greatest order on the step.
+        slowest: The least rate of its kernel.
     """
 
     prefix = "field"
 
     def __init__(self, store: NodalStore, assembler: Assembler, rule: Radau, kernel: ExponentialSum) -> None:
-        self.row, self.tempering = store.row, store.tempering
+        self.row, self.slowest, self.orders = store.row, kernel.slowest, store.kernel.orders
         self._store, self._layout, self._rule = store, assembler.layout, rule
         self._jacobian = Linearisation(store.amount)
-        self.memory = KernelHistory(rule, None if store.order.node.constant == 1 else kernel, store.initial)
+        self._order: Array | None = None
+        self.memory = KernelHistory(
+            rule, None if store.kernel.is_instant else kernel, store.initial, store.loss
+        )
 
     def begin(self, h: float, times: Array) -> None:
-        self._h, self._order = h, factors_at(self._store.order, self._store.order.node, times)
-        self.orders = float(self._order.min()), float(self._order.max())
+        if order := self._store.order:
+            self._order = factors_at(order, order.node, times)
+            self.orders = float(self._order.min()), float(self._order.max())
+        self._h = h
         self._own, self._known = self.memory.derivative(h, self._order)
 
     def values(self, at: StageValues, past: KernelHistory) -> Array:
         """The derivative after a `past`, which is usually its own `memory`, as (stages, owned nodes)."""
         first, *others = (integral.values(at) for integral in self._store.amount)
         self._amounts = self._layout.owned(sum(others, first))
-        known = self._known if past is self.memory else past.recalled(self._h, self._order, self._rule.points)
+        known = self._known if past is self.memory else past.recalled(self._h, self._rule.points, self._order)
         return np.asarray(self._own @ (self._amounts - past.value) + known)
 
     def linearise(self, at: StageValues, each_stage: bool) -> None:
@@ -123,12 +129,12 @@ class PointDerivative:
     def __init__(
         self, store: PointStore, assembler: Assembler, rule: Radau, kernel: ExponentialSum, start: StageValues
     ) -> None:
-        self.row, self.tempering = store.row, store.tempering
+        self.row, self.slowest = store.row, kernel.slowest
         self._store, self._assembler = store, assembler
         self._rule, self._kernel = rule, kernel
         self._cells, self._comm = assembler.space.cells.size, assembler.space.comm
         self._points = max(self._comm.allgather(sum(p.weights.shape[1] for p in assembler.patches[:1])))
-        self.memory = KernelHistory(rule, kernel, self._at_points(start)[0])
+        self.memory = KernelHistory(rule, kernel, self._at_points(start)[0], store.loss)
 
     def begin(self, h: float, times: Array) -> None:
         self._h, self._order = h, self._at_points(StageValues((), times, np.zeros(0)), order=True)
@@ -138,7 +144,7 @@ class PointDerivative:
 
     def values(self, at: StageValues, past: KernelHistory) -> Array:
         changes, patches = self._at_points(at) - past.value, self._assembler.patches
-        known = self._known if past is self.memory else past.recalled(self._h, self._order, self._rule.points)
+        known = self._known if past is self.memory else past.recalled(self._h, self._rule.points, self._order)
         found = self._by_cell(np.einsum("ijw,jw->iw", self._own, changes) + known)
         local = tested(patches, (found[:, patch.cells] for patch in patches), at.values[:, 0].shape)
         return self._assembler.layout.owned(local)
@@ -160,7 +166,7 @@ class PointDerivative:
         (low, high), h = self.orders, self._h
         count = 2 + math.ceil(5 * (high - low))  # for about three digits. Empirical
         chebyshev = Lagrange((1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
-        no_past = KernelHistory(self._rule, self._kernel, np.zeros(0))
+        no_past = KernelHistory(self._rule, self._kernel, np.zeros(0), self._store.loss)
         orders = low + (high - low) * chebyshev.nodes
         owns = [h**order * no_past.derivative(h, np.full(self._rule.degree, order))[0] for order in orders]
         columns = [k for k, name in enumerate(self._at.names) if name in self._store.content.unknowns]

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from subdiffx.expressions.kernels import PowerLaw
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.general.builder import TermBuilder
 from subdiffx.forms.general.fluxes import Fluxes
+from subdiffx.forms.general.storage import inflow_kernel
 from subdiffx.forms.general.weak_form import WeakForm
-from subdiffx.problem.equation import Equation
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.collocated.solution import Collocation
@@ -29,8 +30,8 @@ def reported_fluxes(discrete: Discrete, form: WeakForm) -> list[Fluxes]:
 class StepReadout:
     """For each species of one solution: its functionals, its fluxes and its inflows. All collective.
 
-    An inflow solves ∂ᵅ inflow = flux, with the order and the tempering of the species' first term. The
-    solution's own scheme solves that, so the amounts balance to rounding.
+    An inflow solves k ∗ inflow′ = flux, with the kernel of the species' first term. The solution's own
+    scheme solves that, so the amounts balance to rounding.
 
     Attributes:
         inflows: The past of each species' inflows.
@@ -41,12 +42,11 @@ class StepReadout:
         self._solution, self._form, self._fluxes = solution, solution.equations.form, fluxes
         self._rows = [functionals.rows for functionals in discrete.functionals]
         self._count = len(discrete.observed.fluxes)
-        terms = [_first_term(equation) for equation in discrete.equations if fluxes]
-        self._orders = [order for order, _ in terms]
-        self.is_tempered = any(tempering and order < 1 for order, tempering in terms)
+        kernels = [inflow_kernel(equation) for equation in discrete.equations if fluxes]
+        self.is_tempered = any(isinstance(k, PowerLaw) and k.tempering and k.order < 1 for k in kernels)
         rule, end = solution.rule, self._form.end
-        kernels = [ExponentialSum(rule, end, tempering, solution.accuracy) for _, tempering in terms]
-        self.inflows = [KernelHistory(rule, kernel, np.zeros(self._count)) for kernel in kernels]
+        sums = [ExponentialSum(rule, end, kernel, solution.accuracy) for kernel in kernels]
+        self.inflows = [KernelHistory(rule, each, np.zeros(self._count)) for each in sums]
 
     def initial(self, values: Array) -> list[Readings]:
         return [Readings.at_start(found, self._count) for found in self._functionals(values[None])]
@@ -62,7 +62,7 @@ class StepReadout:
         reactions = solved.residual.values + self._form.layout.owned(solved.system.on_local(solved.change))
         for k, (fluxes, inflow) in enumerate(zip(self._fluxes, self.inflows, strict=True)):
             flux = summed(self._form.comm, fluxes.parts(solved.at, reactions[:, k])) + solved.loads[k].fluxes
-            own, known = inflow.derivative(self._step.span.length, np.full(len(flux), self._orders[k]))
+            own, known = inflow.derivative(self._step.span.length)
             amounts = np.vstack([inflow.value, inflow.value + np.linalg.solve(own, flux - known)])
             self._flows.append((flux, amounts))
 
@@ -93,9 +93,3 @@ class StepReadout:
 
     def _functionals(self, values: Array) -> list[Array]:
         return [summed(self._form.comm, (rows @ values[:, k].T).T) for k, rows in enumerate(self._rows)]
-
-
-def _first_term(equation: Equation) -> tuple[float, float]:
-    """Its order and its tempering. One that is not the same everywhere counts as absent."""
-    temperings = {datum.node.constant for datum in equation.storage[0].tempering.values()}
-    return equation.order or 1.0, (temperings.pop() if len(temperings) == 1 else None) or 0.0

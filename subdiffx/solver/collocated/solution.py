@@ -45,13 +45,12 @@ class Collocation:
         follows: bool,
     ) -> None:
         self.rule, self.accuracy, self.value = rule, accuracy, initial
-        temperings = {store.tempering for store in form.stores}
-        kernels = {rate: ExponentialSum(rule, form.end, rate, accuracy) for rate in temperings}
+        kernels = {each.kernel: ExponentialSum(rule, form.end, each.kernel, accuracy) for each in form.stores}
         start = StageValues(form.names, np.zeros(1), form.layout.ghosted(initial[None]))
         self.derivatives: list[Derivative] = [
-            NodalDerivative(store, form.assembler, rule, kernels[store.tempering])
+            NodalDerivative(store, form.assembler, rule, kernels[store.kernel])
             if isinstance(store, NodalStore)
-            else PointDerivative(store, form.assembler, rule, kernels[store.tempering], start)
+            else PointDerivative(store, form.assembler, rule, kernels[store.kernel], start)
             for store in form.stores
         ]
         self.equations = StageEquations(form, self.derivatives)

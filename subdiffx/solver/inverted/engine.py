@@ -59,7 +59,7 @@ class Inverted:
             raise Declined(reason)
         self._model = model = LinearModel(discrete, form)
         for equation, kernel in zip(discrete.equations, model.own_kernels, strict=True):
-            if model.fluxes and kernel is None and equation.order is not None:
+            if model.fluxes and kernel is None and equation.has_inflows:
                 raise Declined(f"{equation.key}.tempering is not one number, and inflows are asked for")
         self._oscillation = Oscillation(discrete, form.flows)
         self._reported, self._excess_of_data = -1.0, 0.0

@@ -1,91 +1,79 @@
-"""The Caputo derivative of a piecewise polynomial, of any order and tempering, in bounded memory.
+"""The convolution of a kernel with the derivative of a piecewise polynomial, in bounded memory.
 
-With the tempering λ, the derivative of w has the symbol (z + λ)^α − λ^α. It is the convolution of w′ with
-
-    k(t) = sin(πα)/π ∫₀^∞ σ^α/(σ + λ) exp(−(σ + λ) t) dσ,
-
-which is t^−α/Γ(1 − α) for λ = 0. The trapezoidal rule in x, where σ = exp(x − exp(−x))/T, turns that
-into a sum of exponentials whose rates do not depend on α (McLean, Exponential sum approximations for
-t^−β, 2018). The convolution of w′ with one exponential needs only its value at the last step.
+The kernel is a sum of exponentials (`expressions/kernels.py`), and the convolution of w′ with one
+exponential needs only its value at the last step.
 """
 
-import math
+from functools import lru_cache
 
 import numpy as np
+from scipy.special import exprel
 
-from subdiffx.expressions.kernels import PowerLaw
-from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.expressions.kernels import Fidelity, Kernel
+from subdiffx.runtime.arrays import Array
 from subdiffx.solver.temporal.radau import FORGOTTEN, Radau
 
 _INSTANT = 1e10  # rates this much faster than a step only add a multiple of w′
 _CHUNK = 8192  # entries at a time, which keeps the work in the processor's cache
-_NEGLIGIBLE = 50  # weights σ^α below exp(−50) are left out
 
 
 class ExponentialSum:
-    """The exponentials for one tempering, up to the time `end`, and their action on steps of a `rule`.
+    """The exponentials of a kernel up to the time `end`, and their action on steps of a `rule`.
 
-    The first one stands for all that are too slow to tell apart.
+    Attributes:
+        slowest: The least rate. The memory ends after about its inverse.
     """
 
-    def __init__(self, rule: Radau, end: float, tempering: float, accuracy: float) -> None:
-        self.rule, self._tempering = rule, tempering
-        e_folds = -math.log(accuracy)
-        # The integrand is analytic within π/2 of the real axis, so the rule errs by exp(−π²/spacing).
-        # The 9 and the 3 leave a margin, which tests/solver/temporal/test_memory.py confirms.
-        self._spacing = 9.0 / (e_folds + 3)
-        self._first = -math.log(e_folds)  # the x at which σ T is about the accuracy
-        self._log_horizon = math.log(max(end, 1 / tempering) if tempering else end)
-        self._tables: dict[float, tuple[Array, Array]] = {}
+    def __init__(self, rule: Radau, end: float, kernel: Kernel, accuracy: float) -> None:
+        self.rule, self._kernel, self._fidelity = rule, kernel, Fidelity(end, accuracy)
+        self._rates = kernel.rates(self._fidelity)
+        self.slowest = float(self._rates[0])
+        self._weights: dict[int, tuple[Array, Array]] = {}
 
     def table(self, h: float, least: int = 0) -> tuple[Array, Array]:
         """The rates times h, and `Radau.damped` of them: all but the instant ones, and at `least` so many."""
-        if h not in self._tables or self._tables[h][0].size < least:
-            fastest = math.log(_INSTANT * (1 / h + self._tempering)) + self._log_horizon
-            count = max(least, math.ceil((fastest - self._first) / self._spacing))
-            rates = np.exp(self._log_rates(np.arange(count))[0])
-            rates[0] = 0
-            z = (rates + self._tempering) * h
-            recent = list(self._tables.items())[-2:]  # the step before, and the try before
-            self._tables = dict([*recent, (h, (z, self.rule.damped(z)))])
-        return self._tables[h]
+        count = max(least, int(np.searchsorted(self._rates, _INSTANT * (1 / h + self.slowest))))
+        z = self._rates[:count] * h
+        return z, _damped(self.rule, z.tobytes())
 
-    def weights(self, order: Array, count: int) -> tuple[Array, Array]:
-        """Those of the first `count` exponentials, on a new last axis, and of w′ for all the faster ones.
+    def weights(self, count: int, order: Array | None) -> tuple[Array, Array]:
+        """`Kernel.weights`, with the axes of an `order` first. Without one, there is one axis of length 1."""
+        if order is not None:
+            return self._kernel.at_order(order).weights(self._fidelity, count)
+        if count not in self._weights:
+            weights, instant = self._kernel.weights(self._fidelity, count)
+            self._weights[count] = weights[None], instant[None]
+        return self._weights[count]
 
-        A fast exponential acts as w′ over its rate, and these terms form a geometric series.
-        """
-        slower = math.ceil((self._first + math.log(_NEGLIGIBLE / order.min(initial=1))) / self._spacing)
-        logs, widths = self._log_rates(np.arange(-max(slower, 0), count + 1))
-        kernel = PowerLaw(order, self._tempering)
-        every = kernel.density(logs[:-1]) * widths[:-1]
-        weights = every[..., -count:]
-        weights[..., 0] += every[..., :-count].sum(axis=-1)
-        return weights, kernel.instant(logs[-1], self._spacing)
 
-    def _log_rates(self, indices: Indices) -> tuple[Array, Array]:
-        """log σ at these nodes, and its change from one to the next."""
-        x = self._first + self._spacing * indices
-        return x - np.exp(-x) - self._log_horizon, self._spacing * (1 + np.exp(-x))
+@lru_cache(maxsize=32)
+def _damped(rule: Radau, z: bytes) -> Array:
+    """Kernels with the same rates share a table, and a step looks back at that of the step before."""
+    return rule.damped(np.frombuffer(z))
 
 
 class KernelHistory:
-    """The past of a vector w, whose latest `value` it holds. Without a kernel the order is 1.
+    """The past of a vector w, for the term k ∗ (w′ + loss · w). Without a kernel that is w′ + loss · w.
 
+    On each step, w′ + loss · w counts as the derivative v′ of the polynomial that has it at the stages.
     Exponentials that forget within the last step are not stored: that step's polynomial gives them.
+
+    Attributes:
+        value: The latest w.
     """
 
-    def __init__(self, rule: Radau, kernel: ExponentialSum | None, initial: Array) -> None:
-        self._rule, self._kernel, self.value = rule, kernel, initial
+    def __init__(self, rule: Radau, kernel: ExponentialSum | None, initial: Array, loss: float = 0.0) -> None:
+        self._rule, self._kernel, self.value, self._loss = rule, kernel, initial, loss
         self._step = 0.0
-        # The stored exponentials' convolutions with w′, then the last step's stages less its first value.
+        # The stored exponentials' convolutions with v′, then the last step's changes of v at its stages.
         self._past = np.zeros((0, initial.size))
 
-    def derivative(self, h: float, order: Array) -> tuple[Array, Array]:
-        """A and b such that the derivative on the next step, of length h, is A (w − value) + b.
+    def derivative(self, h: float, order: Array | None = None) -> tuple[Array, Array]:
+        """A and b such that the term on the next step, of length h, is A (w − value) + b.
 
         Args:
-            order: That at each stage, as (stages,) or as (stages, entries of w).
+            order: For a power law whose order varies, that at each stage: as (stages,), or as (stages,
+                entries of w).
 
         Returns:
             A as (stages, stages), with a last axis for the entries if the order has one. It is the
@@ -93,43 +81,44 @@ class KernelHistory:
         """
         rule = self._rule
         if self._kernel is None:
-            return rule.slopes / h, np.zeros((rule.degree, 1))
+            own = rule.slopes / h + self._loss * np.eye(rule.degree)
+            return own, self.recalled(h, rule.points)
         z, table = self._kernel.table(h)
-        fading = self._fading(z, rule.points)
-        count = fading.shape[1]
-        if order.ndim == 1:
-            weights, instant = self._kernel.weights(order, z.size)
+        memory = self._memory(z, h, rule.points)
+        if order is None or order.ndim == 1:
+            weights, instant = self._kernel.weights(z.size, order)
             own = np.einsum("ir,rij->ij", weights, table) + instant[:, None] * rule.slopes / h
-            return own, np.einsum("ir,irp->ip", weights[:, :count], fading) @ self._past
+            return own @ self._gain(h) if self._loss else own, self._known(memory, weights, instant)
         own, known = np.empty((len(order), rule.degree, order.shape[1])), np.empty(order.shape)
         for some in _chunks(self.value.size):
             for i in range(len(order)):
-                weights, instant = self._kernel.weights(order[i, some], z.size)
+                weights, instant = self._kernel.weights(z.size, order[i, some])
                 own[i, :, some] = (weights @ table[:, i] + instant[:, None] * rule.slopes[i] / h).T
-                known[i, some] = np.einsum("wp,pw->w", weights[:, :count] @ fading[i], self._past[:, some])
-        return own, known
+                known[i, some] = self._known_at(memory, i, some, weights, instant)
+        return self._gain(h).T @ own if self._loss else own, known
 
-    def recalled(self, h: float, order: Array, points: Array) -> Array:
-        """The b of `derivative`, at other `points` of the next step than the rule's."""
-        if self._kernel is None or not self._step:
-            return np.zeros((points.size, 1))
-        fading = self._fading(self._kernel.table(h)[0], points)
-        count = fading.shape[1]
-        if order.ndim == 1:
-            return np.asarray(
-                np.einsum("ir,irp->ip", self._kernel.weights(order, count)[0], fading) @ self._past
-            )
+    def recalled(self, h: float, points: Array, order: Array | None = None) -> Array:
+        """The b of `derivative`, at any `points` of the next step."""
+        if self._kernel is None or not (self._step or self._loss):
+            return np.outer(np.full(points.size, self._loss), self.value if self._loss else 0.0)
+        z = self._kernel.table(h)[0]
+        memory = self._memory(z, h, points)
+        count = z.size if self._loss else memory[0].shape[1]
+        if order is None or order.ndim == 1:
+            return self._known(memory, *self._kernel.weights(count, order))
         known = np.empty(order.shape)
         for some in _chunks(self.value.size):
             for i in range(points.size):
-                weights = self._kernel.weights(order[i, some], count)[0]
-                known[i, some] = np.einsum("wp,pw->w", weights @ fading[i], self._past[:, some])
+                known[i, some] = self._known_at(memory, i, some, *self._kernel.weights(count, order[i, some]))
         return known
 
     def push(self, h: float, stages: Array) -> None:
         """Take a step on which w had these values, as (stages, entries)."""
         if self._kernel is not None:
-            self._past = self._advanced(*self._kernel.table(h), stages - self.value)
+            changes = stages - self.value
+            if self._loss:
+                changes = self._gain(h) @ changes + np.outer(self._loss * h * self._rule.points, self.value)
+            self._past = self._advanced(*self._kernel.table(h), changes)
         self._step, self.value = h, stages[-1].copy()
 
     def state(self) -> Array:
@@ -137,6 +126,35 @@ class KernelHistory:
 
     def restore(self, state: Array, last_step: float) -> None:
         self._past, self.value, self._step = state[:-1], state[-1], last_step
+
+    def _gain(self, h: float) -> Array:
+        """From the changes of w at the stages to the changes of v that they make."""
+        return np.eye(self._rule.degree) + self._loss * h * np.linalg.inv(self._rule.slopes)
+
+    def _memory(self, z: Array, h: float, points: Array) -> tuple[Array, Array]:
+        """`_fading`, and with a loss each exponential's integral up to the points, as (points, z)."""
+        integrals = h * points[:, None] * exprel(-np.outer(points, z)) if self._loss else np.zeros(0)
+        return self._fading(z, points), integrals
+
+    def _known(self, memory: tuple[Array, Array], weights: Array, instant: Array) -> Array:
+        """b as (points, entries): the stored convolutions, and the loss that `value` makes on the step."""
+        fading, integrals = memory
+        known: Array = np.einsum("ir,irp->ip", weights[:, : fading.shape[1]], fading) @ self._past
+        if self._loss:
+            known += np.outer(self._loss * ((weights * integrals).sum(axis=1) + instant), self.value)
+        return known
+
+    def _known_at(
+        self, memory: tuple[Array, Array], point: int, some: slice, weights: Array, instant: Array
+    ) -> Array:
+        """The same at one point, for `some` entries that each have their own weights."""
+        fading, integrals = memory
+        known: Array = np.einsum(
+            "wp,pw->w", weights[:, : fading.shape[1]] @ fading[point], self._past[:, some]
+        )
+        if self._loss:
+            known += self._loss * (weights @ integrals[point] + instant) * self.value[some]
+        return known
 
     def _advanced(self, z: Array, table: Array, changes: Array) -> Array:
         """Each convolution decays by exp(−z) and gains the step's own. In place, where there is room."""

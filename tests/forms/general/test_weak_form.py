@@ -52,7 +52,7 @@ def test_each_term_for_a_line_tested_with_a_line(data, expected, linear):
 
 def test_each_order_has_a_store_on_its_own_region():
     form = weak_form(alpha={"near": 0.4, "default": 0.9}, regions=HALVES, capacity=2, initial="x^2")
-    assert [store.order.node.value for store in form.stores] == [0.4, 0.9]
+    assert [store.kernel.order for store in form.stores] == [0.4, 0.9]
     amounts = [total(store.amount, state(form, x_of(form))).sum() for store in form.stores]
     assert amounts == pytest.approx([1 / 4, 3 / 4])
     assert [store.initial.sum() for store in form.stores] == pytest.approx([1 / 12, 7 / 12])
