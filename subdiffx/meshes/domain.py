@@ -20,6 +20,14 @@ from subdiffx.runtime.errors import refusal, suggestion
 from subdiffx.runtime.parallel import agreed
 
 
+class OpenMesh(Mesh):
+    """That of an interval without a far end. Beyond its last vertex, a field is what it is there: 0."""
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> Self:
+        return cls(mesh._cpp_object, mesh.ufl_domain())
+
+
 class Domain:
     """A mesh with regions (groups of cells) and boundaries (groups of facets).
 
@@ -77,6 +85,8 @@ class Domain:
         settings.require_suitable(self.mesh.topology.dim, self._bounds)
         domain = copy.copy(self)
         domain._settings = settings
+        if settings.opening:
+            domain.mesh = OpenMesh.of(self.mesh)
         return domain
 
     def _on(self, mesh: Mesh, regions: Sequence[Group], boundaries: Sequence[Group]) -> Self:
@@ -150,6 +160,11 @@ class Domain:
         topology = self.mesh.topology
         cells = f"{topology.index_map(topology.dim).size_global} {topology.cell_name()} cells"
         return f"<Domain of {cells}, regions {self.region_names}, boundaries {self.boundary_names}>"
+
+
+def is_unbounded(domain: Domain) -> bool:
+    """Whether it is an interval without a far end. Its mesh is then the part that a run has needed."""
+    return domain._settings.opening is not None
 
 
 def side(domain: Domain, axis: str, end: int) -> Indices:

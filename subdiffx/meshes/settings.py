@@ -10,8 +10,17 @@ from subdiffx.runtime.errors import refusal
 AXES = ("x", "y", "z")
 COORDINATES = ("cartesian", "cylindrical", "spherical")
 LEAST_TOLERANCE = 1e-10
+OPEN_TOLERANCE = 1e-4  # the default for an interval without a far end, whose cells the solver must choose
 
 type Axes = str | Sequence[str]
+
+
+@dataclass(frozen=True)
+class Opening:
+    """An interval has no far end. Its first mesh has these `cells` and this `first` one, where given."""
+
+    cells: int | None = None
+    first: float | None = None
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,7 @@ class Settings:
     coordinates: str = "cartesian"
     periodic: tuple[str, ...] = ()
     tolerance: float | None = None
+    opening: Opening | None = None
 
     def require_suitable(self, tdim: int, bounds: Array) -> None:
         """`bounds` has the lowest and the highest value of each of the mesh's coordinates."""

@@ -7,6 +7,7 @@ from subdiffx.expressions.tree import ONE, ZERO
 from subdiffx.problem.data import Data, Datum
 
 DEFAULT = "default"  # stands for every region, or every part of the boundary, that is not named
+FAR_END = "right"  # the boundary at which a run cuts off an interval that has no far end
 POWER, DISTRIBUTED = "power", "distributed"  # the kinds of a term with one order, and with a range of them
 STORE_KINDS = ("first-order", "slabs", "cylinders", "spheres", "lognormal")
 

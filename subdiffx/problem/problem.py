@@ -11,6 +11,7 @@ import dolfinx
 
 from subdiffx.measurements import names_a_file, read_table
 from subdiffx.meshes import Domain
+from subdiffx.meshes.domain import is_unbounded
 from subdiffx.problem.data import Data
 from subdiffx.problem.ingredients import Condition, Interface, Memory, PointSource, Reservoir, Species
 from subdiffx.problem.pending import refuse_pending
@@ -92,6 +93,7 @@ class Problem:
 
 def statement_of(problem: Problem) -> Statement:
     """Its equations. They are not kept, since its dictionaries may change. Its formulas are parsed once."""
-    statement = Statement(**{name: value for name, value in vars(problem).items() if name != "domain"})
+    arguments = {name: value for name, value in vars(problem).items() if name != "domain"}
+    statement = Statement(**arguments, unbounded=is_unbounded(problem.domain))
     refuse_pending(statement)
     return statement

@@ -15,6 +15,7 @@ from subdiffx.problem.data import Data, Datum, constant_datum, datum, is_sum_of_
 from subdiffx.problem.equation import (
     DEFAULT,
     DISTRIBUTED,
+    FAR_END,
     STORE_KINDS,
     BoundaryCondition,
     Equation,
@@ -67,6 +68,7 @@ class Statement:
         symbols: What formulas outside the equations may name.
         regions: The indicator function of each region that is given by a condition.
         divisions: The keys that use such regions.
+        unbounded: Whether the domain is an interval without a far end. u is 0 where a run cuts it off.
     """
 
     def __init__(
@@ -79,8 +81,10 @@ class Statement:
         parameters: Mapping[str, float | Node] | None = None,
         regions: Mapping[str, Data] | None = None,
         tables: Mapping[str, tuple[Any, Any]] | None = None,
+        unbounded: bool = False,
         **model: Any,
     ) -> None:
+        self.unbounded = unbounded
         self.parameters = checked_parameters(parameters or {})
         species = _named("species", species, Species)
         reservoirs = _named("reservoirs", reservoirs, Reservoir)
@@ -374,6 +378,11 @@ class _SpeciesReader:
         if immobile and self._own.boundary:
             raise InputError(f"{key} has no effect, since this species does not move. Remove it.", key=key)
         named = {group_name(name): given for name, given in (boundary or {}).items()}
+        if self._statement.unbounded:
+            for name in (name for name in named if str(name).casefold() == FAR_END):
+                reason = "mesh.bounds has no right end, and u is 0 far away. Remove it, or give a far end."
+                raise InputError(f"{key}.{name} has no effect: {reason}", key=f"{key}.{name}")
+            named[FAR_END] = Value()
         conditions = {DEFAULT: Flux()} if immobile else {DEFAULT: Value(), **named}
         return tuple(self._condition(name, f"{key}.{name}", given) for name, given in conditions.items())
 

@@ -58,7 +58,7 @@ def read_results(directory: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WO
         contents = Contents(np.zeros(0), list(shown.orders))
         if (folder / _LIGHT).exists() or (summary and summary.get("frames")):
             with _intact(folder / _HEAVY):
-                contents = _contents(folder, summary, arrays)
+                contents = replace(_contents(folder, summary, arrays), unbounded=shown.unbounded)
         return _series(folder / SERIES), summary, shown, contents
 
     series, summary, shown, contents = on_root(comm, read)

@@ -17,6 +17,7 @@ from subdiffx.io.results.view import Fields
 from subdiffx.io.results.xdmf import field_path, velocity_paths
 from subdiffx.meshes.blueprint import Blueprint, distribute
 from subdiffx.meshes.cells import CORNERS, DIMENSION, distinct_rows, facet_corners, lagrange, shape_functions
+from subdiffx.meshes.domain import OpenMesh
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import agreed
 from subdiffx.solutions.frames import Frames
@@ -33,6 +34,7 @@ class Contents:
     dimension: int = 1
     velocities: Mapping[str, bool] = field(default_factory=dict)
     regions: dict[str, int] | None = None
+    unbounded: bool = False
 
 
 class Stored(Frames):
@@ -48,6 +50,7 @@ class Stored(Frames):
     @cached_property
     def V(self) -> fem.FunctionSpace:
         mesh = distribute(self.comm, self._blueprint).mesh
+        mesh = OpenMesh.of(mesh) if self._contents.unbounded else mesh
         return fem.functionspace(mesh, ("Lagrange", self._contents.degree))
 
     @cached_property
@@ -152,4 +155,5 @@ def packed(frames: Frames) -> Stored:
         arrays |= {path: frames.velocity(name, t, fields) for name, path in paths if path not in arrays}
     element = V.mesh.topology.cell_name(), V.element.basix_element.degree, V.mesh.geometry.dim
     numbers = regions.numbers if regions else None
-    return Stored(Contents(frames.times, frames.names, *element, dict(frames.velocities), numbers), arrays)
+    velocities, unbounded = dict(frames.velocities), isinstance(V.mesh, OpenMesh)
+    return Stored(Contents(frames.times, frames.names, *element, velocities, numbers, unbounded), arrays)

@@ -38,6 +38,8 @@ class Spectrum:
 def spectrum_of(discrete: Discrete, count: int, options: Mapping[str, OptionValue]) -> Spectrum:
     """At least `count` modes, unless the mesh has fewer. Each is largest where it is positive. Collective."""
     equation = discrete.equations[0]
+    if discrete.statement.unbounded:
+        raise InputError("an interval without a far end has no modes. Give mesh.bounds a far end.")
     if discrete.statement.has_species:
         raise InputError(
             "this model has species, and modes are found for one unknown. State it under [model]."

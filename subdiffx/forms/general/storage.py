@@ -24,7 +24,7 @@ from subdiffx.runtime.parallel import agreed
 # Each value of the order has a history on all nodes. With more values than this, one history at the
 # quadrature points takes about as much memory.
 _MOST_LEVELS = 8
-_MOST_SPREAD = 20  # lognormal rates then span 170 decades
+MOST_SPREAD = 20  # lognormal rates then span 170 decades
 _ANY_ORDER = 0.5  # that of the kernel of a store whose own order varies, and replaces it
 _GRAINS = {"slabs": 1, "cylinders": 2, "spheres": 3}  # their dimensions
 
@@ -150,8 +150,8 @@ def _parts(
             )
         if levels[0] < 0:
             raise datum.fault("make it zero or positive.")
-        if name == "spread" and levels[-1] > _MOST_SPREAD:
-            raise datum.fault(f"give at most {_MOST_SPREAD}. It is the standard deviation of ln(rate).")
+        if name == "spread" and levels[-1] > MOST_SPREAD:
+            raise datum.fault(f"give at most {MOST_SPREAD}. It is the standard deviation of ln(rate).")
         parts = [
             (_masked(node, datum.node, level, levels), numbers | {name: level})
             for node, numbers in parts

@@ -9,6 +9,7 @@ from dolfinx import fem, geometry
 from scipy import sparse
 
 from subdiffx.forms.geometry.cell_map import CellMap
+from subdiffx.meshes.domain import OpenMesh
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.parallel import greatest
 
@@ -43,6 +44,8 @@ def claimed(mesh: Any, points: Array, reach: float = NEARLY_INSIDE) -> tuple[Ind
     Last comes the distance of every point, which is infinite beyond `reach`.
     """
     comm = mesh.comm
+    if isinstance(mesh, OpenMesh):
+        points = np.minimum(points, [bounding_box(mesh)[1][0], np.inf, np.inf])
     cells, reference, distance = _locate(mesh, points, padding=0.0)
     lost = np.flatnonzero(_least(comm, distance) > INSIDE)
     if lost.size and reach > INSIDE:

@@ -14,6 +14,8 @@ from subdiffx import meshes
 from subdiffx.io.cases.constants import Constants
 from subdiffx.io.cases.syntax import Section
 from subdiffx.meshes import Domain
+from subdiffx.meshes.settings import OPEN_TOLERANCE
+from subdiffx.meshes.shapes.arguments import is_infinite
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import InputError, missing, refusal
 
@@ -49,12 +51,23 @@ def mesh_settings(section: Section, number: Constants, folder: Path) -> Section:
         raise missing("mesh.shape", remedy, instead=["mesh.file"])
     shape = checks.keyword("mesh.shape", section["shape"], list(_SHAPES))
     keys = _SHAPES[shape][1]
+    graded = {"first": number("mesh.first", section.pop("first"))} if "first" in section else {}
+    if graded and shape != "interval":
+        raise refusal(
+            "mesh.first", graded["first"], "only an interval is graded. Give mesh.tolerance instead."
+        )
     for key, value in section.items():
         if key not in ("shape", *keys):
             raise refusal(f"mesh.{key}", value, f"the shape {shape} takes {' and '.join(keys)}. Remove this.")
     if "periodic" in general and keys != _BLOCK:
         reason = "only an interval, a rectangle or a box can be periodic. Remove this."
         raise refusal("mesh.periodic", general["periodic"], reason)
+    sizes = {key: _numbers(f"mesh.{key}", section[key], number) for key in keys if key in section}
+    if _is_open(sizes.get("bounds")):
+        if shape != "interval":
+            reason = "only an interval can be without a far end. Give finite bounds."
+            raise refusal("mesh.bounds", section["bounds"], reason)
+        general.setdefault("tolerance", OPEN_TOLERANCE)
     optional = ("bounds", "cells", "size") if "tolerance" in general else ("bounds",)
     for key in keys:
         if key not in section and key not in optional:
@@ -62,8 +75,20 @@ def mesh_settings(section: Section, number: Constants, folder: Path) -> Section:
             raise missing(
                 f"mesh.{key}", remedy, instead=["mesh"]
             )  # a key that was refused may be its misnomer
-    sizes = {key: number(f"mesh.{key}", section[key]) for key in keys if key in section}
-    return {"shape": shape} | sizes | general
+    return {"shape": shape} | sizes | graded | general
+
+
+def _is_open(bounds: Any) -> bool:
+    return any(map(_is_open, bounds)) if isinstance(bounds, list) else is_infinite(bounds)
+
+
+def _numbers(key: str, value: Any, number: Constants) -> Any:
+    """An open end stays a word, which JSON can hold. A parameter may have that name, and then it is meant."""
+    if isinstance(value, list):
+        return [_numbers(key, item, number) for item in value]
+    if key == "mesh.bounds" and is_infinite(value) and value not in number.parameters:
+        return "-inf" if str(value).strip().startswith("-") else "inf"
+    return number(key, value)
 
 
 def _general_settings(section: Section, number: Constants) -> Section:
@@ -87,12 +112,14 @@ def domain_of(settings: Section, degree: int, comm: MPI.Comm) -> Domain:
     if "file" in settings:
         return meshes.read_mesh(settings["file"], **general, comm=comm)
     build, keys = _SHAPES[settings["shape"]]
-    arguments = {key: settings[key] for key in keys if key in settings}
+    arguments = {key: settings[key] for key in (*keys, "first") if key in settings}
     return build(**arguments, **general, **({} if keys == _BLOCK else {"order": degree}), comm=comm)
 
 
 def is_small(settings: Section) -> bool:
-    """Whether the mesh is built, or refused, in a moment."""
+    """Whether the mesh is built, or refused, in a moment. One without a far end needs a run."""
+    if _is_open(settings.get("bounds")):
+        return False
     with suppress(OSError, TypeError, ValueError, ArithmeticError):
         if "file" in settings:
             return Path(settings["file"]).stat().st_size < 5e6 and settings["file"].lower().endswith(".msh")

@@ -29,7 +29,7 @@ SCHEMA: Schema = {
     "parameters": {NAME: None},
     "model": _MODEL,
     "species": {NAME: _MODEL | {"boundary": _BOUNDARY}},
-    "mesh": _keys("shape bounds cells radius radii size file coordinates periodic tolerance"),
+    "mesh": _keys("shape bounds cells first radius radii size file coordinates periodic tolerance"),
     "regions": {NAME: None},
     "boundary": _BOUNDARY,
     "points": {NAME: _keys("at rate amount species")},
@@ -56,7 +56,7 @@ SCHEMA: Schema = {
 _RIVALS = {
     "time": [{"steps", "grading"}, {"points"}, {"tolerance"}],
     "output": [{"frames"}, {"times"}],
-    "mesh": [{"file"}, {"shape", "bounds", "cells", "radius", "radii", "size"}],
+    "mesh": [{"file"}, {"shape", "bounds", "cells", "first", "radius", "radii", "size"}],
 }
 # The keys of a boundary that each of its keys removes. A reservoir may go with a transfer.
 _REPLACES = {

@@ -7,6 +7,7 @@ import numpy as np
 
 from subdiffx.io.plots.figures import LogNorm, Normalize, Panel, has_margins, withStroke
 from subdiffx.io.plots.labels import number, text
+from subdiffx.io.plots.lines import telling_part
 from subdiffx.io.plots.marks import name_points, name_verticals
 from subdiffx.io.plots.scales import (
     is_constant,
@@ -87,6 +88,10 @@ def draw_field(axes: Any, shown: Presentation, name: str, snapshot: Snapshot, sc
         (artist,) = axes.plot(along := snapshot.points[:, 0] / units[0], levelled(values))
         axes.set(ylabel=labels.axis(name), xmargin=0)
         axes.grid(alpha=0.3)
+        part = telling_part(shown, snapshot.points, values[None])
+        along, values = along[part], values[part]
+        if shown.unbounded:
+            axes.set_xlim(along[0], along[-1])
         if start := profile_start(along, [values], shown.log.x):
             make_logarithmic(axes, "x", start, along[-1])
         if isinstance(scale["norm"], LogNorm):

@@ -11,6 +11,7 @@ from PIL import Image
 from subdiffx.io.plots.fields import cut, draw_field, mark_depths, panel_for, signed, title, value_scale
 from subdiffx.io.plots.figures import Figure, Panel, laid_out, rendered
 from subdiffx.io.plots.labels import number, text
+from subdiffx.io.plots.lines import telling_part
 from subdiffx.io.plots.profiles import FEWEST_FRAMES, draw_history, draw_profiles, telling_frames
 from subdiffx.io.plots.series import Curve, draw_series, overview_panels, time_start
 from subdiffx.io.plots.snapshot import Shot, Snapshot
@@ -36,7 +37,8 @@ def overview(
         _draw_fields(axes, shown, times[0], taken)
     for one, (name, snapshot) in zip(axes, views, strict=False) if times.size > 1 else ():
         frames = telling_frames(values := np.array([each[name][0].values for each in taken]))
-        draw_profiles(one, shown, name, np.asarray(snapshot.points), times[frames], values[frames])
+        part = telling_part(shown, points := np.asarray(snapshot.points), values)
+        draw_profiles(one, shown, name, points[part], times[frames], values[frames, part])
         mark_depths(one, shown)
         one.set_title(title(shown, name, None, snapshot), size="medium", y=1)
     _draw_series(axes[len(views) :], shown, series.get("t"), groups)
@@ -60,6 +62,8 @@ def profiles(shown: Presentation, times: Array, lines: Mapping[str, tuple[Array,
     for row, (line, index, name) in enumerate(rows):
         points, samples = lines[line]
         values, curves = samples[:, index], axes[row * (1 + history)]
+        part = telling_part(shown, points, values) if line == "x" else slice(None)
+        points, values = points[part], values[:, part]
         frames = telling_frames(values)
         draw_profiles(curves, shown, name, points, times[frames], values[frames])
         curves.set_title(f"along {text(line)}" if line != "x" else "", size="medium", y=1)

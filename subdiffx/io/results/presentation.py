@@ -13,6 +13,7 @@ from subdiffx.forms.geometry import bounding_box
 from subdiffx.io.cases.output import Label, Line
 from subdiffx.io.cases.syntax import Section
 from subdiffx.io.plots.labels import Labels
+from subdiffx.meshes.domain import OpenMesh
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Presentation:
         formulas: The series that the user defined.
         prefixed: Whether columns begin with the name of their species.
         with_capacity: The fields whose capacity is not 1, so that their column `mass` is no amount.
+        unbounded: Whether the domain is an interval without a far end, of which most is empty.
         events: The name and the time of each event that came.
         log: The scales that one call of a plot method asks for.
     """
@@ -50,6 +52,7 @@ class Presentation:
     with_capacity: Sequence[str] = ()
     events: Sequence[tuple[str, float]] = ()
     log: Logarithmic = Logarithmic()
+    unbounded: bool = False
 
     @property
     def names(self) -> Labels:
@@ -57,7 +60,8 @@ class Presentation:
 
     def stored(self) -> Section:
         """The summary has the events elsewhere."""
-        return {key: value for key, value in asdict(self).items() if key not in ("events", "log")}
+        left_out = ("events", "log") if self.unbounded else ("events", "log", "unbounded")
+        return {key: value for key, value in asdict(self).items() if key not in left_out}
 
     def marking(self, events: Mapping[str, float | None]) -> "Presentation":
         """With those of a run's events that came."""
@@ -84,12 +88,16 @@ def presentation_of(
         title,
         {e.name: [term.fixed_order for term in e.storage[1:]] for e in discrete.equations},
         [e.name for e in discrete.equations if any(c.node != ONE for c in e.storage[0].capacity.values())],
+        unbounded=discrete.statement.unbounded,
     )
 
 
 def whole_interval(mesh: Any) -> dict[str, Line]:
-    """The profile that an interval gets unasked. Collective."""
-    return {"x": Line(*(end.tolist() for end in bounding_box(mesh)))} if mesh.geometry.dim == 1 else {}
+    """The profile that an interval gets unasked. Without a far end, its outer half is empty. Collective."""
+    if mesh.geometry.dim > 1:
+        return {}
+    low, high = bounding_box(mesh)
+    return {"x": Line(low.tolist(), ((low + high) / 2 if isinstance(mesh, OpenMesh) else high).tolist())}
 
 
 def stored_presentation(summary: Section) -> Presentation:

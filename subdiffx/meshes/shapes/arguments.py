@@ -22,6 +22,13 @@ def listed(value: object) -> list[object] | None:
     return list(value) if isinstance(value, list | tuple) else None
 
 
+def is_infinite(value: object) -> bool:
+    """Whether it is an infinite number, or a word for one, of either sign."""
+    if isinstance(value, str):
+        return value.strip().casefold().lstrip("+-") in ("inf", "infinity", "∞")
+    return isinstance(value, float) and bool(np.isinf(value))
+
+
 def whole(value: object) -> int | None:
     """The value as an int, if it is a whole number."""
     number = usable(value)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -10,9 +11,12 @@ import numpy as np
 
 from subdiffx.meshes.domain import Domain, connect_facets
 from subdiffx.meshes.groups import Group
-from subdiffx.meshes.settings import Axes, Settings, checked
+from subdiffx.meshes.settings import OPEN_TOLERANCE, Axes, Opening, Settings, checked
 from subdiffx.meshes.shapes import arguments
+from subdiffx.meshes.shapes.grading import graded_ticks
 from subdiffx.meshes.shapes.lattice import lattice
+from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.checks import usable
 from subdiffx.runtime.errors import refusal
 
 type Extents = Sequence[Sequence[float]]
@@ -20,12 +24,14 @@ type Counts = int | Sequence[int]
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _UNIT = ((0, 1), (0, 1), (0, 1))
+_FINEST = 1e-13  # the shortest cell, over the largest coordinate
 
 
 def interval(
-    bounds: Sequence[float] | Extents = (0, 1),
+    bounds: Sequence[float | str] | Extents = (0, 1),
     cells: Counts | None = None,
     *,
+    first: float | None = None,
     coordinates: str = "cartesian",
     periodic: Axes = (),
     tolerance: float | None = None,
@@ -34,8 +40,36 @@ def interval(
     """An interval with the boundaries left and right, and 64 cells by default. Collective.
 
     `coordinates`, `periodic` and `tolerance` are those of `Domain`.
+
+    Args:
+        bounds: With "inf" or `math.inf` on the right it has no far end. Each run then places one, and
+            refines the cells to the `tolerance`, which is 1e-4 by default.
+        first: The length of the cell at the left end. The others follow it in an even ratio.
     """
-    return _block(1, bounds, cells, checked(coordinates, periodic, tolerance), comm)
+    settings = checked(coordinates, periodic, tolerance)
+    first = None if first is None else arguments.length("mesh.first", first)
+    items = arguments.listed(bounds) or []
+    ends = (arguments.listed(items[0]) or []) if len(items) == 1 else items
+    if not any(map(arguments.is_infinite, ends)):
+        return _block(1, bounds, cells, settings, comm, first)
+    left = usable(ends[0])
+    if left is None or len(ends) != 2 or str(ends[1]).strip().startswith("-"):
+        reason = 'only the right end can be open, as in [0, "inf"]. Mirror the problem, or use its symmetry.'
+        raise refusal("mesh.bounds", bounds, reason)
+    if settings.periodic:
+        raise refusal("mesh.periodic", periodic, "an interval without a far end cannot repeat. Remove this.")
+    count = None if cells is None else _counts(1, cells)[0]
+    arguments.require_room(comm, count or 1, 1, "mesh.cells", cells, "Use fewer cells.")
+    settings = replace(
+        settings, tolerance=settings.tolerance or OPEN_TOLERANCE, opening=Opening(count, first)
+    )
+    # These cells only stand in until a run knows how far its solution goes.
+    return interval_through(left + (abs(left) or 1) * np.linspace(0, 1, 5), settings, comm)
+
+
+def interval_through(ticks: Array, settings: Settings, comm: MPI.Comm) -> Domain:
+    """The interval with these rising vertices. Collective."""
+    return _with_sides([ticks], settings, comm)
 
 
 def rectangle(
@@ -71,25 +105,46 @@ def box(
     return _block(3, bounds, cells, checked(coordinates, periodic, tolerance), comm)
 
 
-def _block(dim: int, bounds: object, cells: object, settings: Settings, comm: MPI.Comm) -> Domain:
+def _block(
+    dim: int, bounds: object, cells: object, settings: Settings, comm: MPI.Comm, first: float | None = None
+) -> Domain:
     ranges = _ranges(dim, bounds)
     settings.require_suitable(dim, np.array(ranges))
     counts = _default_counts(ranges, settings) if cells is None else _counts(dim, cells)
     total = math.factorial(dim) * math.prod(counts)
     arguments.require_room(comm, total, dim, "mesh.cells", cells, "Use fewer cells.")
     for (low, high), count in zip(ranges, counts, strict=True):
-        if (high - low) / count < 1e-13 * max(abs(low), abs(high)):
+        if (high - low) / count < _FINEST * max(abs(low), abs(high)):
             reason = "round-off would swallow cells this small so far from 0. Move the shape nearer to 0."
             raise refusal("mesh.bounds", bounds, reason)
+    if first is not None:
+        return _with_sides([_graded(*ranges[0], counts[0], first)], settings, comm)
+    ticks = [np.linspace(*ends, count + 1) for ends, count in zip(ranges, counts, strict=True)]
+    return _with_sides(ticks, settings, comm)
 
-    mesh = lattice(comm, [np.linspace(*ends, count + 1) for ends, count in zip(ranges, counts, strict=True)])
+
+def _graded(low: float, high: float, cells: int, first: float) -> Array:
+    if first >= high - low or cells < 2:
+        reason = f"give less than the interval's length, {high - low:g}, and two cells or more."
+        raise refusal("mesh.first", first, reason)
+    ticks = graded_ticks(low, high, cells, first)
+    if np.diff(ticks).min() < _FINEST * max(abs(low), abs(high)):
+        reason = (
+            f"round-off would swallow the shortest cell. Bring this nearer to {(high - low) / cells:.3g}."
+        )
+        raise refusal("mesh.first", first, reason)
+    return ticks
+
+
+def _with_sides(ticks: list[Array], settings: Settings, comm: MPI.Comm) -> Domain:
+    dim, mesh = len(ticks), lattice(comm, ticks)
     connect_facets(mesh)
     facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     corners = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim - 1, facets)]
     sides = [
         Group(name, None, facets[(corners[:, :, axis] == end).all(axis=1)])
         for axis in range(dim)
-        for name, end in zip(_SIDES[axis], ranges[axis], strict=True)
+        for name, end in zip(_SIDES[axis], ticks[axis][[0, -1]], strict=True)
     ]
     return Domain._of_groups(mesh, [], sides)._with(settings)
 

@@ -52,6 +52,7 @@ class Comparison:
         departures: The root mean square of u − b, as (groups, species, cells). The background b is the
             initial value that is nearest to 0, so that an offset does not count.
         magnitudes: The largest root mean square of u itself at the frames, as (species, cells).
+        heights: The largest magnitude of each cell's mean at any time that was looked at, in that shape.
         norms: The largest ∫u² at the frames, for each species.
         variations: The same for ∫(u − c)², where c is the constant that makes this about least.
         swings: By how much each species varies over the whole run, t = 0 included, in its own units.
@@ -151,7 +152,7 @@ class Comparison:
         species, series = len(self.discrete.equations), len(self.discrete.report.columns)
         self.gaps, self.pollution = np.zeros((2, groups, species))
         self.local, self.history, self.departures = np.zeros((3, groups, species, cells))
-        self.magnitudes = np.zeros((species, cells))
+        self.magnitudes, self.heights = np.zeros((2, species, cells))
         self.norms, self.variations, self.swings = np.zeros((3, species))
         self.differences, self.changes = np.zeros((2, groups, series))
         self.sizes = np.zeros(series)
@@ -174,6 +175,7 @@ class Comparison:
         every refinement, and this does not.
         """
         in_cells = pair.better_modes[:, 0]
+        _keep_largest(self.heights, abs(in_cells))
         means: Array = self._integrals(in_cells) / self.volume
         _keep_largest(self.swings, self._integrals(abs(in_cells - means[:, None])) / self.volume)
         return means

@@ -13,6 +13,7 @@ from subdiffx.expressions.tree import Node
 from subdiffx.forms.fineness import jumps
 from subdiffx.meshes import Domain
 from subdiffx.meshes.blueprint import distribute
+from subdiffx.meshes.domain import is_unbounded
 from subdiffx.meshes.refinement import bisection, cutting
 from subdiffx.meshes.refinement.origin import Origin
 from subdiffx.meshes.refinement.simplices import Simplices
@@ -145,7 +146,10 @@ class MeshLayout:
         if self.comm.rank:
             return {}
         base = self.base
-        return {"points": base.points, "cells": base.cells, "roots": base.roots, "sides": base.sides}
+        record = {"points": base.points, "cells": base.cells, "roots": base.roots, "sides": base.sides}
+        if is_unbounded(self.first):  # whose first mesh is a run's, and not the problem's
+            record["ticks"] = np.sort(self.origin.mesh.points[:, 0])
+        return record
 
     @classmethod
     def recorded(cls, first: Domain, cuts: Cuts, record: MeshRecord) -> Self:

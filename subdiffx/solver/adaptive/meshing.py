@@ -6,16 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subdiffx.forms.discrete import Discrete
+from subdiffx.meshes.domain import is_unbounded
+from subdiffx.meshes.shapes.boxes import interval_through
 from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import refusal
 from subdiffx.solver.adaptive.confirmation import Confirmation, LastTrial
+from subdiffx.solver.adaptive.far_end import Penetration, placed
 from subdiffx.solver.adaptive.layout import Cuts, MeshLayout, MeshRecord, Settled, fitted
 from subdiffx.solver.adaptive.resolution import Resolution
 from subdiffx.solver.adaptive.search import ChosenMesh, MeshSearch
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.method import Method, given
+from subdiffx.solver.temporal.grid import horizon
 
 type MeshCheck = Confirmation | Resolution
 
@@ -43,7 +47,13 @@ class Meshing:
             return {}
         trial = chosen.trial
         errors = dict(zip(trial.names, trial.errors.tolist(), strict=True)) if trial else {}
-        return {"space_error": errors, "mesh_tolerance": chosen.domain.tolerance, "meshes": chosen.passes}
+        far = {"far_end": float(chosen.domain._bounds[0, 1])} if is_unbounded(chosen.domain) else {}
+        return {
+            "space_error": errors,
+            "mesh_tolerance": chosen.domain.tolerance,
+            "meshes": chosen.passes,
+            **far,
+        }
 
     def check(self, discrete: Discrete, frames: Array, record: MeshRecord) -> MeshCheck:
         """What looks at a run's batches. A stopped run's `record` has what it has seen so far. Collective."""
@@ -74,6 +84,9 @@ def meshing_for(request: MeshRequest, cache: Cache, record: MeshRecord, refine: 
         return Meshing(problem, method, as_given=True)
     if "degree" in record or "verdict" in record:
         return _on(_recorded(request, record), request)
+    if is_unbounded(domain):
+        penetration = Penetration.in_time(problem, request.observed, request.frames, horizon(request.grid))
+        request = replace(request, problem=(problem := placed(problem, penetration, cache)))
     if domain.tolerance is None:
         return Meshing(fitted(problem, method.degree, cache), method)
     if isinstance(domain, Settled):
@@ -99,5 +112,8 @@ def _recorded(request: MeshRequest, record: MeshRecord) -> ChosenMesh:
     asked, domain = request.method.degree, request.problem.domain
     if given(asked) and asked != degree:
         raise refusal("method.degree", asked, f"the stopped run chose {degree}. Remove this.")
+    if "ticks" in record:
+        ticks = domain.mesh.comm.bcast(record["ticks"])
+        domain = interval_through(ticks, domain._settings, domain.mesh.comm)
     layout = MeshLayout.recorded(domain, Cuts.of(statement_of(request.problem), domain), record)
     return ChosenMesh(layout.domain(degree), trial, notes, passes)

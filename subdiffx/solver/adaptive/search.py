@@ -7,6 +7,7 @@ import numpy as np
 
 from subdiffx.forms.geometry import place
 from subdiffx.forms.space import Space
+from subdiffx.meshes.domain import is_unbounded
 from subdiffx.meshes.refinement.origin import Origin
 from subdiffx.problem.data import holds_ufl
 from subdiffx.problem.problem import statement_of
@@ -20,6 +21,7 @@ from subdiffx.solver.adaptive.comparison import Comparison, cell_numbers
 from subdiffx.solver.adaptive.confirmation import LastTrial
 from subdiffx.solver.adaptive.estimate import SpaceEstimate
 from subdiffx.solver.adaptive.events import next_moments
+from subdiffx.solver.adaptive.far_end import FarEndCheck
 from subdiffx.solver.adaptive.layout import Cuts, MeshLayout, Settled
 from subdiffx.solver.adaptive.trial import MeshRequest
 from subdiffx.solver.method import given
@@ -120,6 +122,7 @@ class MeshSearch:
                 raise refusal("mesh.tolerance", self._tolerance, reason)
 
         self._progress = Progress(self._tolerance)
+        self._far_end = FarEndCheck(request.problem) if is_unbounded(domain) else None
         self._best_degree = 3 if self._tolerance < _CUBIC_BELOW[self._tdim] else 2
         if given(request.method.degree):
             self._best_degree = int(request.method.degree)
@@ -167,7 +170,9 @@ class MeshSearch:
             activity.report(f"Mesh {passes}: {unknowns:,} unknowns, error in space {errors.max():.1e}")
             stalled = stalled | self._progress.stalled()
             done = (stalled | (errors <= self._tolerance)).all() or stalled[: self._species].any()
-            if (
+            if self._far_end_moved(found.space, found.heights, 0 if done else errors[: self._species].max()):
+                self._progress, stalled = Progress(self._tolerance), np.zeros(1, dtype=bool)
+            elif (
                 done
                 or passes == _MOST_PASSES
                 or not self._refine(found, estimate, np.where(stalled, 0, pursued))
@@ -176,6 +181,13 @@ class MeshSearch:
             del found, estimate  # before the next, larger ones are made
         note = f"the error in space is unknown, since the search did not settle in {_MOST_PASSES} passes."
         return ChosenMesh(self._layout.domain(self._degree), None, [note], _MOST_PASSES)
+
+    def _far_end_moved(self, space: Space, heights: Array, error: float) -> bool:
+        """While the fields have this `error`, ten times as much near the far end may be the mesh's doing."""
+        noise = max(self._tolerance, 10 * error)
+        longer = self._far_end.moved(self._layout, space, heights, noise) if self._far_end else None
+        self._layout = longer or self._layout
+        return longer is not None
 
     def _first_degree(self) -> int:
         degree, cells = self._best_degree, self._layout.count()

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subdiffx.forms.fineness.cells import Cells
+from subdiffx.meshes.domain import is_unbounded
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem
 from subdiffx.problem.wave import Wave
@@ -18,6 +19,7 @@ from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import greatest
 from subdiffx.solver.adaptive import marking
 from subdiffx.solver.adaptive.comparison import CellModes
+from subdiffx.solver.adaptive.far_end import Penetration, placed
 from subdiffx.solver.adaptive.layout import Settled, fitted
 from subdiffx.solver.adaptive.search import MeshSearch, Progress
 from subdiffx.solver.adaptive.trial import MeshRequest
@@ -50,6 +52,8 @@ def respond(
 ) -> Responded:
     """A mesh that an earlier call has settled is searched again only if it is to be `refine`d. Collective."""
     domain, cache = problem.domain, cache or Cache()
+    if is_unbounded(domain):
+        problem = placed(problem, Penetration.of_wave(problem, observed, wave), cache)
     if isinstance(domain, Settled):
         method = replace(method, degree=domain.degree)
     if domain.tolerance is None or isinstance(domain, Settled):
@@ -83,7 +87,11 @@ class _ResponseSearch(MeshSearch):
             progress.add(unknowns := lower.discrete.space.global_size * self._species, worst)
             activity.report(f"Mesh {passes}: {unknowns:,} unknowns, error in space {worst.max():.1e}")
             stalled = stalled | progress.stalled()
-            if (stalled | (worst <= tolerance)).all() or passes == _MOST_PASSES:
+            done = (stalled | (worst <= tolerance)).all() or passes == _MOST_PASSES
+            if done and self._far_end and self._far_end_moved(lower.discrete.space, _heights(lower), 0):
+                progress, stalled = Progress(tolerance), np.zeros(1, dtype=bool)
+                continue
+            if done:
                 break
             marks = _marks(lower, higher, np.where(stalled, 0, errors) / (_AIM * tolerance))
             self._cut(lower.discrete.space, marks, float(worst.max()), progress.stuck)
@@ -106,6 +114,13 @@ def _errors(lower: Amplitudes, higher: Amplitudes, tolerance: float) -> Array:
         sizes = np.maximum(abs(better), np.maximum(higher.floors.get(name, 0) / tolerance, 1e-300))
         errors.append(_MARGIN * abs(lower.series[name] - better) / sizes)
     return np.nan_to_num(np.transpose(errors))
+
+
+def _heights(found: Amplitudes) -> Array:
+    """The magnitude of each species' mean in each cell at the lowest frequency, which reaches furthest."""
+    space, fields = found.discrete.space, found.fields(int(found.frequencies.argmin()))
+    modes = CellModes(space, space, space)
+    return np.hypot(modes(fields.real.astype(float))[:, 0], modes(fields.imag.astype(float))[:, 0])
 
 
 def _marks(lower: Amplitudes, higher: Amplitudes, surplus: Array) -> marking.Marks:

@@ -12,6 +12,7 @@ from subdiffx.meshes import Domain
 from subdiffx.meshes.blueprint import Blueprint, distribute
 from subdiffx.meshes.readers.files import read_blueprint
 from subdiffx.meshes.shapes.arguments import require_room
+from subdiffx.meshes.shapes.grading import regraded_first
 from subdiffx.meshes.splitting import split
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array
@@ -109,4 +110,7 @@ def _domain(case: Case, own: Domain, level: int) -> Domain:
     if "size" in mesh:
         return domain_of(mesh | {"size": mesh["size"] / 2.0**level}, case.method.degree, case.comm)
     cells = np.ceil(np.multiply(mesh["cells"], 2.0**level)).tolist()
+    if "first" in mesh:
+        length, counts = float(np.ptp(own._bounds)), (int(np.min(mesh["cells"])), int(np.min(cells)))
+        mesh = mesh | {"first": regraded_first(length, counts[0], mesh["first"], counts[1])}
     return domain_of(mesh | {"cells": cells}, case.method.degree, case.comm)

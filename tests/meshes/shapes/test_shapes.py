@@ -139,7 +139,7 @@ def test_cells_are_well_shaped_and_the_named_boundaries_are_the_exterior(shape, 
     [(interval, ((0, 1), n), "cells") for n in (0, -1, 2.5, True, "8", nan, [2, 2], 10**12, 10**5000)]
     + [
         (interval, (b, 4), "bounds")
-        for b in [(1, 0), (1, 1), (0, nan), (0, inf), (0, True), "01", 1, (0, 1, 2)]
+        for b in [(1, 0), (1, 1), (0, nan), (0, -inf), (0, True), "01", 1, (0, 1, 2)]
     ]
     + [(disk, (r, 0.1), "radius") for r in (0, -1, nan, True, "1", [1], 1e300)]
     + [(ball, (1, h), "size") for h in (0, -1, inf, None, 1e-4, 1e-100)]

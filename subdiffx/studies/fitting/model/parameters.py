@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 from subdiffx.expressions.parser import constant
+from subdiffx.forms.general.storage import MOST_SPREAD
 from subdiffx.problem.numbers import Entry, KeyPath, entries, lookup, with_numbers
 from subdiffx.problem.parametric import ParametricProblem
 from subdiffx.problem.problem import Problem, statement_of
@@ -159,6 +160,10 @@ def _free(problem: Problem, name: str, entry: Entry) -> Free:
         raise refusal("free", name, f"it is {start:g}, so nothing moves. Start it from a positive value.")
     if entry.key in ("diffusivity", "capacity", "transfer", "tempering"):
         return replace(free, low=0.0, positive=start > 0 and entry.key != "tempering")
+    if entry.key in ("volume", "partition", "exchange", "decay", "flow"):
+        return replace(free, low=0.0, positive=start > 0 and entry.key not in ("decay", "flow"))
+    if entry.key == "spread":
+        return replace(free, low=0.0, high=MOST_SPREAD)
     if entry.key == "reaction" and start >= 0:
         return replace(free, low=0.0)
     if free.is_named and problem.domain.mesh.topology.dim > 1:  # on an interval, a node follows a jump

@@ -1,0 +1,139 @@
+"""How far along an interval without a far end a solution can get, judged from the problem alone.
+
+The transform of a linear solution falls like exp(−∫κ dx), where D κ² + v κ = φ(z) + reaction, and φ is the
+sum of the storage terms' symbols (the WKB approximation). So up to the time T, the solution is at most
+about exp(z T − ∫κ dx) for every real z > 0 (Chernoff's bound), and the best z gives the reach.
+A nonlinear model is tried with a few values of u. That is a guess, which `far_end.py` checks.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
+
+import numpy as np
+
+from subdiffx.expressions.bounds import bounds, magnitude
+from subdiffx.expressions.exponentials import ComplexArray
+from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Variables, evaluate
+from subdiffx.forms.geometry.cell_map import POWERS
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import DEFAULT, STORE_KINDS, Equation, Name
+from subdiffx.problem.statement import Statement
+from subdiffx.runtime.arrays import Array
+
+# The distances that are sampled, six to an octave. They span any choice of units, from ångströms in
+# metres to kilometres in nanometres.
+_DISTANCES = np.geomspace(1e-14, 1e18, 640)
+_FURTHEST = 1e15  # data that still count here do not die away
+_TIMES = np.array([0, 1e-6, 1e-3, 0.03, 0.17, 0.39, 0.61, 0.83, 1])  # shares of the run
+_EXPONENTS = 3.0 ** np.arange(-1, 10)  # z·T. Diffusion's best is near ln(1/error), and a flow's is higher
+
+
+class Reach:
+    """For one problem on the interval from `left`, up to the time `end`."""
+
+    def __init__(self, statement: Statement, left: float, coordinates: str, end: float) -> None:
+        self._statement, self._left, self._end = statement, left, end
+        self._radial = POWERS[coordinates]
+        self._x = left + _DISTANCES
+
+    def extent(self, node: Node, share: float) -> float:
+        """The x beyond which lies at most this `share` of ∫|node| dV where u = 0. Infinite if there is none.
+
+        Samples miss a narrow feature, which interval bounds catch. Those may be too wide to die away.
+        """
+        if node == ZERO:
+            return self._left
+        middles = (self._x[1:] + self._x[:-1]) / 2
+        heights = np.zeros(middles.size)
+        for t in self._times([node]):
+            heights = np.fmax(heights, abs(evaluate(node, self._variables(middles, t, 0.0))))
+        box = {UNKNOWN + name: (0.0, 0.0) for name in self._statement.names}
+        enclosed = magnitude(bounds(node, {**box, "x": (self._x[:-1], self._x[1:]), "t": (0.0, self._end)}))
+        sampled, bounded = self._holding(heights, share), self._holding(enclosed, share)
+        return max(sampled, bounded) if np.isfinite(bounded) else sampled
+
+    def far_value(self, node: Node) -> float:
+        """That of a steady expression at the last sample."""
+        return float(np.ravel(evaluate(node, self._variables(self._x[-1:], 0.0, 0.0)))[0])
+
+    def in_time(self, start: float, t: float, decay: float) -> float:
+        """The distance from `start` at which the solution stays below exp(−decay) of its size until `t`."""
+        return float(self._distances(start, _EXPONENTS / t + 0j, _EXPONENTS + decay).min())
+
+    def of_waves(self, start: float, frequencies: Array, decay: float) -> Array:
+        """The distance from `start` over which each wave falls to exp(−decay)."""
+        return self._distances(start, 2j * np.pi * frequencies, np.full(frequencies.size, decay))
+
+    def _holding(self, heights: Array | float, share: float) -> float:
+        """`heights` are those between each two samples."""
+        with np.errstate(all="ignore"):
+            amounts = np.nan_to_num(heights * np.diff(self._x) * self._x[1:] ** self._radial, posinf=np.inf)
+            tails = np.cumsum(amounts[::-1])[::-1]
+        if not np.isfinite(tails[0]):
+            return np.inf
+        count = np.count_nonzero(tails > share * tails[0])
+        return np.inf if _DISTANCES[count] > _FURTHEST else float(self._x[count]) if count else self._left
+
+    def _distances(self, start: float, z: ComplexArray, exponents: Array) -> Array:
+        """For each z, the distance over which ∫ Re κ dx comes to its exponent, for the slowest fall."""
+        x, slowest = start + _DISTANCES, np.full((z.size, _DISTANCES.size), np.inf)
+        for equation in (each for each in self._statement.equations if not each.immobile):
+            nodes = [datum.node for datum in equation.coefficients()]
+            levels = self._levels() if any(node.unknowns for node in nodes) else [0.0]
+            for t, u in product(self._times(nodes), levels):
+                slowest = np.fmin(slowest, _fall(equation, self._variables(x, t, u), z[:, None]))
+        with np.errstate(over="ignore"):
+            fallen = np.cumsum(slowest * np.diff(_DISTANCES, prepend=0), axis=1)
+        return np.asarray(np.append(_DISTANCES, np.inf)[(fallen < exponents[:, None]).sum(axis=1)])
+
+    def _levels(self) -> list[float]:
+        """Values that u may take: from 0 to those of the data, or to 1 if these are fluxes and sources."""
+        low = high = 0.0
+        for datum in self._values_given():
+            for t in self._times([datum.node]):
+                values = np.nan_to_num(evaluate(datum.node, self._variables(self._x, t, 0.0)))
+                low, high = min(low, np.min(values)), max(high, np.max(values))
+        return np.unique([0, *np.linspace(low, high if high > low else 1, 4)]).tolist()
+
+    def _values_given(self) -> Iterator[Datum]:
+        for equation in self._statement.equations:
+            yield from equation.initial.values()
+            yield from (part.data for part in equation.boundary if part.fixed or part.transfer)
+            for reservoir in equation.reservoirs:
+                yield from (reservoir.initial, reservoir.feed)
+
+    def _times(self, nodes: Iterable[Node]) -> list[float]:
+        return (self._end * _TIMES).tolist() if any(node.in_time for node in nodes) else [0.0]
+
+    def _variables(self, x: Array, t: float, u: float) -> Variables:
+        unknowns = {UNKNOWN + name: np.float64(u) for name in self._statement.names}
+        return {"x": x, "y": np.zeros_like(x), "z": np.zeros_like(x), "t": np.float64(t), **unknowns}
+
+
+def _fall(equation: Equation, variables: Variables, z: ComplexArray) -> Array:
+    """Re κ, as (z, places). It is NaN where a coefficient is undefined.
+
+    A symbol that is too small only lengthens the reach. So simple lower bounds stand for some.
+    """
+
+    def values(regions: Mapping[Name, Datum]) -> Array:
+        """An interval has no regions of its own, and those by condition are within the default."""
+        return np.asarray(evaluate(regions[DEFAULT].node, variables) if DEFAULT in regions else 0.0)
+
+    z = z + (equation.decay.node.constant or 0)
+    with np.errstate(all="ignore"):
+        rate = values(equation.reaction) + 0 * z
+        for term in equation.storage:
+            if term.kind in STORE_KINDS:  # first-order stores fill the slowest. Half of lognormal ones do
+                symbol = z / (1 + z / values(term.rate)) / (2 if term.spread else 1)
+            else:  # for a range of orders, the mean of z^α is at least its value at the middle order
+                order, tempering = values(term.order), values(term.tempering)
+                if term.lowest_order:
+                    order = (order + values({DEFAULT: term.lowest_order})) / 2
+                symbol = np.asarray((z + tempering) ** order - tempering**order, dtype=complex)
+            rate = rate + values(term.capacity) * symbol
+        D = abs(values({name: matrix[0][0] for name, matrix in equation.diffusivity.items()}))
+        v = values({name: vector[0] for name, vector in equation.velocity.items()})
+        root = np.sqrt(v**2 + 4 * D * rate)
+        # Two forms of the same root, each without cancellation. With neither D nor v, nothing moves.
+        return np.asarray(np.where(v > 0, 2 * rate / (root + v), (root - v) / (2 * D)).real.clip(min=0))
