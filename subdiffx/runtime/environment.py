@@ -6,6 +6,7 @@ import shutil
 import sys
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from types import TracebackType
 from typing import Any
 
@@ -52,25 +53,31 @@ def load_dolfinx() -> None:
         sys.excepthook = abort
 
 
+def ready_made_mpich() -> bool:
+    """Whether MPI is the MPICH of the wheel or of conda-forge, whose "external" builds stand for a site's."""
+    records = Path(sys.prefix, "conda-meta").glob("mpich-[0-9]*.json")
+    return bool(find_spec("dolfinx_solver")) or any("external" not in record.name for record in records)
+
+
 def launcher_mismatch() -> str | None:
-    """Why MPI cannot even start, if that is known: the MPICH of the wheel aborts under PMIx.
+    """Why MPI cannot even start, if that is known: a ready-made MPICH aborts under PMIx.
 
     Open MPI's launcher speaks PMIx, and so does Slurm's with --mpi=pmix. A user who has told MPICH
     which interface to speak is left to it.
     """
     if _PMIX - os.environ.keys() or "MPIR_CVAR_PMI_VERSION" in os.environ:
         return None
-    if "mpi4py.MPI" in sys.modules or not find_spec("dolfinx_solver"):  # MPI has started, or is another
+    if "mpi4py.MPI" in sys.modules or not ready_made_mpich():  # MPI has started, or is another
         return None
     if "PMI_SIZE" in os.environ:
         return (
-            "MPICH's launcher started this within a job step of PMIx, and the DOLFINx wheel cannot tell "
+            "MPICH's launcher started this within a job step of PMIx, and this DOLFINx cannot tell "
             "which to follow. Set MPIR_CVAR_PMI_VERSION=1."
         )
     if "OMPI_COMM_WORLD_SIZE" in os.environ:
-        return f"Open MPI's launcher started this, but the DOLFINx wheel needs MPICH's. Use {launcher()}."
+        return f"Open MPI's launcher started this, but this DOLFINx needs MPICH's. Use {launcher()}."
     return (
-        "a launcher that speaks PMIx started this, but the DOLFINx wheel needs MPICH's. "
+        "a launcher that speaks PMIx started this, but this DOLFINx needs MPICH's. "
         f"Use srun --mpi=pmi2, or {launcher()}."
     )
 

@@ -7,19 +7,20 @@ import signal
 import subprocess
 import sys
 import time
-from importlib.util import find_spec
 
 import pytest
 from cases import LINE, summary, written
 from launch import ROOT, finish, start
 
 from subdiffx.runtime import process
+from subdiffx.runtime.environment import ready_made_mpich
 
 OPEN_MPI = shutil.which("orterun") or shutil.which("mpirun.openmpi")
 LAUNCH = [OPEN_MPI, "--allow-run-as-root", "--oversubscribe", "--timeout", "120", "-n"]
 STEPPED = LINE.replace("[mesh]", 'source = "cos(x*t)"\n[mesh]').replace("steps = 10", "steps = 10000")
 (SLURM,) = re.findall(r"```bash\n(.*?)```", (ROOT / "docs/clusters.md").read_text(encoding="utf-8"), re.S)
 needs_open_mpi = pytest.mark.skipif(not OPEN_MPI, reason="Open MPI's launcher is not installed")
+needs_mpich = pytest.mark.skipif(not ready_made_mpich(), reason="this MPI may speak PMIx")
 
 
 def wait_for(path, job):
@@ -33,7 +34,8 @@ def test_open_mpi_stops_a_run_with_a_checkpoint_and_logs_plain_text(tmp_path):
     # Without these variables, a rank of any MPI library starts on its own.
     alone = ["sh", "-c", 'unset $(env | grep -o "^PMIX_[A-Za-z0-9_]*"); exec "$@"', "sh"]
     arguments = ["-m", "subdiffx", "run", written(tmp_path, STEPPED.replace("10000", "200000"))]
-    job = start(arguments, env={"TERM": "xterm"}, within=[*LAUNCH, "1", *(alone if _wheel() else [])])
+    within = [*LAUNCH, "1", *(alone if ready_made_mpich() else [])]
+    job = start(arguments, env={"TERM": "xterm"}, within=within)
     wait_for(tmp_path / "case-results/solution.xdmf", job)
     time.sleep(0.2)
     job.send_signal(signal.SIGUSR2)
@@ -44,20 +46,16 @@ def test_open_mpi_stops_a_run_with_a_checkpoint_and_logs_plain_text(tmp_path):
     assert "\x1b" not in done.stdout + done.stderr
 
 
-def _wheel():
-    return find_spec("dolfinx_solver") is not None
-
-
 @needs_open_mpi
-@pytest.mark.skipif(not _wheel(), reason="only the binary wheel is known to need MPICH")
-def test_open_mpi_is_refused_before_the_wheel_can_crash(tmp_path):
+@needs_mpich
+def test_open_mpi_is_refused_before_mpich_can_crash(tmp_path):
     done = finish(start(["-m", "subdiffx", "run", written(tmp_path)], within=[*LAUNCH, "2"]))
     assert (done.returncode, done.stderr.count("error: ")) == (2, 1)
     assert "needs MPICH's" in done.stderr
 
 
-@pytest.mark.skipif(not _wheel(), reason="only the binary wheel is known to need MPICH")
-def test_pmix_is_refused_before_the_wheel_can_crash():
+@needs_mpich
+def test_pmix_is_refused_before_mpich_can_crash():
     pmix, command = {"PMIX_NAMESPACE": "slurm.pmix.7.0", "PMIX_RANK": "0"}, ["-m", "subdiffx", "--version"]
     done = finish(start(command, env=pmix))
     assert done.returncode == 2
