@@ -67,10 +67,11 @@ class Discrete:
         self.integrals = integrals = cache.get(
             "integrals", (integrands, end), lambda: Integrals(space, report.integrals, statement.names, end)
         )
+        reservoirs = [reservoir.name for equation in self.equations for reservoir in equation.reservoirs]
         self.functionals = cache.get(
             "functionals",
             (integrals, conditions),
-            lambda: Functionals.of(self.spaces, watched, regions, integrals.rows, cache.notes),
+            lambda: Functionals.of(self.spaces, watched, regions, integrals.rows, cache.notes, reservoirs),
         )
 
     def departure(self) -> str | None:

@@ -4,9 +4,6 @@ from subdiffx.problem.statement import Statement
 from subdiffx.runtime.errors import InputError
 
 _PENDING = {
-    # Reservoirs.
-    #
-    "reservoirs": lambda equation: equation.reservoirs,
     #
     # Layers.
     "partition": lambda equation: equation.partition,

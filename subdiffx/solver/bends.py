@@ -24,7 +24,8 @@ _SUSPECT = 0.25  # of the allowed miss. Curvature that is judged from the rows a
 _MANY, _COARSER = 200, 6  # of more candidates, one in six is read first: that is five between two rows
 _APART = 1e-4  # relative: a time this near to a row is that row
 # What the field suggests for a series. Both are empirical: see test_bends.py.
-_OF_FIELD = {"mass": 0.5, "probe": 0.5, "mean": 0.5, "flux": 0.05}  # of its present range in space
+# These are shares of its present range in space.
+_OF_FIELD = {"mass": 0.5, "probe": 0.5, "mean": 0.5, "level": 0.5, "flux": 0.05}
 _FADED = 1e-4  # of its widest range, under which the present one is mostly the error in time
 _ROUNDING = 1e-8  # of the field's size: a narrower range is noise
 

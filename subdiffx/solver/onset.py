@@ -44,9 +44,10 @@ def with_infinite_fluxes(discrete: Discrete, start: Batch, end: float) -> list[R
 def _largest_steps(space: Space, equation: Equation, facets: Indices, end: float) -> Array:
     """How far the boundary values at the facets' nodes lie above the initial data, and how far below."""
     regions = list(space.regions(key_of(equation.initial), equation.initial))
-    largest = np.zeros(2)
+    largest, levels = np.zeros(2), {reservoir.name: reservoir.initial for reservoir in equation.reservoirs}
     with agreed(space.comm):
         for part in (part for part in equation.boundary if part.fixed):
+            value = (levels[part.reservoir] if part.reservoir else part.data).node
             for patch in space.on_nodes(np.intersect1d(facets, space.facets[part.name])).patches():
                 before = np.zeros(patch.weights.shape)
                 for initial, cells in regions:
@@ -54,7 +55,7 @@ def _largest_steps(space: Space, equation: Equation, facets: Indices, end: float
                         before[inside] = evaluate(initial.node, patch.rows(inside).variables(t=0.0))
                 with np.errstate(invalid="ignore"):  # the data may be undefined on the boundary itself
                     steps, soon = (
-                        evaluate(part.data.node, patch.variables(t=share * end)) - before
+                        evaluate(value, patch.variables(t=share * end)) - before
                         for share in (_AT_ONCE, _SOON)
                     )
                     steps = np.where(abs(steps - soon) < abs(soon) / 2, steps, 0)

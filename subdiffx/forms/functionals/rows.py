@@ -17,6 +17,8 @@ from subdiffx.problem.regions import named
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import refusal
 
+OF_RESERVOIRS: tuple[SeriesKind, ...] = ("level", "withdrawn")
+
 
 class Functionals:
     """The series of one species that are linear functionals of u, and the facets of each flux.
@@ -24,15 +26,21 @@ class Functionals:
     Attributes:
         rows: As (functionals, owned nodes). A row times u, summed over the ranks, is the value.
         names: The kind and the part of each row, as in `SeriesColumn`. The part of an "integral" is
-            the place of its row among `Integrals.rows`.
+            the place of its row among `Integrals.rows`. The rows of the `reservoirs` are 0: the engines
+            fill in their series.
     """
 
-    def __init__(self, space: Space, rows: sparse.csr_array, observed: Observed) -> None:
-        self._space, self.rows = space, rows
+    def __init__(
+        self, space: Space, rows: sparse.csr_array, observed: Observed, reservoirs: Sequence[str] = ()
+    ) -> None:
+        self._space = space
         self.names: list[tuple[SeriesKind, Name | None]] = [("mass", None)]
         self.names += [("probe", name) for name in observed.probes]
         self.names += [("mean", name) for name in observed.means]
         self.names += [("integral", place) for place in range(rows.shape[0] - len(self.names))]
+        self.names += [(kind, name) for name in reservoirs for kind in OF_RESERVOIRS]
+        empty = sparse.csr_array((len(self.names) - rows.shape[0], rows.shape[1]))
+        self.rows = sparse.vstack([rows, empty], format="csr") if reservoirs else rows
         facets = [_facets(space, name) for name in observed.fluxes]
         self.flux_facets = [some[:0] if _is_inner(space, some) else some for some in facets]
 
@@ -44,6 +52,7 @@ class Functionals:
         regions: Mapping[str, Datum],
         integrals: Array,
         notes: list[str],
+        reservoirs: Sequence[str] = (),
     ) -> list["Functionals"]:
         """Those of each species, which all have the same rows. Collective."""
         space = spaces[0]
@@ -51,7 +60,7 @@ class Functionals:
         volume, probes = space.on_cells().vector(lambda patch: 1.0), located(space, points, notes)
         dense = np.vstack([*(_mean(space, name, regions) for name in observed.means), integrals])
         rows = sparse.vstack([sparse.csr_array(volume[None]), probes, sparse.csr_array(dense)], format="csr")
-        return [cls(each, rows, observed) for each in spaces]
+        return [cls(each, rows, observed, reservoirs) for each in spaces]
 
     def place(self, kind: SeriesKind, part: Name | None = None) -> int:
         """That of a functional among the `rows`, and so among the columns of `Readings.functionals`."""

@@ -30,6 +30,8 @@ _ROUNDING = 1e-14  # a row's sum that is this small beside its diagonal is zero
 
 def without_matrices(form: WeakForm) -> str | None:
     """Why a weak form that has passed `not_linear` still is no `LinearModel`."""
+    if form.reservoirs:
+        return f"{form.reservoirs[0].term.key} adds a reservoir"
     for store in form.stores:
         if not isinstance(store, NodalStore):
             return f"{store.order.datum.key} takes too many values"

@@ -18,6 +18,8 @@ g = (D∇u − v u)·n is the whole inward flux. On each part of the boundary it
     k (ambient − u)     for a transfer,
     −(v·n) u            for an outflow, where nothing diffuses.
 
+A reservoir's level is one more unknown, in the place of an ambient or of a value: see `reservoirs`.
+
 Nodes with a value keep their rows. What the equation leaves over in them is the flux there: see `fluxes`.
 
 Whatever has no unknown in it is the load (`applied`), and the rest is F, a list of integrals
@@ -29,8 +31,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subdiffx.expressions.tree import JUMPS, SWITCHES, ZERO, Node, apply
+from subdiffx.expressions.tree import JUMPS, SWITCHES, ZERO, Node, apply, unknown
 from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.functionals.rows import OF_RESERVOIRS
 from subdiffx.forms.general.analysis import does_with_u, known_parts, split
 from subdiffx.forms.general.applied import AppliedLoads
 from subdiffx.forms.general.assembly import Assembler
@@ -41,7 +44,8 @@ from subdiffx.forms.general.integrals import Integral, LinearIntegral
 from subdiffx.forms.general.invariant import InvariantRanges
 from subdiffx.forms.general.leaves import along_normal, merged
 from subdiffx.forms.general.peclet import Peclet
-from subdiffx.forms.general.storage import NodalStore, Start, Store, coefficients, stores
+from subdiffx.forms.general.reservoirs import ReservoirForm, Ties, level_name, shares_of, with_known_levels
+from subdiffx.forms.general.storage import NodalStore, Start, Store, coefficients, inflow_kernel, stores
 from subdiffx.forms.loads import by_fluxes, terms
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.requirements import require_fitting
@@ -66,6 +70,7 @@ class SpeciesForm:
 
     Attributes:
         forces: The integrals that add up to F.
+        films: For each reservoir, the integrals of the flux through its films.
         loads: The load, with the boundary values and the initial data.
         diffusivity: A scalar, or a matrix row by row, with all regions in one expression.
         velocity: An entry for each coordinate, or none.
@@ -76,6 +81,7 @@ class SpeciesForm:
     ) -> None:
         self.space, self.equation, self._builder, self._fluxes = space, equation, builder, fluxes
         self._conditions = form.conditions
+        self.films: dict[str, list[Integral]] = {reservoir.name: [] for reservoir in equation.reservoirs}
         self.diffusivity, self.velocity = (
             [replace(entry, node=builder.extension.coefficient(entry.node)) for entry in entries]
             for entries in (_diffusivity(space, equation), _velocity(space, equation))
@@ -108,6 +114,9 @@ class SpeciesForm:
             rule = space.on_facets(space.facets[part.name])
             placed += [(datum, rule) for datum in (part.data, part.transfer) if datum and datum.node.in_time]
         placed += [(p.rate, space.on_point(p.key, p.at)) for p in equation.points if p.rate.node.unknowns]
+        for reservoir in equation.reservoirs:
+            given = reservoir.rate, reservoir.flow, reservoir.feed
+            placed += [(datum, space.on_cells()) for datum in given if datum.node.in_time]
         driving = {term.datum.key for term in self.loads.terms}
         for datum, rule in placed:
             _, linear, rest = split(datum.node)
@@ -130,7 +139,7 @@ class SpeciesForm:
             return part
         facets = self.space.facets[part.name]
         datum = part.data  # the one that messages name
-        inward = part.data.node  # g
+        inward = unknown(level_name(part.reservoir)) if part.reservoir else part.data.node  # g
         if part.transfer:
             self._conditions.on_transfer(part.transfer, self.space.on_facets(facets))
             gained = apply("mul", part.transfer.node, inward) if inward != ZERO else ZERO
@@ -146,6 +155,8 @@ class SpeciesForm:
         if inward.unknowns:
             for crosses, some in by_fluxes(self.space, facets, self._fluxes):
                 self._add(datum, apply("neg", inward), self.space.on_facets(some), crosses)
+        if part.reservoir:
+            self.films[part.reservoir] += self._builder.pointwise(datum, inward, self.space.on_facets(facets))
         return replace(part, data=_known(part.data, inward), transfer=None)
 
     def _point(self, point: PointTerm) -> PointTerm:
@@ -159,7 +170,9 @@ class WeakForm:
     """The weak forms of all species, up to the time `end`. Building it checks all input. Collective.
 
     Attributes:
-        fixed: The nodes with a value, as (species, owned nodes).
+        names: Those of the rows of unknowns: the species, and then the levels of the `reservoirs`.
+        fixed: The nodes with a value, as (rows, owned nodes). The `ties` say which follow a level.
+        forces: The integrals that add up to F in each row.
         stores: The Wₖ of all species. Each knows its `row`, the index of its species.
         flows: The cell Péclet number of each species that has a velocity.
         contrast: The greatest ratio between two cells of any species' diffusivity.
@@ -177,14 +190,16 @@ class WeakForm:
 
     def __init__(self, discrete: Discrete, end: float) -> None:
         equations = discrete.equations
-        self.end, self.comm, self.names = end, discrete.comm, discrete.statement.names
+        levels = [level_name(reservoir.name) for equation in equations for reservoir in equation.reservoirs]
+        self.end, self.comm, self.names = end, discrete.comm, [*discrete.statement.names, *levels]
         self.assembler = assembler = discrete.cache.get("assembler", None, lambda: Assembler(discrete.space))
         self.layout, self.cache = assembler.layout, discrete.cache
-        self.fixed = np.array([space.fixed for space in discrete.spaces])
+        self.fixed = np.ones((len(self.names), self.layout.size), dtype=bool)
+        self.fixed[: len(equations)] = [space.fixed for space in discrete.spaces]
         self.ranges: InvariantRanges | None = None
         self.extension = Extension({})
         if any(map(_may_change_its_rates, equations)):
-            self.ranges = InvariantRanges(discrete.spaces, list(equations), end)
+            self.ranges = InvariantRanges(discrete.spaces, list(map(with_known_levels, equations)), end)
             self.extension = Extension.of(self.ranges, list(equations))
         self.conditions = WellPosedness(assembler, end, self.extension)
         for datum, rule in self.ranges.sampled if self.ranges and any(self.extension.edges.values()) else ():
@@ -205,7 +220,10 @@ class WeakForm:
             self.contrast = max(self.contrast, builder.contrast)
             if balance.velocity:
                 self.flows.append(Peclet(assembler, row, balance.velocity, balance.diffusivity))
-        integrals = [integral for balance in self.species for integral in balance.forces]
+        self.reservoirs = self._reservoirs(discrete)
+        self.ties = Ties(self.layout, len(equations), self.reservoirs)
+        self.forces = [*(one.forces for one in self.species), *(one.films for one in self.reservoirs)]
+        integrals = [integral for forces in self.forces for integral in forces]
         integrals += [i for store in self.stores if isinstance(store, NodalStore) for i in store.amount]
         integrands = [item.integrand for item in integrals if not isinstance(item, LinearIntegral)]
         integrands += [store.content for store in self.stores if not isinstance(store, NodalStore)]
@@ -216,10 +234,21 @@ class WeakForm:
         data = [datum for equation in equations for datum in equation.data()]
         self.jumping = list(dict.fromkeys(datum.key for datum in data if does_with_u(datum.node, JUMPS)))
         self.rough = self.steep or any(does_with_u(datum.node, SWITCHES) for datum in data)
-        self.bounded = self.may_regrow = np.zeros(len(equations), dtype=bool)
+        self.bounded = self.may_regrow = np.zeros(len(self.names), dtype=bool)
         if self.ranges:
-            self.bounded = np.isfinite(self.ranges.limits).all(axis=1)
-            self.may_regrow = self.ranges.may_regrow()
+            self.bounded = np.isfinite(self.ranges.limits).all(axis=1)[self.ties.owners]
+            self.may_regrow = self.ranges.may_regrow()[self.ties.owners]
+
+    def _reservoirs(self, discrete: Discrete) -> list[ReservoirForm]:
+        found = []
+        for species, balance in enumerate(self.species):
+            equation, functionals = balance.equation, discrete.functionals[species]
+            for term in equation.reservoirs:
+                row, films = self.names.index(level_name(term.name)), balance.films[term.name]
+                kernel, shares = inflow_kernel(equation), shares_of(balance.space, equation, term.name)
+                places = [functionals.place(kind, term.name) for kind in OF_RESERVOIRS]
+                found.append(ReservoirForm(term, species, row, kernel, films, shares, places))
+        return found
 
 
 def _may_change_its_rates(equation: Equation) -> bool:

@@ -27,7 +27,7 @@ _SAFETY = 1.15  # on the estimate. Empirical: test_the_true_error_is_within_the_
 _LIKE_ITS_ERROR = 1.2  # a series of at most so many times the difference cannot be told from zero
 _LARGEST = 1e3  # of a relative error, so that summary.json holds no infinity
 _TINY = 1e-300
-_OFFSET_KINDS = ("mass", "probe", "mean")  # the series that an offset in u shifts by a constant
+_OFFSET_KINDS = ("mass", "probe", "mean", "level")  # the series that an offset in u shifts by a constant
 
 
 class SpaceEstimate:
@@ -205,7 +205,8 @@ class SpaceEstimate:
         length = float(np.ptp(space.domain._bounds, axis=1).max())
         flux = diffusivity * mean * volume / length**2
         inflow = flux * self._end ** (found.discrete.equations[species].order or 1)
-        return {"mass": mean * volume, "probe": height, "mean": height, "flux": flux, "inflow": inflow}
+        values = dict.fromkeys(("probe", "mean", "level"), height)
+        return values | {"mass": mean * volume, "flux": flux, "inflow": inflow, "withdrawn": 0.0}
 
     def _typical_integral(self, name: str, heights: Array, volume: float) -> float:
         """The integral of the integrand's magnitude, by the midpoint rule."""

@@ -28,6 +28,7 @@ from subdiffx.forms.general.storage import NodalStore, PointStore
 from subdiffx.forms.quadrature import Patch
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import agreed
+from subdiffx.solver.collocated.reservoirs import ReservoirDerivative
 from subdiffx.solver.collocated.stages.system import Coupling
 from subdiffx.solver.temporal.memory import ExponentialSum, KernelHistory
 from subdiffx.solver.temporal.radau import Lagrange, Radau
@@ -209,4 +210,4 @@ class PointDerivative:
         return rows.reshape(len(rows), self._cells, self._points)
 
 
-type Derivative = NodalDerivative | PointDerivative
+type Derivative = NodalDerivative | PointDerivative | ReservoirDerivative

@@ -102,10 +102,12 @@ class Collocated:
     def batches(self, rows: Array | None = None) -> Iterator[Batch]:
         rows, initial = self._rows if rows is None else rows, self._shared.initial
         self._rows, self._watched = np.union1d(self._rows, rows), np.union1d(self._watched, rows)
+        species = len(self._form.species)
         if self._reported < 0:
             self._reported = 0.0
             if rows[0] == 0:
-                yield Batch(0, 0.0, rows[:1], self._march.readouts[0].initial(initial), lambda t: initial)
+                readings = self._march.readouts[0].initial(initial)
+                yield Batch(0, 0.0, rows[:1], readings, lambda t: initial[:species])
         while self._reported < self._end:
             with self._timed("stepping"), one_thread():
                 step = self._next()
@@ -115,7 +117,7 @@ class Collocated:
             self._reported, count = step.span.stop, len(self._march.times) - 1
             if self._reported == self._end and self._checked:
                 self._checks.conclude(self._march.scales)
-            fields = partial(_fields, step)
+            fields = partial(_fields, step, species)
             yield Batch(count, self._reported, times, readings, fields, readout.between_rows, knots)
 
     def state(self) -> EngineState:
@@ -208,10 +210,12 @@ class Collocated:
     def _prepare(self, tolerances: Tolerances) -> Tolerances:
         """Make what all passes share. Returns the tolerances that suit its linear solver."""
         form, tdim = self._form, self._discrete.space.tdim
-        mass, norms = mass_of(self._discrete), Norms(form.layout, form.assembler.mass)
+        mass, norms = mass_of(self._discrete), Norms(form.layout, form.assembler.mass, form.ties.owners)
         initial = np.array([mass.project(species.loads.initial) for species in form.species])
+        levels = np.outer([reservoir.initial for reservoir in form.reservoirs], np.ones(form.layout.size))
+        initial = np.vstack([initial, levels])
         solver = stage_solver(form, norms, tolerances.degree, tdim, self._options)
-        growth = Growth(tdim, self._options)
+        growth = Growth(tdim, self._options, form.ties)
         self._shared = Discretisation(
             self._discrete, form, self._fluxes, self._timeline, Features(form), norms, solver, growth, initial
         )
@@ -310,8 +314,8 @@ class Collocated:
         return times[slice(*np.searchsorted(times, [self._reported, step.span.stop], side="right"))]
 
 
-def _fields(step: Step, t: float) -> Array:
-    return np.asarray(step.at(np.array([t]))[0])
+def _fields(step: Step, species: int, t: float) -> Array:
+    return np.asarray(step.at(np.array([t]))[0, :species])
 
 
 def _after(times: Array, t: float) -> float:

@@ -50,9 +50,12 @@ class StageEquations:
 
     def __init__(self, form: WeakForm, derivatives: list[Derivative]) -> None:
         self.form, self.derivatives = form, derivatives
-        self._forces = [Linearisation(species.forces) for species in form.species]
+        self._forces = [Linearisation(forces) for forces in form.forces]
         # The species with no boundary value. Nothing but their rates and their walls changes their totals.
-        self._sealed = [k for k, held in enumerate(form.fixed) if not form.comm.allreduce(bool(held.any()))]
+        # Their reservoirs count with them.
+        held = form.ties.held(form.fixed)[: len(form.species)]
+        sealed = [k for k, nodes in enumerate(held) if not form.comm.allreduce(bool(nodes.any()))]
+        self._sealed = {row: sealed.index(k) for row, k in enumerate(form.ties.owners) if k in sealed}
 
     def begin(self, h: float, times: Array) -> None:
         self.form.conditions.before(times)
@@ -61,16 +64,21 @@ class StageEquations:
         self.times, self.loads = times, [species.loads.at(times) for species in self.form.species]
 
     def impose_values(self, stages: Array) -> None:
-        """Put the boundary values into the stages."""
-        for k, held in enumerate(self.form.fixed):
-            stages[:, k, held] = self.loads[k].values[:, held]
+        """Put the boundary values into the stages, with the levels that those have for the reservoirs."""
+        form = self.form
+        for k, given in enumerate(self.loads):
+            stages[:, k, form.fixed[k]] = given.values[:, form.fixed[k]]
+        if form.reservoirs:
+            levels = form.ties.levels(stages)
+            stages[:, len(form.species) :] = 0
+            stages += form.ties.fields(levels)
 
     def residual(self, at: StageValues, past: "StageEquations | None" = None) -> Residual:
         """After the `past` of another solution, if one is given."""
         form = self.form
         local, totals = np.zeros(at.values.shape), np.zeros(at.values.shape[:2])
-        for k, species in enumerate(form.species):
-            for force in species.forces:
+        for k, forces in enumerate(form.forces):
+            for force in forces:
                 part = force.values(at)
                 local[:, k] += part
                 if self._sealed and not force.balanced:

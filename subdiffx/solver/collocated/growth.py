@@ -15,9 +15,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subdiffx.forms.general.reservoirs import Ties
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import greatest, summed
 from subdiffx.solver.algebra.petsc_options import OptionValue
+from subdiffx.solver.collocated.stages.border import sealed_off
 from subdiffx.solver.collocated.stages.single import SingleStage
 from subdiffx.solver.collocated.stages.system import StageSystem
 
@@ -45,13 +47,14 @@ class _Computed:
 class Growth:
     """All collective."""
 
-    def __init__(self, tdim: int, options: Mapping[str, OptionValue]) -> None:
-        self._tdim, self._options = tdim, options
+    def __init__(self, tdim: int, options: Mapping[str, OptionValue], ties: Ties) -> None:
+        self._tdim, self._options, self._ties = tdim, options, ties
         self._single: SingleStage | None = None
         self._computed, self._held_back = _Computed(), 0
 
     def excess(self, system: StageSystem, h: float, order: float) -> float:
         """How many times too long a step with this Jacobian is, at its least stable stage."""
+        system = sealed_off(system, self._ties)
         bounds, known = node_rates(system), self._computed
         bound = float(bounds.max())
         at_most = min(bound, _MOST_SHORTENING**order) ** (1 / order) / _MOST_GROWTH

@@ -8,10 +8,14 @@ from subdiffx.runtime.parallel import greatest, summed
 
 
 class Norms:
-    """Of arrays shaped (rows, species, owned nodes). All collective."""
+    """Of arrays shaped (rows, species, owned nodes). All collective.
 
-    def __init__(self, layout: NodeLayout, mass: LocalMatrix) -> None:
-        self._layout, self._mass = layout, mass
+    The norm of a reservoir's row is at least that of its species, which `owners` gives for each row. Like a
+    probe, a level cannot be more accurate than the field beside it, however small it is.
+    """
+
+    def __init__(self, layout: NodeLayout, mass: LocalMatrix, owners: list[int]) -> None:
+        self._layout, self._mass, self._owners = layout, mass, owners
         weights = layout.owned(mass.diagonal[None])[0]
         total, self._volume = summed(layout.comm, np.array([weights.sum(), mass.column_sums.sum()]))
         self._weights = weights / total
@@ -19,7 +23,7 @@ class Norms:
     def __call__(self, x: Array) -> Array:
         """The largest over the rows, by a lumped mass matrix. That is within a small factor of L²."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.sqrt(summed(self._layout.comm, (x * x) @ self._weights).max(axis=0))
+            return self._roots(summed(self._layout.comm, (x * x) @ self._weights).max(axis=0))
 
     def largest(self, x: Array) -> Array:
         """The largest value at any node."""
@@ -31,4 +35,9 @@ class Norms:
             combinations, x = np.eye(len(combinations)), np.tensordot(combinations, x, 1)
         local = self._layout.ghosted(x).swapaxes(0, 1)
         products = summed(self._layout.comm, np.array([rows @ self._mass(rows).T for rows in local]))
-        return np.sqrt(abs(np.einsum("ci,kij,cj->ck", combinations, products, combinations)) / self._volume)
+        return self._roots(
+            abs(np.einsum("ci,kij,cj->ck", combinations, products, combinations)) / self._volume
+        )
+
+    def _roots(self, squares: Array) -> Array:
+        return np.sqrt(np.maximum(squares, squares[..., self._owners]))

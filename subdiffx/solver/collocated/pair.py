@@ -50,7 +50,7 @@ class Purpose(Enum):
 
 @dataclass(frozen=True)
 class Discretisation:
-    """What all passes share. `initial` is the solution at t = 0, as (species, owned nodes)."""
+    """What all passes share. `initial` is the solution at t = 0, as (rows of the weak form, owned nodes)."""
 
     discrete: Discrete
     form: WeakForm

@@ -8,6 +8,7 @@ from subdiffx.expressions.kernels import PowerLaw
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.general.builder import TermBuilder
 from subdiffx.forms.general.fluxes import Fluxes
+from subdiffx.forms.general.integrals import StageValues
 from subdiffx.forms.general.storage import inflow_kernel
 from subdiffx.forms.general.weak_form import WeakForm
 from subdiffx.runtime.arrays import Array
@@ -49,12 +50,12 @@ class StepReadout:
         self.inflows = [KernelHistory(rule, each, np.zeros(self._count)) for each in sums]
 
     def initial(self, values: Array) -> list[Readings]:
-        return [Readings.at_start(found, self._count) for found in self._functionals(values[None])]
+        return [Readings.at_start(found, self._count) for found in self._functionals(values[None], None)]
 
     def follow(self) -> None:
         """Take in the step that the solution has solved last."""
         self._step, solved = self._solution.step, self._solution.solved
-        self._at_nodes = self._functionals(self._step.values)
+        self._at_nodes = self._functionals(self._step.values, solved.at)
         self._flows: list[tuple[Array, Array]] = []  # the fluxes at the stages, the inflows at the nodes
         if not self._count:
             return
@@ -91,5 +92,10 @@ class StepReadout:
         unknown = (span.fresh & (times < span.stop))[:, None]
         return [replace(one, fluxes=np.where(unknown, np.nan, one.fluxes)) for one in self.at(times)]
 
-    def _functionals(self, values: Array) -> list[Array]:
-        return [summed(self._form.comm, (rows @ values[:, k].T).T) for k, rows in enumerate(self._rows)]
+    def _functionals(self, values: Array, stages: StageValues | None) -> list[Array]:
+        """At t = 0, or at the start of a step and at its `stages`."""
+        found = [summed(self._form.comm, (rows @ values[:, k].T).T) for k, rows in enumerate(self._rows)]
+        for reservoir, derivative in zip(self._form.reservoirs, self._solution.reservoirs, strict=True):
+            series = derivative.series(stages) if stages else (reservoir.initial, 0)
+            found[reservoir.species][:, reservoir.places] = series
+        return found

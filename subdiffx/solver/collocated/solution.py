@@ -12,6 +12,7 @@ from subdiffx.solver.collocated.derivatives import Derivative, NodalDerivative, 
 from subdiffx.solver.collocated.equations import StageEquations
 from subdiffx.solver.collocated.newton import Newton, Solved
 from subdiffx.solver.collocated.norms import Norms
+from subdiffx.solver.collocated.reservoirs import ReservoirDerivative
 from subdiffx.solver.collocated.scales import Accuracy
 from subdiffx.solver.collocated.stages.system import StageSolver, StageSystem
 from subdiffx.solver.collocated.step import Span, Step
@@ -45,7 +46,9 @@ class Collocation:
         follows: bool,
     ) -> None:
         self.rule, self.accuracy, self.value = rule, accuracy, initial
-        kernels = {each.kernel: ExponentialSum(rule, form.end, each.kernel, accuracy) for each in form.stores}
+        used = dict.fromkeys(each.kernel for each in form.stores)
+        used |= dict.fromkeys(each.kernel for each in form.reservoirs)
+        kernels = {kernel: ExponentialSum(rule, form.end, kernel, accuracy) for kernel in used}
         start = StageValues(form.names, np.zeros(1), form.layout.ghosted(initial[None]))
         self.derivatives: list[Derivative] = [
             NodalDerivative(store, form.assembler, rule, kernels[store.kernel])
@@ -53,6 +56,10 @@ class Collocation:
             else PointDerivative(store, form.assembler, rule, kernels[store.kernel], start)
             for store in form.stores
         ]
+        self.reservoirs = [
+            ReservoirDerivative(one, form, rule, kernels[one.kernel]) for one in form.reservoirs
+        ]
+        self.derivatives += self.reservoirs
         self.equations = StageEquations(form, self.derivatives)
         self._newton = Newton(self.equations, solver, norms, follows)
 

@@ -8,7 +8,7 @@ from subdiffx.expressions.branches import SAME_TIME
 from subdiffx.forms.general.weak_form import Changing, WeakForm
 from subdiffx.forms.loads import with_tables
 from subdiffx.inspection import Survey
-from subdiffx.inspection.landmarks import landmarks, smooth_times, switches_and_jumps
+from subdiffx.inspection.landmarks import landmarks, sample_times, smooth_times, switches_and_jumps
 from subdiffx.runtime.arrays import Array
 from subdiffx.solver.collocated.step import Span
 from subdiffx.solver.temporal.radau import radau
@@ -67,7 +67,8 @@ class DataTimeline:
         changing = [item for balance in form.species for item in balance.changing()]
         self._data = [_SurveyedDatum(item, form.end) for item in changing if item.node.in_time]
         surveys = [datum.survey for datum in self._data]
-        self.switches, self.jumps = switches_and_jumps(surveys)
+        self._samples = [sample_times(reservoir.term, form.end) for reservoir in form.reservoirs]
+        self.switches, self.jumps = switches_and_jumps(surveys, self._samples)
         self.has_moving_jump = any(survey.moving_jump for survey in surveys)
         self.singularity = max((survey.singularity() for survey in surveys), default=0.0)
         self.oscillatory = any(times.size > _TIMES_OF_OSCILLATION for times in smooth_times(surveys))
@@ -75,7 +76,7 @@ class DataTimeline:
     @cached_property
     def landmarks(self) -> Array:
         """Some times at which a series shows the data's jumps and pulses."""
-        return landmarks([datum.survey for datum in self._data])
+        return landmarks([datum.survey for datum in self._data], self._samples)
 
     def hide_in(self, span: Span, degree: int, rows: Array | None, tolerance: float) -> bool:
         """Whether a step of this degree would pass over a pulse that matters at `rows`, or at any time."""

@@ -32,7 +32,7 @@ class Vessel:
             sd.interval(cells=1), alpha, initial=initial, boundary={"default": sd.Flux()}, **data
         )
         self.form = form = WeakForm(Discrete(problem, 1), 10.0)
-        norms, start = Norms(form.layout, form.assembler.mass), np.full((1, 2), float(initial))
+        norms, start = Norms(form.layout, form.assembler.mass, [0]), np.full((1, 2), float(initial))
         solver = stage_solver(form, norms, 5, 1, {})
         self.basic, finer = (Collocation(form, radau(s), 1e-13, start, solver, norms, False) for s in (4, 5))
         self.defects = Defects(self.basic, finer, Features(form), solver, norms)

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.band import Band
+from subdiffx.solver.collocated.stages.border import LevelBorder, of_body
 from subdiffx.solver.collocated.stages.system import NoConvergence, StageSystem
 
 
@@ -24,14 +26,21 @@ class BandedSolver:
         return self.repeat(system, b)
 
     def repeat(self, system: StageSystem, b: Array) -> Array:
-        band, stages = self._band, len(b)
+        return np.asarray(self.solve_each(system, b[None])[0])
+
+    def solve_each(self, system: StageSystem, loads: Array) -> Array:
+        """For several right-hand sides, on a first axis."""
+        band, (count, stages) = self._band, loads.shape[:2]
         if system is not self._held:
             self._factorise(system, stages)
-        load = band.gathered(b)[..., band.order] * self._scales
-        x, _ = lapack.dgbtrs(self._factors, self._width, self._width, load.T.ravel(), self._pivots)
-        self.solves += 1
+        scaled = (band.gathered(loads)[..., band.order] * self._scales).transpose(0, 3, 2, 1)
+        x, _ = lapack.dgbtrs(
+            self._factors, self._width, self._width, scaled.reshape(count, -1).T, self._pivots
+        )
+        self.solves += count
         first, last = band.layout.index_map.local_range
-        return np.ascontiguousarray(x.reshape(band.size, -1, stages)[band.place[first:last]].T)
+        mine = x.T.reshape(scaled.shape)[:, band.place[first:last]]
+        return np.ascontiguousarray(mine.transpose(0, 3, 2, 1))
 
     def restart(self) -> None:
         self._held = None
@@ -65,3 +74,47 @@ class BandedSolver:
         self.factorizations += 1
         if info:
             raise NoConvergence("its Jacobian is singular")
+
+
+class BorderedSolver(BandedSolver):
+    """The same with reservoirs, whose levels are eliminated by the Schur complement of the band."""
+
+    def __init__(self, band: Band, fixed: Mask, border: LevelBorder) -> None:
+        super().__init__(band, fixed[: border.ties.species])
+        self._border = border
+        self._bordered: StageSystem | None = None
+
+    def repeat(self, system: StageSystem, b: Array) -> Array:
+        ties, stages = self._border.ties, len(b)
+        if system is not self._bordered:
+            self._eliminate(system, stages)
+        x = self.solve_each(self._body, b[None, :, : ties.species])[0]
+        rest = self._border.tested(b).ravel() - summed(ties.layout.comm, self._rows @ x.ravel())
+        levels, _ = lapack.dgetrs(*self._complement, rest * self._row_scales)
+        found = ties.fields(levels.reshape(stages, ties.count))
+        found[:, : ties.species] += x - np.tensordot(levels, self._responses, 1)
+        return found
+
+    def _eliminate(self, system: StageSystem, stages: int) -> None:
+        """The border's unknowns and equations are ordered as (stages, reservoirs)."""
+        ties, layout = self._border.ties, system.layout
+        size, self._bordered = stages * ties.count, None
+        columns, rows = np.zeros((2, stages, ties.count, stages, ties.species, layout.local))
+        corner = np.zeros((size, size))
+        for part in system.couplings:
+            images = self._border.images(part)
+            corner += np.kron(part.stages, images.corner)
+            if part.row < ties.species:
+                columns[..., part.row, :] += np.einsum("ij,rn->jrin", part.stages, images.columns)
+            if part.column < ties.species:
+                rows[..., part.column, :] += np.einsum("ij,rn->irjn", part.stages, images.rows)
+        shape = size, stages, ties.species, layout.size
+        self._body = of_body(system, ties.species)
+        self._responses = self.solve_each(self._body, layout.owned(columns).reshape(shape))
+        self._rows = layout.owned(rows).reshape(size, np.prod(shape[1:]))
+        complement = corner - summed(layout.comm, self._rows @ self._responses.reshape(self._rows.shape).T)
+        self._row_scales = 1 / np.maximum(abs(complement).max(axis=1), 1e-300)
+        *self._complement, info = lapack.dgetrf(self._row_scales[:, None] * complement)
+        if info:
+            raise NoConvergence("its Jacobian is singular")
+        self._bordered = system

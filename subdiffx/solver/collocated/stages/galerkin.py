@@ -6,6 +6,7 @@ is small, and later steps find most of what they need in it.
 """
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.petsc_options import OptionValue
 from subdiffx.solver.collocated.norms import Norms
 from subdiffx.solver.collocated.stages.basis import Projections, StageBasis, Tested
+from subdiffx.solver.collocated.stages.border import LevelBorder, of_body
 from subdiffx.solver.collocated.stages.single import SingleStage
 from subdiffx.solver.collocated.stages.system import NoConvergence, StageSystem
 
@@ -34,12 +36,18 @@ _PATIENCE = 6  # rounds of one solve after which a factorisation of the present 
 
 
 class GalerkinSolver:
-    """See `StageSolver`."""
+    """See `StageSolver`. Each species has a basis, and the levels of a `border` are coordinates too."""
 
     exact, shortfall = False, 0.0
 
     def __init__(
-        self, layout: NodeLayout, fixed: Mask, norms: Norms, tdim: int, options: Mapping[str, OptionValue]
+        self,
+        layout: NodeLayout,
+        fixed: Mask,
+        norms: Norms,
+        tdim: int,
+        options: Mapping[str, OptionValue],
+        border: LevelBorder | None = None,
     ) -> None:
         self._layout, self._free, self._norms, self._tdim, self._options = (
             layout,
@@ -48,6 +56,8 @@ class GalerkinSolver:
             tdim,
             options,
         )
+        self._border = border
+        fixed = fixed[: border.ties.species] if border else fixed
         most = _BASIS_BYTES // (8 * layout.index_map.size_global)
         most = max(min(most, _MOST_VECTORS) // len(fixed), _LEAST_VECTORS)
         self._bases = [StageBasis(layout, held, most) for held in fixed]
@@ -58,18 +68,19 @@ class GalerkinSolver:
         self._held = np.full(len(fixed), np.nan)
 
     def solve(self, system: StageSystem, b: Array, allowed: Array, relative: float) -> Array:
+        of_levels, body = self._of_levels(b), of_body(system, len(self._bases))
         b, self.shortfall = b * self._free, relative
-        shift, x, left = self._prepared(system), np.zeros(b.shape), b
+        shift, x, left = self._prepared(body), np.zeros(b.shape), b
         tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
         weights = self._free / np.maximum(abs(system.storing), 1e-300)
         for count in range(_MOST_ROUNDS):
-            coordinates = self._projected(system, tested)
+            coordinates = self._projected(system, tested, of_levels)
             if any(y.any() for y in coordinates):
                 local = self._lifted(coordinates)
                 x, left = local[..., : self._layout.size], self._layout.owned(system.on_local(local))
                 np.multiply(np.subtract(b, left, out=left), self._free, out=left)
             if count == _PATIENCE:
-                shift = self._prepared(system, renew=True)
+                shift = self._prepared(body, renew=True)
             sizes = self._norms(x)
             aim = np.maximum(np.maximum(allowed, max(relative, 1e-11) * sizes), 1e-300)
             # The time derivatives alone bound the error. The preconditioner gives a sharper estimate.
@@ -87,17 +98,18 @@ class GalerkinSolver:
                 break
             if not np.isfinite(news).all() and self._layout.comm.size == 1:
                 raise NoConvergence("a linear solve gave no finite result")
-            self._enrich(system, news, coordinates, int(np.clip(np.log10(max(excess, 1)) + 0.5, 1, 4)))
+            self._enrich(body, news, coordinates, int(np.clip(np.log10(max(excess, 1)) + 0.5, 1, 4)))
         else:
             raise NoConvergence("its linear solves do not converge")
-        for basis, y in zip(self._bases, coordinates, strict=True):
+        for basis, y in zip(self._bases, coordinates[:-1], strict=True):
             basis.remember(y)
         return np.ascontiguousarray(x)
 
     def repeat(self, system: StageSystem, b: Array) -> Array:
         self.shortfall = 0.0
         tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
-        return np.ascontiguousarray(self._lifted(self._projected(system, tested))[..., : self._layout.size])
+        coordinates = self._projected(system, tested, self._of_levels(b))
+        return np.ascontiguousarray(self._lifted(coordinates)[..., : self._layout.size])
 
     def restart(self) -> None:
         """Multigrid keeps the levels of its first matrix, and those of long steps fail on short ones."""
@@ -136,10 +148,17 @@ class GalerkinSolver:
             self._single.update(system, shift)
         return float((sizes / self._held).min())
 
+    def _of_levels(self, b: Array) -> Array:
+        """The right-hand sides of the reservoirs' equations."""
+        return self._border.tested(b) if self._border else np.zeros((len(b), 0))
+
     def _lifted(self, coordinates: list[Array]) -> Array:
-        local = np.empty((len(coordinates[0]), len(self._bases), self._layout.local))
+        local = np.empty((len(coordinates[0]), len(self._free), self._layout.local))
         for k, basis in enumerate(self._bases):
             np.matmul(coordinates[k], basis.rows, out=local[:, k])
+        if self._border:
+            local[:, len(self._bases) :] = 0
+            local += np.tensordot(coordinates[-1], self._border.local, 1)
         return local
 
     def _dominant(self, bounds: Array, sizes: Array, aim: Array) -> Array:
@@ -153,8 +172,11 @@ class GalerkinSolver:
         )
 
     def _preconditioned(self, by_species: Array) -> Array:
+        """With the levels held, so that their rows stay 0."""
         assert self._single is not None
-        return self._single.approximate(by_species.swapaxes(0, 1))
+        species = len(self._bases)
+        found = self._single.approximate(by_species[:species].swapaxes(0, 1))
+        return np.pad(found, ((0, 0), (0, len(by_species) - species), (0, 0))) if self._border else found
 
     def _enrich(self, system: StageSystem, news: Array, coordinates: list[Array], depth: int) -> None:
         """Add the vectors, and some steps of their Krylov sequence."""
@@ -171,14 +193,25 @@ class GalerkinSolver:
                 basis.restart(coordinates[k])
             basis.extend(vectors[:, k])
 
-    def _projected(self, system: StageSystem, tested: list[Tested]) -> list[Array]:
-        """The coordinates of each species' stages."""
-        bases, loads = self._bases, np.hstack([products() for products in tested])
-        ends, stages = np.cumsum([0, *(basis.size for basis in bases)]), len(loads)
-        matrices = np.zeros((len(system.couplings), ends[-1], ends[-1]))
+    def _projected(self, system: StageSystem, tested: list[Tested], of_levels: Array) -> list[Array]:
+        """The coordinates of each species' stages, and last the levels."""
+        bases, loads = self._bases, np.hstack([*(products() for products in tested), of_levels])
+        ends, stages = np.cumsum([0, *(basis.size for basis in bases), of_levels.shape[1]]), len(loads)
+        *places, levels = (slice(*pair) for pair in pairwise(ends))
+        matrices, comm = np.zeros((len(system.couplings), ends[-1], ends[-1])), self._layout.comm
         for matrix, part in zip(matrices, system.couplings, strict=True):
-            block = self._projections(part.matrix, bases[part.row], bases[part.column])
-            matrix[ends[part.row] : ends[part.row + 1], ends[part.column] : ends[part.column + 1]] = block
+            row, column = part.row, part.column
+            if max(row, column) < len(bases):
+                matrix[places[row], places[column]] = self._projections(
+                    part.matrix, bases[row], bases[column]
+                )
+            if self._border:
+                images = self._border.images(part)
+                matrix[levels, levels] = images.corner
+                if row < len(bases):
+                    matrix[places[row], levels] = summed(comm, bases[row].rows @ images.columns.T)
+                if column < len(bases):
+                    matrix[levels, places[column]] = summed(comm, images.rows @ bases[column].rows.T)
         over_stages = np.array([part.stages for part in system.couplings])
         try:
             y = _kronecker_solve(over_stages, matrices, loads) if ends[-1] else np.zeros((stages, 0))

@@ -1,6 +1,6 @@
 """The Jacobian of a step: a sum of small matrices over the stages times large ones over the nodes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -72,30 +72,36 @@ class StageSystem:
     def forcing(self) -> Array:
         return self.diagonal(False)
 
-    def balance(self, x: Array, totals: Array, sealed: list[int], before: Array) -> None:
+    def balance(self, x: Array, totals: Array, sealed: Mapping[int, int], before: Array) -> None:
         """Adjust the change x of the `sealed` species, so that their equations add up to `totals` exactly.
 
         Diffusion and flow move nothing in or out, but rounding in a solve would. That is put back in
         proportion to the solution, `before` + x. A constant would seed growth ahead of a front.
+
+        `sealed` numbers those species from 0, by their rows. A reservoir's row has its species' number.
         """
-        stages, local = len(x), self.layout.ghosted(x)
+        stages, local, count = len(x), self.layout.ghosted(x), max(sealed.values()) + 1
         shapes = abs(before + local)
-        peaks = greatest(self.layout.comm, shapes.max(axis=2, initial=0))[..., None]
-        shapes = np.divide(shapes, peaks, out=np.ones(shapes.shape), where=peaks > 0)
-        found = np.zeros((len(sealed), stages, len(sealed) * stages + 1))
+        peaks = greatest(self.layout.comm, shapes.max(axis=2, initial=0))
+        wanted = np.zeros((count, stages))
+        for number in range(count):
+            members = [row for row in sealed if sealed[row] == number]
+            wanted[number] = totals[:, members].sum(axis=1)
+            peaks[:, members] = peaks[:, members].max(axis=1, keepdims=True)
+        shapes = np.divide(shapes, peaks[..., None], out=np.ones(shapes.shape), where=peaks[..., None] > 0)
+        found = np.zeros((count, stages, count * stages + 1))
         for part in self.couplings:
             if part.row in sealed and not part.matrix.balanced:
-                rows, sums = found[sealed.index(part.row)], part.matrix.column_sums
+                rows, sums = found[sealed[part.row]], part.matrix.column_sums
                 rows[:, -1] += part.stages @ (local[:, part.column] @ sums)
                 if part.column in sealed:
-                    first = sealed.index(part.column) * stages
+                    first = sealed[part.column] * stages
                     rows[:, first : first + stages] += part.stages * (shapes[:, part.column] @ sums)
-        sums = summed(self.layout.comm, found).reshape(len(sealed) * stages, -1)
+        sums = summed(self.layout.comm, found).reshape(count * stages, -1)
         with suppress(np.linalg.LinAlgError):
-            amounts = np.linalg.solve(sums[:, :-1], totals[:, sealed].T.ravel() - sums[:, -1])
-            x[:, sealed] += (
-                amounts.reshape(len(sealed), stages).T[..., None] * shapes[:, sealed, : x.shape[2]]
-            )
+            amounts = np.linalg.solve(sums[:, :-1], wanted.ravel() - sums[:, -1]).reshape(count, stages)
+            for row, number in sealed.items():
+                x[:, row] += amounts[number, :, None] * shapes[:, row, : x.shape[2]]
 
 
 class StageSolver(Protocol):
