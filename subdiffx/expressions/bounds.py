@@ -41,7 +41,7 @@ def enclose(node: Node, box: Box, of: Callable[[Node], Interval]) -> Interval:
             low, high = box.get(node.value, UNBOUNDED)
             return np.asarray(low, dtype=float), np.asarray(high, dtype=float)
         case "python":
-            return UNBOUNDED
+            return getattr(node.value, "bounds", UNBOUNDED)
         case "table":
             found: Interval = node.value.bounds(*of(node.args[0]))
         case "add":

@@ -1,5 +1,7 @@
 """The discrete problem: what an engine is handed."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from subdiffx.forms.fineness.hidden import hidden_features
@@ -8,10 +10,13 @@ from subdiffx.forms.functionals.integrals import Integrals
 from subdiffx.forms.functionals.rows import inner_boundaries
 from subdiffx.forms.geometry import place
 from subdiffx.forms.geometry.coverage import check_regions
+from subdiffx.forms.layers.cells import Layers, layer_conditions, layer_regions
+from subdiffx.forms.layers.continuous import ChangeOfUnknowns
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
 from subdiffx.meshes.domain import wall_notes
-from subdiffx.problem.equation import key_of
+from subdiffx.problem.data import Datum
+from subdiffx.problem.equation import Equation, key_of
 from subdiffx.problem.observed import Observed
 from subdiffx.problem.problem import Problem, statement_of
 from subdiffx.problem.report import Report
@@ -23,7 +28,8 @@ class Discrete:
     """The equations, each with its space and the functionals of its series. Collective.
 
     All spaces share one `V`, and differ in their fixed nodes. Problems that differ in numbers alone
-    may share a `cache`.
+    may share a `cache`. The `equations`, and all fields below the seam and at it, are those of u/partition,
+    which is continuous but for films. The `statement` has the equations in u.
 
     Args:
         end: The time up to which coefficients and integrands are searched for small features.
@@ -43,10 +49,11 @@ class Discrete:
         self.cache = cache = cache or Cache()
         self.observed = watched = observed or Observed()
         self.statement = statement = statement_of(problem)
-        self.equations = statement.equations
-        if cache.get("domain", None, lambda: problem.domain) is not problem.domain:
+        borders = [datum.node for datum in layer_conditions(statement).values()]
+        geometry = problem.domain, list(layer_regions(statement)), borders
+        if cache.get("domain", None, lambda: geometry) != geometry:
             cache.keep_only("mesh")  # a jump has moved, and a node with it
-            cache.get("domain", None, lambda: problem.domain)
+            cache.get("domain", None, lambda: geometry)
         cache.notes += [*problem.domain.notes, *wall_notes(problem.domain, degree)]
         self.spaces = cache.get("spaces", None, lambda: self._spaces(problem, degree, subdivide))
         self.space, self.comm = (space := self.spaces[0]), space.comm
@@ -57,22 +64,35 @@ class Discrete:
         cache.notes += cache.get(
             "regions", conditions, lambda: check_regions(space, regions, statement.divisions)
         )
+        self._unknowns = ChangeOfUnknowns(space, statement.equations)
+        self.equations = self.continuous(statement.equations)
         varying = [datum.node for equation in self.equations for datum in equation.data()]
         key = [node for node in varying if node.in_space], end
         cache.notes += cache.get("hidden", key, lambda: hidden_features(self.spaces, self.equations, end))
 
         inner = cache.get("inner", None, lambda: inner_boundaries(self.spaces, self.equations, watched))
         self.report = report = Report(statement, watched, inner)
-        integrands = [found.node for found in report.integrals.values()]
+        formulas = {name: self.in_cells(found) for name, found in report.integrals.items()}
+        integrands = [found.node for found in formulas.values()]
         self.integrals = integrals = cache.get(
-            "integrals", (integrands, end), lambda: Integrals(space, report.integrals, statement.names, end)
+            "integrals", (integrands, end), lambda: Integrals(space, formulas, statement.names, end)
         )
-        reservoirs = [reservoir.name for equation in self.equations for reservoir in equation.reservoirs]
+        partitions = [space.layers.partition(equation).tolist() for equation in self.equations]
         self.functionals = cache.get(
             "functionals",
-            (integrals, conditions),
-            lambda: Functionals.of(self.spaces, watched, regions, integrals.rows, cache.notes, reservoirs),
+            (integrals, conditions, partitions),
+            lambda: Functionals.of(
+                self.spaces, self.equations, watched, regions, integrals.rows, cache.notes
+            ),
         )
+
+    def continuous(self, equations: Iterable[Equation]) -> list[Equation]:
+        """Equations in u as those in u/partition. Collective."""
+        return list(map(self._unknowns.equation, equations))
+
+    def in_cells(self, datum: Datum) -> Datum:
+        """The same for a formula that applies in the cells."""
+        return self._unknowns.in_cells(datum)
 
     def departure(self) -> str | None:
         """Why this is not the paper's model, if it is not, with what shows only on the mesh. Collective."""
@@ -98,7 +118,8 @@ class Discrete:
 
     def _spaces(self, problem: Problem, degree: int, subdivide: bool) -> list[Space]:
         spaces: list[Space] = []
-        for equation in self.equations:
-            V = spaces[0].V if spaces else None
-            spaces.append(Space(problem.domain, degree, equation, V, self.cache.notes, subdivide))
+        layers = Layers(problem.domain, self.statement)
+        for equation in self.statement.equations:
+            like = spaces[0] if spaces else None
+            spaces.append(Space(problem.domain, degree, equation, layers, like, self.cache.notes, subdivide))
         return spaces

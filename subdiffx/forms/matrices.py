@@ -3,9 +3,9 @@
 If one species obeys a linear equation without flow, whose coefficients are constant in time, then the
 weak form of `general.weak_form` is M ∂ᵅu + K u = load, with
 
-    M = ∫ capacity u v dx,        K = ∫ D∇u·∇v + c u v dx + ∫ k u v ds.
+    M = ∫ capacity u v dx,        K = ∫ D∇u·∇v + c u v dx + ∫ k u v ds + ∫ k [u] [v] ds.
 
-c is the reaction, and k the transfer coefficient on the parts of the boundary that have one. The forms
+c is the reaction, and k the transfer coefficient: of parts of the boundary, and of films. The forms
 are those of `general.assembly`, and the checks those of `requirements`. Coefficients are evaluated
 region by region, and nothing but the matrices is kept.
 """
@@ -86,6 +86,7 @@ class Stiffness:
         factor = _constant(scalar, may_vanish=False)
         offset = _constant(equation.reaction, may_vanish=True)
         held: list[Datum] = [part.transfer for part in equation.boundary if part.transfer]
+        held += [film.transfer for film in equation.films]
         if offset is None:
             held += equation.reaction.values()
         if factor is None:
@@ -104,6 +105,8 @@ class Stiffness:
         K.add_on_cells(terms)
         for rule, coefficient in self._transfer(space):
             K.add_on_patches(rule, coefficient)
+        for film in self.equation.films:
+            K.add_on_patches(space.on_film(film), partial(self._scaled, film.transfer))
         return K.finished()
 
     def row_sums(self, space: Space) -> Array:

@@ -10,7 +10,7 @@ import copy
 
 from mpi4py import MPI
 
-from dolfinx import cpp, fem
+from dolfinx import cpp
 from petsc4py import PETSc
 
 _lasting: list[MPI.Comm] = []  # one for each group of ranks that has solved something
@@ -27,10 +27,8 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     return _lasting[-1]
 
 
-def empty_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
-    """A matrix on `comm` with room for the nonzeros of a form. Collective."""
-    pattern = fem.create_sparsity_pattern(form)
-    pattern.finalize()
+def empty_matrix(comm: MPI.Comm, pattern: cpp.la.SparsityPattern) -> PETSc.Mat:
+    """A matrix on `comm` with room for these nonzeros. Collective."""
     # DOLFINx 0.11 leaks a reference to this Python object, so it would never be dropped. A shallow
     # copy is a second handle on the same matrix, which is left as its only owner.
     leaked = cpp.la.petsc.create_matrix(comm, pattern, None)

@@ -10,13 +10,15 @@ from dolfinx import fem
 
 from subdiffx.expressions.tree import ZERO, Node
 from subdiffx.forms.geometry import CellMap, bounding_box
+from subdiffx.forms.geometry.borders import Borders, Contacts
 from subdiffx.forms.geometry.cell_map import POWERS, circumference
 from subdiffx.forms.geometry.periodic import joined
 from subdiffx.forms.geometry.points import claimed
+from subdiffx.forms.layers import Layers
 from subdiffx.forms.quadrature import Resolver, Rule
 from subdiffx.meshes.domain import Domain, side, touches_axis
 from subdiffx.problem.data import Datum
-from subdiffx.problem.equation import DEFAULT, BoundaryCondition, Equation, Name
+from subdiffx.problem.equation import DEFAULT, BoundaryCondition, Equation, Film, Name
 from subdiffx.runtime import checks
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.errors import InputError, refusal
@@ -25,7 +27,8 @@ from subdiffx.runtime.errors import InputError, refusal
 class Space:
     """Continuous Lagrange elements on a domain. Vectors hold this rank's own entries only.
 
-    Nodes with a boundary value stay in every vector; `fixed` marks them. Collective.
+    Nodes with a boundary value stay in every vector; `fixed` marks them. The two sides of a film have
+    nodes of their own. A space that is `like` another shares its `V`. Collective.
 
     Attributes:
         facets: Those of each boundary condition. The `axis` of radial coordinates and the `seams`,
@@ -40,11 +43,13 @@ class Space:
         domain: Domain,
         degree: int,
         equation: Equation,
-        V: fem.FunctionSpace | None = None,
+        layers: Layers,
+        like: "Space | None" = None,
         notes: list[str] | None = None,
         subdivide: bool = True,
     ) -> None:
         self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
+        self.layers = layers
         self.notes = [] if notes is None else notes
         self.resolver = Resolver(self.mesh, self.notes, subdivide)
         self.tdim, self.gdim = self.mesh.topology.dim, self.mesh.geometry.dim
@@ -60,10 +65,10 @@ class Space:
         )
         self.facets = self._boundary_parts(equation.boundary)
 
-        if V is None:
-            V = fem.functionspace(self.mesh, ("Lagrange", degree))
-            V = joined(V, domain) if domain.periodic else V
-        self.V = V
+        self.V: fem.FunctionSpace
+        self._contacts: Contacts | None
+        self.V, self._contacts = (like.V, like._contacts) if like else self._unknowns(degree)
+        self._require_one_side(equation)
         self.size: int = self.V.dofmap.index_map.size_local
         self.global_size: int = self.V.dofmap.index_map.size_global
         cell_map = CellMap(self.mesh)
@@ -88,6 +93,26 @@ class Space:
     def on_nodes(self, facets: Indices) -> Rule:
         """Each facet adds the data's value at each of its nodes."""
         return Rule.on_facets(self.V, facets, None)
+
+    def on_film(self, film: Film) -> Rule:
+        """See `Rule.across`."""
+        assert self._contacts is not None
+        contacts = self._contacts.between(self.layers.across(film))
+        return Rule.across(self.V, contacts, self.quadrature_degree, self.radial)
+
+    @property
+    def film_nodes(self) -> Indices:
+        """The nodes on both sides of this rank's facets of all films, as (facets, nodes)."""
+        contacts = self._contacts
+        return np.hstack([contacts.near, contacts.far]) if contacts else np.zeros((0, 0), dtype=np.int32)
+
+    def sparsity(self, form: fem.Form) -> Any:
+        """The nonzeros of every matrix: those of a form over all cells, and of the films. Collective."""
+        pattern = fem.create_sparsity_pattern(form)
+        for nodes in self.film_nodes:
+            pattern.insert(nodes, nodes)
+        pattern.finalize()
+        return pattern
 
     def on_point(self, key: str, at: Any) -> Rule:
         """The value at a point, with the weight 1. One rank holds it. Collective."""
@@ -155,6 +180,29 @@ class Space:
         """Whether there are `facets`, and all are among the `others`. Collective."""
         inside, count = self.comm.allreduce(np.array([np.isin(facets, others).sum(), facets.size]))
         return bool(inside == count > 0)
+
+    def _unknowns(self, degree: int) -> tuple[fem.FunctionSpace, Contacts | None]:
+        V = fem.functionspace(self.mesh, ("Lagrange", degree))
+        V = joined(V, self.domain) if self.domain.periodic else V
+        return self.layers.borders(V).cut(self.layers.across_films) if self.layers.has_films else (V, None)
+
+    def _require_one_side(self, equation: Equation) -> None:
+        """A condition inside the mesh must not lie where u has two values."""
+        if self.layers.count == 1:
+            return
+        outer = self.domain.exterior_facets()
+        for part in equation.boundary:
+            inner = np.setdiff1d(self.facets[part.name], outer)
+            if self.comm.allreduce(inner.size):
+                borders = Borders(fem.functionspace(self.mesh, ("Lagrange", 1)), self.layers.of_cells)
+                if self.comm.allreduce(
+                    np.intersect1d(inner, borders.facets(self.layers.jumps([equation]))).size
+                ):
+                    raise InputError(
+                        f"{part.key} lies between two regions where {equation.name} jumps, so it has no one "
+                        "side to act on. Remove it, or the partition or the interface there.",
+                        key=part.key,
+                    )
 
     def _boundary_parts(self, parts: tuple[BoundaryCondition, ...]) -> dict[Name, Indices]:
         """The facets of each condition. The default has all outer ones that are left."""

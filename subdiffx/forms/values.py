@@ -9,6 +9,7 @@ from subdiffx.expressions.singularities import pole
 from subdiffx.expressions.tree import Node, Values, evaluate
 from subdiffx.forms.geometry import INSIDE, CellMap, place, point_matrix
 from subdiffx.forms.quadrature import Patch, Rule
+from subdiffx.forms.quadrature.parts import holds_python
 from subdiffx.problem.data import Datum
 from subdiffx.runtime import limits
 from subdiffx.runtime.arrays import Array, Mask
@@ -42,7 +43,7 @@ def require_integrable(datum: Datum, node: Node, rule: Rule, t: float | None = N
     than the number of directions that lead away from the pole.
     """
     ops = {n.op for n in node.walk() if n.in_space and not (n.op == "pow" and _is_positive(n.args[1]))}
-    if "python" in ops or ops.isdisjoint({"inv", "pow", "tan", "gamma"}):
+    if holds_python(node) or ops.isdisjoint({"inv", "pow", "tan", "gamma"}):
         return
     mesh = rule.V.mesh
     peaks = []  # the size, x, y and z, and the cell's diameter

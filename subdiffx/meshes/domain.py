@@ -95,6 +95,10 @@ class Domain:
         domain._walls = self._walls
         return domain._with(self._settings)
 
+    def _is_cut(self, condition: object) -> bool:
+        """Whether a run has cut the cells along the border of a region by this condition."""
+        return False
+
     def with_regions(self, regions: Mapping[str, Indices]) -> Self:
         """The same domain with further regions, each given by this rank's cells. Collective."""
         domain = copy.copy(self)

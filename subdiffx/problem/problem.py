@@ -14,7 +14,6 @@ from subdiffx.meshes import Domain
 from subdiffx.meshes.domain import is_unbounded
 from subdiffx.problem.data import Data
 from subdiffx.problem.ingredients import Condition, Interface, Memory, PointSource, Reservoir, Species
-from subdiffx.problem.pending import refuse_pending
 from subdiffx.problem.statement import Statement
 from subdiffx.runtime.errors import refusal
 from subdiffx.runtime.parallel import on_root
@@ -94,6 +93,4 @@ class Problem:
 def statement_of(problem: Problem) -> Statement:
     """Its equations. They are not kept, since its dictionaries may change. Its formulas are parsed once."""
     arguments = {name: value for name, value in vars(problem).items() if name != "domain"}
-    statement = Statement(**arguments, unbounded=is_unbounded(problem.domain))
-    refuse_pending(statement)
-    return statement
+    return Statement(**arguments, unbounded=is_unbounded(problem.domain))

@@ -17,7 +17,6 @@ from subdiffx.runtime.timings import Timings
 from subdiffx.solver.adaptive.layout import MeshRecord
 from subdiffx.solver.adaptive.meshing import MeshCheck, meshing_for
 from subdiffx.solver.adaptive.trial import MeshRequest
-from subdiffx.solver.algebra.pencil import Mass, mass_of
 from subdiffx.solver.bends import Bends
 from subdiffx.solver.crossings import Crossings
 from subdiffx.solver.engines import engine_for
@@ -93,10 +92,6 @@ class Run:
         self._mesh_check: MeshCheck | None = None
         self._crossings: Crossings | None = None
         self._bends: Bends | None = None
-
-    @property
-    def mass(self) -> Mass:
-        return mass_of(self.discrete)
 
     @property
     def events(self) -> dict[str, float | None]:

@@ -28,7 +28,10 @@ class Roughness:
 
     def squares(self, entries: Array) -> tuple[Array, float]:
         """The squared error in each cell, and the squared norm. `entries` include ghosts. Collective."""
-        local, volumes = entries[self._dofs], self.cells.volumes
+        local, layers = entries[self._dofs], self._space.layers
+        volumes = (
+            self.cells.volumes * layers.partition(self._equation)[layers.of_cells] ** 2
+        )  # as for u itself
         norm = self._space.comm.allreduce(np.einsum("nc,nc->c", local, local) @ volumes / len(local))
         return volumes * (self._kinks(local) if self._element.degree == 1 else self._tails(local)), norm
 
@@ -67,12 +70,12 @@ class Roughness:
     def _smooth(self) -> Array | float:
         """0 at the vertices where materials meet, since the true gradient jumps there too."""
         space, regions = self._space, self._equation.diffusivity
-        labels = np.zeros(space.cells.size)
+        labels: Array = np.e * space.layers.of_cells.astype(float)
         sides = jumps.switches(entry.node for D in regions.values() for row in D for entry in row)
-        if not sides and list(regions) == [DEFAULT]:
+        if not sides and list(regions) == [DEFAULT] and space.layers.count == 1:
             return 1.0
         for k, (_, cells) in enumerate(space.regions(f"{self._equation.key}.diffusivity", regions)):
-            labels[cells] = k
+            labels[cells] += k
         for k, switch in enumerate(sides):
             labels += np.sqrt(k + np.pi) * jumps.border(switch)(self.cells.centres.T)
         return (self._averaged(labels**2) - self._averaged(labels) ** 2 < 1e-6).astype(float)

@@ -1,13 +1,15 @@
 """The series that are linear in u, as rows."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
+from subdiffx.expressions.tree import ONE, Node, apply, evaluate
 from subdiffx.forms.functionals.corners import corner_row
 from subdiffx.forms.geometry import INSIDE, point_matrix
+from subdiffx.forms.geometry.points import claimed
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
 from subdiffx.problem.data import Datum
@@ -18,13 +20,14 @@ from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import refusal
 
 OF_RESERVOIRS: tuple[SeriesKind, ...] = ("level", "withdrawn")
+_ON_BORDER = 1e-9  # of a cell's diameter. A probe that is nearer to a jump may read its other side
 
 
 class Functionals:
     """The series of one species that are linear functionals of u, and the facets of each flux.
 
     Attributes:
-        rows: As (functionals, owned nodes). A row times u, summed over the ranks, is the value.
+        rows: As (functionals, owned nodes). A row times u/partition, summed over the ranks, is the value.
         names: The kind and the part of each row, as in `SeriesColumn`. The part of an "integral" is
             the place of its row among `Integrals.rows`. The rows of the `reservoirs` are 0: the engines
             fill in their series.
@@ -48,26 +51,42 @@ class Functionals:
     def of(
         cls,
         spaces: Sequence[Space],
+        equations: Sequence[Equation],
         observed: Observed,
         regions: Mapping[str, Datum],
         integrals: Array,
         notes: list[str],
-        reservoirs: Sequence[str] = (),
     ) -> list["Functionals"]:
-        """Those of each species, which all have the same rows. Collective."""
-        space = spaces[0]
+        """Those of each species, whose rows differ only by their partitions. Collective."""
+        space, layers = spaces[0], spaces[0].layers
         points = [(f"output.probes.{name}", point) for name, point in observed.probes.items()]
-        volume, probes = space.on_cells().vector(lambda patch: 1.0), located(space, points, notes)
-        dense = np.vstack([*(_mean(space, name, regions) for name in observed.means), integrals])
-        rows = sparse.vstack([sparse.csr_array(volume[None]), probes, sparse.csr_array(dense)], format="csr")
-        return [cls(each, rows, observed, reservoirs) for each in spaces]
+        probes, sides = located(space, points, notes), _layers_of_probes(space, equations, points, notes)
+
+        @cache
+        def rows(partition: tuple[float, ...]) -> sparse.csr_array:
+            K = layers.expression(np.array(partition))
+            mass = space.on_cells().vector(lambda patch: evaluate(K, patch.variables()))
+            at_points = sparse.diags_array(np.take(partition, sides)) @ probes if points else probes
+            dense = np.vstack([*(_mean(space, name, regions, K) for name in observed.means), integrals])
+            return sparse.vstack(
+                [sparse.csr_array(mass[None]), at_points, sparse.csr_array(dense)], format="csr"
+            )
+
+        reservoirs = [reservoir.name for equation in equations for reservoir in equation.reservoirs]
+        of_species = [rows(tuple(layers.partition(equation))) for equation in equations]
+        return [cls(*pair, observed, reservoirs) for pair in zip(spaces, of_species, strict=True)]
+
+    @cached_property
+    def volume(self) -> float:
+        """That of the body. Collective."""
+        return float(self._space.comm.allreduce(self._space.on_cells().vector(lambda patch: 1.0).sum()))
 
     def place(self, kind: SeriesKind, part: Name | None = None) -> int:
         """That of a functional among the `rows`, and so among the columns of `Readings.functionals`."""
         return self.names.index((kind, part))
 
     def row(self, kind: SeriesKind, part: Name | None = None) -> Array:
-        """One of the `rows`, over the owned nodes. That of the "mass" holds each node's volume."""
+        """One of the `rows`, over the owned nodes. That of the "mass" is each node's volume · partition."""
         return np.asarray(self.rows[[self.place(kind, part)]].toarray()[0])
 
     @cached_property
@@ -119,16 +138,38 @@ def _is_inner(space: Space, facets: Indices) -> bool:
     )
 
 
-def _mean(space: Space, name: Name, regions: Mapping[str, Datum]) -> Array:
+def _mean(space: Space, name: Name, regions: Mapping[str, Datum], partition: Node) -> Array:
     if found := named(name, regions):
         region = regions[found]
-        rule = space.resolved(region, region.node, space.on_cells())
-        row = rule.vector(partial(finite_values, region, region.node))
+        inside = space.layers.indicators.get(region.node, region.node)
+        rule = space.resolved(region, inside, space.on_cells())
     else:
-        row = space.on_cells(space.domain.cells(name, "output.means")).vector(lambda patch: 1.0)
+        region = Datum("output.means", name, inside := ONE)
+        rule = space.on_cells(space.domain.cells(name, "output.means"))
+    row = rule.vector(partial(finite_values, region, inside))
     if (size := space.comm.allreduce(row.sum())) == 0:
         raise refusal("output.means", name, "this region holds nowhere on the mesh. Move it, or remove it.")
+    if partition != ONE:
+        row = rule.vector(partial(finite_values, region, apply("mul", inside, partition)))
     return np.asarray(row / size)
+
+
+def _layers_of_probes(
+    space: Space, equations: Sequence[Equation], points: Sequence[tuple[str, Point]], notes: list[str]
+) -> Indices:
+    """The layer that each reads, with a note where that is one side of a jump. Collective."""
+    layers = space.layers
+    places = np.array([position(space, key, point) for key, point in points]).reshape(-1, 3)
+    read, jumps = layers.at(places), layers.jumps(equations)
+    for layer in (layer for layer in np.unique(read).tolist() if jumps[layer].any()):
+        distances = claimed(space.mesh, places, reach=_ON_BORDER, among=jumps[layer, layers.of_cells])[3]
+        side = " and ".join(map(str, layers.names(layer))) or "the cells of no named region"
+        notes += [
+            f"{points[index][0]} lies on a border at which the solution jumps, and reads the side of {side}. "
+            "Move it a little into the region that is meant."
+            for index in np.flatnonzero((read == layer) & np.isfinite(distances)).tolist()
+        ]
+    return read
 
 
 def located(space: Space, points: Sequence[tuple[str, Point]], notes: list[str]) -> sparse.csr_array:

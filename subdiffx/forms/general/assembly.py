@@ -5,7 +5,7 @@
 
 u is the trial function and v the test function. A coefficient enters by its values at the quadrature
 points, so that one compiled form serves all formulas. The mass form also exists on any patches: on
-facets, at a point, or on the pieces of cells that a jump cuts.
+facets, at a point, on the pieces of cells that a jump cuts, or for the jumps of u and v across a film.
 
 A matrix is kept in one of two ways. `Assembler` gives each rank's share as a `LocalMatrix`, for models
 whose matrices change and are combined at every step. `DistributedMatrix` adds straight into PETSc's
@@ -18,7 +18,7 @@ from typing import Any, Literal
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 from scipy import sparse
@@ -122,7 +122,10 @@ class DistributedMatrix:
             self._matrix = self._like.duplicate()
         elif self._matrix is None:
             form = form or CellForm(self._space, unweighted=["mass"])
-            self._matrix = empty_matrix(self._comm, form.compiled)
+            self._matrix = empty_matrix(self._comm, self._space.sparsity(form.compiled))
+            if (nodes := self._space.film_nodes).size:  # PETSc drops the room that nothing is added to
+                zeros = np.zeros((len(nodes), nodes.shape[1] ** 2))
+                self._matrix.setValuesLocalRCV(nodes, nodes, zeros, addv=True)
         return self._matrix
 
 
@@ -140,7 +143,7 @@ class Assembler:
         self._forms: dict[FormKind, CellForm] = {}
         self._uniform: dict[FormKind, tuple[fem.Constant, fem.Form]] = {}
         mass = CellForm(space, unweighted=["mass"])
-        self._work = work = fem.create_matrix(mass.compiled)
+        self._work = work = la.matrix_csr(space.sparsity(mass.compiled))
         # DOLFINx adds columns for what other ranks would send, which here they never do.
         wanted = work.indices < self.layout.local
         self._wanted = slice(None) if wanted.all() else wanted

@@ -120,6 +120,15 @@ class TermBuilder:
             flux = [apply("mul", regularised(node), self.u) for node in nodes]
             yield FluxIntegral(self._assembler, Integrand(datum, flux), self._row, None)
 
+    def film(self, transfer: Datum, rule: Rule) -> list[Integral]:
+        """∫ transfer [u] [φ] ds, by a rule from `Space.on_film`. Like diffusion, it only moves amounts."""
+        patches = list(rule.patches())
+        if (parts := factored(transfer.node)) is None:
+            flux = Integrand(transfer, [apply("mul", transfer.node, self.u)])
+            return [PointwiseIntegral(self._assembler, flux, patches)]
+        matrix = self._assembler.on_patches(patches, partial(_values, transfer, [parts[0]]))
+        return [LinearIntegral(transfer, self._row, Conductances(matrix.entries), parts[1])]
+
     def joined(self, transport: list[Integral]) -> list[Integral]:
         """Steady diffusion and advection as one matrix, which halves the cost of their products."""
         steady = [

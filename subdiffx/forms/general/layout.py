@@ -80,12 +80,8 @@ class LocalMatrix:
 
     @cached_property
     def skew_sums(self) -> Array:
-        """Each row's sum of sizes in the skew part (A − Aᵀ)/2. The nonzeros lie symmetrically."""
-        entries = self.entries
-        skew = abs(entries.data - entries.T.tocsr().data) / 2
-        return np.asarray(
-            sparse.csr_array((skew, entries.indices, entries.indptr), entries.shape).sum(axis=1)
-        )
+        """Each row's sum of sizes in the skew part (A − Aᵀ)/2."""
+        return np.asarray(abs(self.entries - self.entries.T).sum(axis=1)) / 2
 
     @cached_property
     def column_sums(self) -> Array:

@@ -19,6 +19,8 @@ g = (D∇u − v u)·n is the whole inward flux. On each part of the boundary it
     −(v·n) u            for an outflow, where nothing diffuses.
 
 A reservoir's level is one more unknown, in the place of an ambient or of a value: see `reservoirs`.
+A film adds ∫ transfer [u] [φ] ds to F, with the jumps across it. Under a partition, u stands for
+u/partition here: see `forms.layers.continuous`.
 
 Nodes with a value keep their rows. What the equation leaves over in them is the flux there: see `fluxes`.
 
@@ -90,6 +92,9 @@ class SpeciesForm:
         self.forces: list[Integral] = [*builder.diffusion(self.diffusivity)]
         if self.velocity:
             self.forces = builder.joined([*self.forces, *builder.advection(self.velocity)])
+        for film in equation.films:
+            self._conditions.on_transfer(film.transfer, rule := space.on_film(film))
+            self.forces += builder.film(film.transfer, rule)
         reaction, source = merged(space, equation.reaction), merged(space, equation.source)
         if reaction.node != ZERO:
             self._add(reaction, apply("mul", reaction.node, builder.u))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from subdiffx.expressions.tree import Node, apply
+from subdiffx.expressions.tree import apply
 from subdiffx.forms.geometry import place
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
@@ -25,12 +25,12 @@ def check_regions(space: Space, regions: Mapping[str, Datum], divisions: Iterabl
             raise regions[found].fault(f"the mesh has a region {name} already. Rename this one.")
     divisions = list(divisions)
     used = {name: regions[name] for division in divisions for name in division.by_condition}
-    sizes = {name: _extent(space, datum, datum.node)[0] for name, datum in used.items()}
+    sizes = {name: _extent(space, [datum])[0] for name, datum in used.items()}
     apart: set[tuple[str, str]] = set()
     for division in divisions:
         key, names = division.key, division.by_condition
         for a, b in sorted(set(itertools.combinations(names, 2)) - apart):
-            size, where = _extent(space, used[a], apply("and", used[a].node, used[b].node))
+            size, where = _extent(space, [used[a], used[b]])
             if size > _SLIVER * min(sizes[a], sizes[b]):
                 raise InputError(
                     f"{key}.{a} and {key}.{b} overlap at {where}: narrow regions.{a} or regions.{b}.",
@@ -40,8 +40,7 @@ def check_regions(space: Space, regions: Mapping[str, Datum], divisions: Iterabl
         if division.whole:
             named_cells = [space.domain.cells(name, f"{key}.{name}") for name in division.of_mesh]
             rest = np.setdiff1d(space.cells, np.concatenate([space.cells[:0], *named_cells]))
-            nowhere = apply("mul", *(apply("not", used[name].node) for name in names))
-            size, where = _extent(space, used[names[0]], nowhere, rest)
+            size, where = _extent(space, [used[name] for name in names], rest, outside=True)
             if size > _SLIVER * sum(sizes[name] for name in names):
                 listed = ", ".join(map(str, (*names, *division.of_mesh)))
                 raise InputError(
@@ -54,9 +53,17 @@ def check_regions(space: Space, regions: Mapping[str, Datum], divisions: Iterabl
     ]
 
 
-def _extent(space: Space, datum: Datum, condition: Node, cells: Indices | None = None) -> tuple[float, str]:
-    """The measure of the part of some cells in which a condition holds, and a place in it."""
-    rule = space.resolved(datum, condition, space.on_cells(cells))
+def _extent(
+    space: Space, regions: list[Datum], cells: Indices | None = None, *, outside: bool = False
+) -> tuple[float, str]:
+    """The measure of what lies in some cells and in all the regions, or `outside` all, and a place there."""
+    datum, nodes, of_layers = regions[0], [region.node for region in regions], space.layers.indicators
+    if all(node in of_layers for node in nodes):  # those are whole cells
+        nodes = [of_layers[node] for node in nodes]
+    condition = apply("mul", *(apply("not", node) if outside else node for node in nodes))
+    # What several regions share is mostly nothing. That has no relative accuracy, which is worth no note.
+    resolver = space.resolver if len(nodes) == 1 and not outside else space.resolver.without_notes()
+    rule = resolver(datum, condition, space.on_cells(cells)).rule
     size, heaviest = 0.0, []
     with agreed(space.comm):
         for patch in rule.patches():

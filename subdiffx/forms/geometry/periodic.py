@@ -1,7 +1,4 @@
-"""Periodic sides: a function space in which matching nodes of opposite sides are one unknown.
-
-Only the map from cells to unknowns changes, so forms, matrices and solvers know nothing of it.
-"""
+"""Periodic sides: a function space in which matching nodes of opposite sides are one unknown."""
 
 from typing import Any
 
@@ -9,22 +6,20 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from dolfinx import cpp, fem
+from dolfinx import fem
 from numpy.typing import NDArray
 
+from subdiffx.forms.geometry.renumbering import global_numbers, rank_starts, renumbered
 from subdiffx.meshes.domain import Domain, side
 from subdiffx.runtime.arrays import Array, Indices
 from subdiffx.runtime.errors import refusal
 
 _SAME_PLACE = 1e-10  # of the domain's extent along each axis
-_MPI_TAG = 1202  # for the messages that build an index map. Any that is not under way would do.
 
 
 def joined(V: fem.FunctionSpace, domain: Domain) -> fem.FunctionSpace:
     """V with the periodic sides joined. Cells keep the order of their nodes. Collective."""
-    comm, old = V.mesh.comm, V.dofmap.index_map
-    numbers = old.local_to_global(np.arange(old.size_local + old.num_ghosts, dtype=np.int32))
-    x = V.tabulate_dof_coordinates()
+    numbers, x = global_numbers(V), V.tabulate_dof_coordinates()
     pairs = [_twins(V, domain, axis, x, numbers) for axis in domain.periodic]
     for high, low in pairs:  # a corner passes through several sides
         moved = np.isin(numbers, high)
@@ -33,19 +28,8 @@ def joined(V: fem.FunctionSpace, domain: Domain) -> fem.FunctionSpace:
     # Close the gaps that the high sides leave in the numbering. Each rank keeps the rest of its range.
     dropped = np.unique(np.concatenate([high for high, _ in pairs]))
     numbers -= np.searchsorted(dropped, numbers)
-    starts = np.array([*comm.allgather(old.local_range[0]), old.size_global])
-    starts -= np.searchsorted(dropped, starts)
-    first, stop = starts[comm.rank : comm.rank + 2].tolist()
-    owned = (numbers >= first) & (numbers < stop)
-    ghosts = np.unique(numbers[~owned])
-    owners = (np.searchsorted(starts, ghosts, side="right") - 1).astype(np.int32)
-    local = np.where(owned, numbers - first, stop - first + np.searchsorted(ghosts, numbers)).astype(np.int32)
-
-    index_map = cpp.common.IndexMap(comm, stop - first, ghosts, owners, _MPI_TAG)
-    cells = cpp.graph.AdjacencyList_int32(local[V.dofmap.list])
-    dofmap = cpp.fem.DofMap(V.dofmap._cpp_object.dof_layout, index_map, 1, cells, 1)
-    space = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
-    return fem.FunctionSpace(V.mesh, V.ufl_element(), space)
+    starts = rank_starts(V)
+    return renumbered(V, numbers[V.dofmap.list], starts - np.searchsorted(dropped, starts))
 
 
 def _twins(

@@ -10,23 +10,28 @@ from scipy import sparse
 
 from subdiffx.forms.geometry.cell_map import CellMap
 from subdiffx.meshes.domain import OpenMesh
-from subdiffx.runtime.arrays import Array, Indices
+from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import greatest
 
 INSIDE = 1e-6  # distances are in diameters of the nearest cell
 # A point on a curved boundary lies a little outside the cells that approximate it.
 NEARLY_INSIDE = 0.05
+# A point on a facet goes to the cell that lies furthest in this direction, so that where a field jumps
+# its side depends neither on rounding nor on the ranks. Its length is far above the one, and below `INSIDE`.
+_PREFERRED = 1e-10 * np.array([1, 0.37, 0.13])
 _FEW = 16  # up to so many points get a box each, which costs a pass over the mesh
 
 
-def point_matrix(V: fem.FunctionSpace, points: Array, reach: float = NEARLY_INSIDE) -> tuple[Any, Array]:
+def point_matrix(
+    V: fem.FunctionSpace, points: Array, reach: float = NEARLY_INSIDE, among: Mask | None = None
+) -> tuple[Any, Array]:
     """A sparse matrix that gives this rank's share of the values, and each point's distance.
 
     Collective, with the same `points`, shaped (count, 3), on all ranks. A point further than `reach`
-    from the mesh has an empty row and an infinite distance.
+    from the mesh has an empty row and an infinite distance. `among` marks the owned cells that count.
     """
     comm, index_map = V.mesh.comm, V.dofmap.index_map
-    mine, cells, reference, distances = claimed(V.mesh, points, reach)
+    mine, cells, reference, distances = claimed(V.mesh, points, reach, among)
     dofs = V.dofmap.list[cells]
     weights = V.element.basix_element.tabulate(0, reference)[0] if mine.size else np.zeros(0)
     entries = np.repeat(mine, dofs.shape[1]), index_map.local_to_global(dofs.ravel()), weights.ravel()
@@ -38,7 +43,9 @@ def point_matrix(V: fem.FunctionSpace, points: Array, reach: float = NEARLY_INSI
     return matrix, distances
 
 
-def claimed(mesh: Any, points: Array, reach: float = NEARLY_INSIDE) -> tuple[Indices, Indices, Array, Array]:
+def claimed(
+    mesh: Any, points: Array, reach: float = NEARLY_INSIDE, among: Mask | None = None
+) -> tuple[Indices, Indices, Array, Array]:
     """The points that fall to this rank, with their cells and reference coordinates. Collective.
 
     Last comes the distance of every point, which is infinite beyond `reach`.
@@ -46,10 +53,10 @@ def claimed(mesh: Any, points: Array, reach: float = NEARLY_INSIDE) -> tuple[Ind
     comm = mesh.comm
     if isinstance(mesh, OpenMesh):
         points = np.minimum(points, [bounding_box(mesh)[1][0], np.inf, np.inf])
-    cells, reference, distance = _locate(mesh, points, padding=0.0)
+    cells, reference, distance = _locate(mesh, points, 0.0, among)
     lost = np.flatnonzero(_least(comm, distance) > INSIDE)
     if lost.size and reach > INSIDE:
-        cells[lost], reference[lost], distance[lost] = _locate(mesh, points[lost], padding=reach)
+        cells[lost], reference[lost], distance[lost] = _locate(mesh, points[lost], reach, among)
     least = _least(comm, distance)
     claims = np.where((distance == least) & (least <= reach), comm.rank, np.inf)
     mine = np.flatnonzero(_least(comm, claims) == comm.rank)
@@ -73,7 +80,7 @@ def _least(comm: MPI.Comm, values: Array) -> Array:
     return -greatest(comm, -values)
 
 
-def _locate(mesh: Any, points: Array, padding: float) -> tuple[Indices, Array, Array]:
+def _locate(mesh: Any, points: Array, padding: float, among: Mask | None) -> tuple[Indices, Array, Array]:
     """The nearest owned cell of each point, the reference coordinates there, and the distance."""
     tdim, cell_map = mesh.topology.dim, CellMap(mesh)
     cells = np.zeros(len(points), dtype=np.int32)
@@ -84,6 +91,7 @@ def _locate(mesh: Any, points: Array, padding: float) -> tuple[Indices, Array, A
     extent = float(np.ptp(mesh.geometry.x, axis=0).max())
     margin = 1e-12 * extent + (padding * float(mesh.h(tdim, owned).max()) if padding else 0)
     near = _cells_near(mesh, owned, points, margin)
+    near = near if among is None else near[among[near]]
     if near.size == 0:
         return cells, reference, distance
     near = np.resize(near, max(near.size, 2))  # DOLFINx reads beyond a tree of one cell that a point misses
@@ -94,7 +102,8 @@ def _locate(mesh: Any, points: Array, padding: float) -> tuple[Indices, Array, A
         return cells, reference, distance
     which = np.repeat(np.arange(len(points)), np.diff(hits.offsets))
     found, gaps = cell_map.nearest(hits.array, points[which])
-    gaps /= cell_map.diameters(hits.array)
+    diameters, centres = cell_map.diameters(hits.array), cell_map.nodes(hits.array).mean(axis=1)
+    gaps = (gaps + _PREFERRED @ (diameters + points[which].T - centres)) / diameters
     order = np.lexsort((gaps, which))
     best = order[np.diff(which[order], prepend=-1) > 0]
     cells[which[best]] = hits.array[best]

@@ -52,4 +52,5 @@ def skeleton(node: Node, names: str = "xyz") -> Node:
 
 def holds_python(node: Node) -> bool:
     """Whether a part of it that varies in space can only be sampled."""
-    return any(part.op == "python" and part.in_space for part in node.walk())
+    leaves = (part for part in node.walk() if part.op == "python" and part.in_space)
+    return not all(getattr(leaf.value, "constant_in_cells", False) for leaf in leaves)

@@ -10,6 +10,7 @@ units over which that function is smooth. It is huge at a jump. `screen` bounds 
 A callable has no bounds. Its roughness is guessed from samples.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -72,6 +73,12 @@ class Resolver:
     @cached_property
     def bins(self) -> Bins:
         return Bins(self._mesh)
+
+    def without_notes(self) -> "Resolver":
+        """The same, but what it cannot integrate goes unnamed."""
+        quiet = copy.copy(self)
+        quiet._notes = []
+        return quiet
 
     def __call__(self, datum: Datum, node: Node, rule: Rule, end: float = 0.0) -> Resolved:
         """For `node`, which is part of `datum`, at all times up to `end`."""

@@ -10,6 +10,7 @@ from dolfinx import fem, la
 
 from subdiffx.expressions.tree import JUMPS, Node, Values, branch
 from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.geometry.borders import Contacts, facet_functions
 from subdiffx.forms.geometry.cell_map import circumference
 from subdiffx.forms.quadrature.patch import PATCH_POINTS, Patch
 from subdiffx.forms.quadrature.pieces import Pieces
@@ -59,13 +60,35 @@ class Rule:
     @classmethod
     def on_facets(cls, V: fem.FunctionSpace, facets: Indices, degree: int | None, radial: int = 0) -> "Rule":
         """Without a `degree`, each facet adds the data's value at each of its nodes."""
-        topology, cell = V.mesh.topology, V.mesh.basix_cell()
-        tdim, element = topology.dim, V.element.basix_element
+        topology, tdim = V.mesh.topology, V.mesh.topology.dim
         up, down = topology.connectivity(tdim - 1, tdim), topology.connectivity(tdim, tdim - 1)
-        cells = up.array[up.offsets[facets]]
-        vertices = basix.topology(cell)[tdim - 1]
-        sides = down.array.reshape(-1, len(vertices))[cells] == facets[:, None]
-        groups = []
+        cells, count = up.array[up.offsets[facets]], len(basix.topology(V.mesh.basix_cell())[tdim - 1])
+        sides = (down.array.reshape(-1, count)[cells] == facets[:, None]).argmax(axis=1)
+        return cls._on_sides(V, cells, sides, degree, radial)
+
+    @classmethod
+    def across(cls, V: fem.FunctionSpace, contacts: Contacts, degree: int, radial: int = 0) -> "Rule":
+        """On facets at which V is cut. Its basis functions are the jumps [φ], from the far side to the near.
+
+        So the `blocks` of its patches are ∫ f [φᵢ] [φⱼ] ds.
+        """
+        rule, patches = cls._on_sides(V, contacts.cells, contacts.sides, degree, radial), []
+        dofs = np.hstack([contacts.near, contacts.far])
+        for side, (group, functions) in enumerate(zip(rule._groups, facet_functions(V), strict=True)):
+            left = dofs[contacts.sides == side]
+            for patch in rule._patches(group):
+                (own, left), basis = np.split(left, [patch.cells.size]), patch.basis[:, functions]
+                patches.append(replace(patch, dofs=own, basis=np.hstack([basis, -basis])))
+        rule._kept = patches
+        return rule
+
+    @classmethod
+    def _on_sides(
+        cls, V: fem.FunctionSpace, cells: Indices, sides: Indices, degree: int | None, radial: int
+    ) -> "Rule":
+        """On one facet of each of the cells, with a group for each side of the reference cell."""
+        cell, tdim, element = V.mesh.basix_cell(), V.mesh.topology.dim, V.element.basix_element
+        vertices, groups = basix.topology(cell)[tdim - 1], []
         for side, shape in enumerate(basix.cell.subentity_types(cell)[tdim - 1]):
             corners = basix.geometry(cell)[vertices[side]]
             if tdim == 1:
@@ -76,7 +99,7 @@ class Rule:
                 points, weights = points.round(14), None
             else:
                 points, weights = basix.make_quadrature(shape, degree)
-            groups.append(_Group(cells[sides[:, side]], shape, corners, points, weights))
+            groups.append(_Group(cells[sides == side], shape, corners, points, weights))
         return cls(V, groups, radial, degree or 0)
 
     @classmethod

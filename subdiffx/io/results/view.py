@@ -1,4 +1,4 @@
-"""A run's fields as users see them: with a node on each side of a periodic seam, and what goes with them."""
+"""A run's fields as users see them: with a node on each side of a seam or a jump, and what goes with them."""
 
 from functools import cached_property
 
@@ -8,6 +8,7 @@ from dolfinx import fem, la
 from subdiffx.expressions.tree import evaluate
 from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.geometry.borders import Borders
 from subdiffx.forms.quadrature import Patch
 from subdiffx.io.results.regions import Regions, regions_of
 from subdiffx.io.results.subcells import owned_cells
@@ -23,17 +24,23 @@ class View:
     """All collective.
 
     Attributes:
-        V: An ordinary Lagrange space, even where the run's own merges the nodes of periodic sides.
+        V: A Lagrange space whose nodes are apart on periodic sides, and doubled where a species jumps.
         velocities: The name of each velocity in the files, and whether it changes from frame to frame.
     """
 
     def __init__(self, discrete: Discrete) -> None:
         self._space = space = discrete.space
         domain, self.names = space.domain, [equation.name for equation in discrete.equations]
-        self.V = fem.functionspace(space.mesh, space.V.ufl_element()) if domain.periodic else space.V
+        equations, layers = discrete.statement.equations, space.layers
+        self._partitions = {e.name: layers.partition(e) for e in equations if e.partition}
+        self.V = space.V
+        if domain.periodic or self._partitions:
+            self.V = fem.functionspace(space.mesh, space.V.ufl_element())
+            if layers.count > 1:
+                self.V, _ = Borders(self.V, layers.of_cells).cut(layers.jumps(equations))
         self._stated = discrete.statement.regions
         prefixed = discrete.statement.has_species
-        self._flows = {f"{e.name}_" * prefixed + "velocity": e for e in discrete.equations if e.velocity}
+        self._flows = {f"{e.name}_" * prefixed + "velocity": e for e in equations if e.velocity}
         self.velocities = {
             name: any(d.node.in_time or d.node.unknowns for v in equation.velocity.values() for d in v)
             for name, equation in self._flows.items()
@@ -48,10 +55,15 @@ class View:
         return {name: self.function(row, name) for name, row in zip(self.names, rows, strict=True)}
 
     def function(self, values: Array, name: str = "u") -> fem.Function:
-        u = self._space.function(values)
-        if self.V is not self._space.V:
-            merged, u = u, fem.Function(self.V)
-            u.x.array[self.V.dofmap.list] = merged.x.array[self._space.V.dofmap.list]
+        """The species `name`, from the owned entries of what the engines solve for: u/partition."""
+        space, u = self._space, self._space.function(values)
+        if self.V is not space.V:
+            in_cells = u.x.array[space.V.dofmap.list]
+            if name in self._partitions:
+                in_cells[: space.cells.size] *= self._partitions[name][space.layers.of_cells, None]
+            u = fem.Function(self.V)
+            # Ghost cells go first. A node that only they have on this rank is another rank's.
+            u.x.array[self.V.dofmap.list[::-1]] = in_cells[::-1]
             u.x.scatter_forward()
         u.name = name
         return u

@@ -20,7 +20,7 @@ class Coefficients:
     def __init__(
         self, discrete: Discrete, species: int, cells: Indices, places: Array, t: float, u: float
     ) -> None:
-        self._equation, self._domain = discrete.equations[species], discrete.space.domain
+        self._equation, self._domain = discrete.statement.equations[species], discrete.space.domain
         self._cells, self._t = cells, t
         unknowns = {UNKNOWN + equation.name: u for equation in discrete.equations}
         self._variables = {"t": t, **dict(zip("xyz", places, strict=True)), **unknowns}

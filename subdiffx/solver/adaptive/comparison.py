@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
+from subdiffx.forms.discrete import Discrete
 from subdiffx.forms.fineness.cells import Cells
 from subdiffx.forms.geometry.points import claimed
 from subdiffx.forms.space import Space
@@ -93,7 +94,7 @@ class Comparison:
                 domain = layout.domain(degree + 1)
             trial = Trial(request, domain, degree + 1, accuracy, plan)
             finer = trial.discrete.space
-            lower, higher = CellModes(self.space, finer, self.space), CellModes(finer, finer, self.space)
+            lower, higher = (CellModes(of, finer, self.space) for of in (self.discrete, trial.discrete))
 
             def pairs() -> Iterator[_Pair]:
                 for row, (better_row, better) in zip(rows, trial.results(times), strict=True):
@@ -223,7 +224,8 @@ class CellModes:
     degree of `finer`, and the cells come in the order of `order`'s mesh.
     """
 
-    def __init__(self, space: Space, finer: Space, order: Space) -> None:
+    def __init__(self, discrete: Discrete, finer: Space, order: Space) -> None:
+        space = discrete.space
         cell, degree = space.mesh.basix_cell(), finer.V.element.basix_element.degree
         points, weights = basix.make_quadrature(cell, 2 * degree)
         polynomials = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
@@ -232,11 +234,15 @@ class CellModes:
         self._matrix = (polynomials * weights) @ basis / np.sqrt(weights.sum())
         own, wanted = cell_numbers(space), cell_numbers(order)
         rising = np.argsort(own)
-        self._dofs = space.V.dofmap.list[rising[np.searchsorted(own, wanted, sorter=rising)]].T
+        cells = rising[np.searchsorted(own, wanted, sorter=rising)]
+        self._dofs = space.V.dofmap.list[cells].T
+        layers = space.layers.of_cells[cells]
+        self._partitions = np.array([space.layers.partition(e)[layers] for e in discrete.equations])[:, None]
 
     def __call__(self, fields: Array) -> Array:
-        """From (species, owned nodes) to (species, modes, cells)."""
-        return np.array([self._matrix @ self._space.function(u).x.array[self._dofs] for u in fields])
+        """From (species, owned nodes) to (species, modes, cells), which are those of the true u."""
+        modes = np.array([self._matrix @ self._space.function(u).x.array[self._dofs] for u in fields])
+        return np.asarray(self._partitions * modes)
 
 
 def cell_numbers(space: Space) -> Indices:

@@ -175,7 +175,7 @@ class SpaceEstimate:
         """
         discrete = self._found.discrete
         described = discrete.report.described
-        volume = discrete.comm.allreduce(discrete.functionals[0].row("mass").sum())
+        volume = discrete.functionals[0].volume
         by_kind = [self._typical_of_species(k, heights[k], volume) for k in range(self.species)]
         kinds = [(column.species, "probe" if column.kind == "mean" else column.kind) for column in described]
         typical: dict[str, float] = {}

@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 
 from subdiffx.expressions.tree import Node
 from subdiffx.forms.fineness import jumps
+from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.layers.cells import layer_conditions, unfollowed
+from subdiffx.forms.quadrature.parts import holds_python
 from subdiffx.meshes import Domain
 from subdiffx.meshes.blueprint import distribute
 from subdiffx.meshes.domain import is_unbounded
@@ -28,6 +31,9 @@ from subdiffx.runtime.parallel import agreed, on_root
 # Limits on refining toward the jumps of coefficients, since interval bounds may allow a jump in a cell
 # however small it gets: passes, cells that are refined for that reason in one pass, and cells in all.
 _MOST_PASSES, _MOST_HIDING, _MOST_CELLS = 24, 20_000, 300_000
+# Without a tolerance, a curved border at which u jumps is refined until its chords leave at most this share
+# of a region on the wrong side. That is half of the error at which `resolution` warns.
+_ROUGH_MISFIT = 0.01
 
 type MeshRecord = dict[str, NDArray[Any]]  # what a checkpoint keeps about the mesh, by name
 
@@ -41,12 +47,13 @@ class Cuts:
 
     @classmethod
     def of(cls, statement: Statement, first: Domain) -> Self:
-        """Without a tolerance, only an interval is fitted."""
-        switches = jumps.of_coefficients(statement)
+        """Without a tolerance, any other mesh than an interval is fitted only where u itself jumps."""
+        if any(holds_ufl(datum.node) for datum in statement.data()) or not CellMap(first.mesh).simplex:
+            return cls()  # such data cannot leave their mesh, and only simplices can be cut
+        of_layers = jumps.switches(datum.node for datum in layer_conditions(statement).values())
+        switches = list(dict.fromkeys([*of_layers, *jumps.of_coefficients(statement)]))
         if first.mesh.geometry.dim > 1:
-            return cls((), tuple(switches) if first.tolerance else ())
-        if any(holds_ufl(datum.node) for datum in statement.data()):
-            return cls()  # such data cannot leave their mesh
+            return cls((), tuple(switches if first.tolerance else of_layers))
         places: list[float | None] = []
         for equation in statement.equations:
             # Data keep their totals on any mesh, so a program's own mesh does not change for them.
@@ -169,23 +176,28 @@ class Settled(Domain):
         vars(self).update(vars(made))
         self.layout, self.degree = layout, degree
 
+    def _is_cut(self, condition: Any) -> bool:
+        borders = set(jumps.switches([condition]))
+        return bool(borders) and borders <= set(self.layout.cuts.switches) and not holds_python(condition)
+
 
 def fitted(problem: Problem, degree: int, cache: Cache) -> Problem:
     """The problem on a mesh that follows its jumps, without any search. Collective."""
     domain = problem.domain
     old = domain.layout if isinstance(domain, Settled) else None
-    if not old and domain.mesh.geometry.dim > 1:
-        return problem
-    cuts = Cuts.of(statement_of(problem), old.first if old else domain)
+    statement = statement_of(problem)
+    cuts = Cuts.of(statement, old.first if old else domain)
     if old and cuts == old.cuts:
         return problem
     if not old and (not cuts.places or _has_nodes(domain, np.array(cuts.places))):
-        return problem
+        regions = layer_conditions(statement).values() if cuts.switches else ()
+        if not any(unfollowed(domain, region) for region in regions):
+            return problem
 
     def made() -> Settled:
         if old:
             return MeshLayout(old.first, old.origin, old._base, cuts).domain(degree)
-        return MeshLayout(domain, Origin(domain), None, cuts).domain(degree)
+        return MeshLayout(domain, Origin(domain), None, cuts).revealing(_ROUGH_MISFIT).domain(degree)
 
     return replace(problem, domain=cache.get("mesh", (domain, cuts), made))
 

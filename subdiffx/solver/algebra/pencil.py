@@ -14,13 +14,15 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.special import binom
 
-from subdiffx.expressions.tree import ZERO
+from subdiffx.expressions.tree import ONE, ZERO, Node
 from subdiffx.forms import requirements
 from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.loads import separated, terms
 from subdiffx.forms.matrices import Stiffness, mass_matrix, weighted_mass_matrix
 from subdiffx.problem.data import Datum
 from subdiffx.problem.equation import DEFAULT, Regional, key_of
 from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.contrast import EPSILON, DistributedDifferences, refined
@@ -292,6 +294,30 @@ def mass_of(discrete: Discrete) -> Mass:
     """The mass matrix, with the first species' fixed nodes. Collective."""
     space = discrete.space
     return discrete.cache.get("mass", None, lambda: Mass(mass_matrix(space), space.fixed))
+
+
+def weighted_mass(discrete: Discrete, weight: Node) -> Mass:
+    """The same with a positive weight, which is constant in each cell. Collective."""
+    mass, space = mass_of(discrete), discrete.space
+    if weight == ONE:
+        return mass
+    matrix, _ = weighted_mass_matrix(space, mass.matrix, {DEFAULT: Datum("model.partition", None, weight)})
+    return Mass(matrix, space.fixed)
+
+
+def initial_field(discrete: Discrete, species: int, load: Array) -> Array:
+    """The L² projection of a species' initial data, whose integrals ∫ u φ are the `load`. Collective.
+
+    Under a partition K, the unknown is u/K. Its projection takes the weight K, so that ∫u is kept.
+    """
+    space, given = discrete.spaces[species], discrete.statement.equations[species]
+    partition = space.layers.expression(space.layers.partition(given))
+    if partition.constant is not None:
+        return mass_of(discrete).project(load)
+    of_u = replace(given, initial={name: discrete.in_cells(datum) for name, datum in given.initial.items()})
+    initial = [term for term in terms(space, of_u, []) if term.role == "initial"]
+    load = separated(initial, space.size, 0.0, Cache()).initial
+    return weighted_mass(discrete, partition).project(load)
 
 
 def system_of(discrete: Discrete, options: Mapping[str, OptionValue]) -> ScaledPencil:

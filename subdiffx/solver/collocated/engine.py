@@ -15,7 +15,7 @@ from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.threads import one_thread
 from subdiffx.runtime.timings import Timings
-from subdiffx.solver.algebra.pencil import mass_of
+from subdiffx.solver.algebra.pencil import initial_field
 from subdiffx.solver.collocated import pilot, stored
 from subdiffx.solver.collocated.checks import Checks, Verdict
 from subdiffx.solver.collocated.features import Features
@@ -210,8 +210,10 @@ class Collocated:
     def _prepare(self, tolerances: Tolerances) -> Tolerances:
         """Make what all passes share. Returns the tolerances that suit its linear solver."""
         form, tdim = self._form, self._discrete.space.tdim
-        mass, norms = mass_of(self._discrete), Norms(form.layout, form.assembler.mass, form.ties.owners)
-        initial = np.array([mass.project(species.loads.initial) for species in form.species])
+        norms = Norms(form.layout, form.assembler.mass, form.ties.owners)
+        initial = np.array(
+            [initial_field(self._discrete, k, one.loads.initial) for k, one in enumerate(form.species)]
+        )
         levels = np.outer([reservoir.initial for reservoir in form.reservoirs], np.ones(form.layout.size))
         initial = np.vstack([initial, levels])
         solver = stage_solver(form, norms, tolerances.degree, tdim, self._options)

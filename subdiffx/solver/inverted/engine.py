@@ -18,7 +18,7 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.parallel import greatest
 from subdiffx.runtime.threads import one_thread
 from subdiffx.runtime.timings import Timings
-from subdiffx.solver.algebra.pencil import mass_of
+from subdiffx.solver.algebra.pencil import initial_field
 from subdiffx.solver.inverted.accuracy import Looks
 from subdiffx.solver.inverted.bounds import growth_rate, oscillation_height
 from subdiffx.solver.inverted.data import FINEST_DATA, LinearData
@@ -246,7 +246,7 @@ class Inverted:
         """As (species, owned nodes). The trials of a fit mostly share it."""
         discrete, loads = self._discrete, [balance.loads.initial for balance in self._form.species]
         key = [
-            [d.node for d in (*e.initial.values(), *(p.initial for p in e.points))]
+            [d.node for d in (*e.initial.values(), *e.partition.values(), *(p.initial for p in e.points))]
             for e in discrete.equations
         ]
         places = [repr(point.at) for equation in discrete.equations for point in equation.points]
@@ -254,7 +254,7 @@ class Inverted:
         def projected() -> Array:
             if not discrete.comm.allreduce(int(np.any(loads))):
                 return np.array(loads)
-            return np.array([mass_of(discrete).project(load) for load in loads])
+            return np.array([initial_field(discrete, species, load) for species, load in enumerate(loads)])
 
         return discrete.cache.get("projected initial", (key, places), projected)
 

@@ -56,7 +56,7 @@ def driven(discrete: Discrete, problem: Problem, name: str) -> Discrete:
         )
 
     found = copy.copy(discrete)
-    found.equations = type(discrete.equations)(map(with_wave, discrete.equations))
+    found.equations = discrete.continuous(map(with_wave, discrete.statement.equations))
     if all(slope == ZERO for slope in slopes):
         raise refusal(
             _KEY, name, "no source, boundary condition or point rate changes with it. Use it in one."

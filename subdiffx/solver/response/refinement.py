@@ -119,7 +119,7 @@ def _errors(lower: Amplitudes, higher: Amplitudes, tolerance: float) -> Array:
 def _heights(found: Amplitudes) -> Array:
     """The magnitude of each species' mean in each cell at the lowest frequency, which reaches furthest."""
     space, fields = found.discrete.space, found.fields(int(found.frequencies.argmin()))
-    modes = CellModes(space, space, space)
+    modes = CellModes(found.discrete, space, space)
     return np.hypot(modes(fields.real.astype(float))[:, 0], modes(fields.imag.astype(float))[:, 0])
 
 
@@ -131,7 +131,7 @@ def _marks(lower: Amplitudes, higher: Amplitudes, surplus: Array) -> marking.Mar
     """
     space, finer = lower.discrete.space, higher.discrete.space
     cells, count = Cells(space), space.cells.size
-    coarse, fine = CellModes(space, finer, space), CellModes(finer, finer, space)
+    coarse, fine = (CellModes(of.discrete, finer, space) for of in (lower, higher))
     marks = marking.Marks(np.ones(count), np.zeros(count))
     probes = [column for column in higher.discrete.report.described if column.kind in ("probe", "mean")]
     for index in np.flatnonzero(surplus.max(axis=1) > 1).tolist():

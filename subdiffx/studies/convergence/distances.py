@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subdiffx.expressions.tree import Node, apply, evaluate
 from subdiffx.forms.geometry import point_matrix
 from subdiffx.forms.quadrature import Rule
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
 from subdiffx.problem.data import Datum
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import SolveError
 from subdiffx.runtime.parallel import agreed, summed
-from subdiffx.solver.algebra.pencil import Mass
+from subdiffx.solver.algebra.pencil import Mass, weighted_mass
 from subdiffx.solver.run import Run
 from subdiffx.solver.temporal.grid import snapped
 
@@ -21,10 +22,15 @@ _CHUNK = 50_000  # nodes that are sent to all ranks at once
 
 @dataclass(frozen=True)
 class Sampled:
-    """A solution's `fields` as (times, species, nodes), and its `series` as (rows, columns)."""
+    """A solution's `fields` as (times, species, nodes), and its `series` as (rows, columns).
+
+    The fields are those of u/partition. Each species has its `partitions`, and one of the `masses` that
+    gives the norm of u.
+    """
 
     space: Space
-    mass: Mass
+    partitions: list[Node]
+    masses: list[Mass]
     times: Array
     fields: Array
     rows: Array
@@ -39,10 +45,13 @@ class Sampled:
         for batch in run.batches(actual):
             series.append(batch.series)
             fields += [batch.fields(t) for t in batch.times[np.isin(batch.times, kept)].tolist()]
-        return cls(run.space, run.mass, times, np.array(fields), rows, np.vstack(series))
+        layers = run.space.layers
+        partitions = [layers.expression(layers.partition(equation)) for equation in run.discrete.equations]
+        masses = [weighted_mass(run.discrete, apply("mul", K, K)) for K in partitions]
+        return cls(run.space, partitions, masses, times, np.array(fields), rows, np.vstack(series))
 
     def norms(self, fields: Array) -> Array:
-        return np.array([[self.mass.norm(field) for field in species] for species in fields])
+        return np.array([list(map(Mass.norm, self.masses, species)) for species in fields])
 
 
 def between(coarse: Sampled, fine: Sampled) -> tuple[Array, Array]:
@@ -70,20 +79,36 @@ def to_exact(sampled: Sampled, exact: Datum) -> Array:
     squares = np.zeros((len(ghosted), 1))
     with agreed(space.comm):
         for patch in rule.patches():
+            partition = evaluate(sampled.partitions[0], patch.variables())
             for k, (t, u) in enumerate(zip(sampled.times.tolist(), ghosted, strict=True)):
-                gap = patch.interpolated(u) - finite_values(exact, exact.node, patch, t)
+                gap = partition * patch.interpolated(u) - finite_values(exact, exact.node, patch, t)
                 squares[k] += (gap**2 * patch.weights).sum()
     return np.sqrt(abs(summed(space.comm, squares)))
 
 
 def _carried(fields: Array, source: Space, target: Space) -> Array:
-    """The fields' values at the nodes of another mesh, which may reach a little beyond theirs."""
-    comm, nodes = target.comm, target.V.tabulate_dof_coordinates()[: target.size]
+    """The fields' values at the nodes of another mesh, which may reach a little beyond theirs.
+
+    A node takes them from its own layer, since they may jump at its border.
+    """
+    nodes, dofs = target.V.tabulate_dof_coordinates(), target.V.dofmap.list[: target.cells.size]
     carried = np.empty((len(fields), target.size))
-    for rank, size in enumerate(comm.allgather(target.size)):
+    known = [source.layers.names(layer) for layer in range(source.layers.count)]
+    for layer in range(target.layers.count):
+        own = np.unique(dofs[target.layers.of_cells == layer])
+        own = own[own < target.size]
+        alike = np.array([names == target.layers.names(layer) for names in known])
+        carried[:, own] = _at_points(fields, source, nodes[own], alike[source.layers.of_cells])
+    return carried
+
+
+def _at_points(fields: Array, source: Space, nodes: Array, among: Mask) -> Array:
+    """The fields' values at each rank's own points, from some of the cells."""
+    comm, carried = source.comm, np.empty((len(fields), len(nodes)))
+    for rank, size in enumerate(comm.allgather(len(nodes))):
         for first in range(0, size, _CHUNK):
             chunk = slice(first, first + _CHUNK)
-            rows, distances = point_matrix(source.V, comm.bcast(nodes[chunk], rank), reach=0.5)
+            rows, distances = point_matrix(source.V, comm.bcast(nodes[chunk], rank), reach=0.5, among=among)
             if np.isinf(distances).any():
                 raise SolveError("two meshes of the study differ too much in shape. Use a smaller mesh.size.")
             values = summed(comm, rows @ fields.T)
