@@ -1,13 +1,16 @@
 """Rough sizes of the coefficients in some cells."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from subdiffx.expressions.exponentials import ComplexArray
 from subdiffx.expressions.tree import UNKNOWN, evaluate
 from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.general.storage import kernel_of
 from subdiffx.problem.data import Datum, holds_ufl
-from subdiffx.problem.equation import DEFAULT, Name
+from subdiffx.problem.equation import DEFAULT, STORE_KINDS, Equation, Name
 from subdiffx.runtime.arrays import Array, Indices
 
 
@@ -36,9 +39,7 @@ class Coefficients:
     def layer(self) -> Array:
         """The thickness of the thinnest layer that they allow at this time."""
         equation, D = self._equation, self.diffusivity
-        rate = self._values(equation.reaction)
-        for term in equation.storage:
-            rate += self._values(term.capacity) / self._t ** self._values(term.order)
+        rate = self._values(equation.reaction) + storage_symbol(equation, self._values, 1 / np.array(self._t)).real
         parts = [{name: v[k % len(v)] for name, v in equation.velocity.items()} for k in range(3)]
         speed = np.max([self._values(part) for part in parts], axis=0)
         with np.errstate(all="ignore"):
@@ -53,3 +54,25 @@ class Coefficients:
                 name == DEFAULT or np.isin(self._cells, self._domain.cells(name)), found, values
             )
         return values
+
+
+def storage_symbol(equation: Equation, values: Callable[[Mapping[Name, Datum]], Array], z: ArrayLike) -> ComplexArray:
+    """Σ capacity · φ(z + decay), at the places for which `values` evaluates data by region.
+
+    Where a kind's numbers vary, a lower bound stands for its symbol: first-order stores fill the slowest,
+    and half of the lognormal ones fill faster than those.
+    """
+    shifted = np.asarray(z, dtype=complex) + (equation.decay.node.constant or 0)
+    total = np.zeros_like(shifted)
+    for term in equation.storage:
+        if kernel := kernel_of(term):
+            symbol = kernel.symbol(shifted.ravel()).reshape(shifted.shape)
+        elif term.kind in STORE_KINDS:
+            symbol = shifted / (1 + shifted / values(term.rate)) / (2 if term.spread else 1)
+        else:
+            order, tempering = values(term.order), values(term.tempering)
+            if term.lowest_order:  # the mean of z^α is at least its value at the middle order
+                order = (order + values({DEFAULT: term.lowest_order})) / 2
+            symbol = np.asarray((shifted + tempering) ** order - tempering**order, dtype=complex)
+        total = total + values(term.capacity) * symbol
+    return total

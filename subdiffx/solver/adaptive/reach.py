@@ -16,9 +16,10 @@ from subdiffx.expressions.exponentials import ComplexArray
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Variables, evaluate
 from subdiffx.forms.geometry.cell_map import POWERS
 from subdiffx.problem.data import Datum
-from subdiffx.problem.equation import DEFAULT, STORE_KINDS, Equation, Name
+from subdiffx.problem.equation import DEFAULT, Equation, Name
 from subdiffx.problem.statement import Statement
 from subdiffx.runtime.arrays import Array
+from subdiffx.solver.adaptive.coefficients import storage_symbol
 
 # The distances that are sampled, six to an octave. They span any choice of units, from ångströms in
 # metres to kilometres in nanometres.
@@ -111,27 +112,14 @@ class Reach:
 
 
 def _fall(equation: Equation, variables: Variables, z: ComplexArray) -> Array:
-    """Re κ, as (z, places). It is NaN where a coefficient is undefined.
-
-    A symbol that is too small only lengthens the reach. So simple lower bounds stand for some.
-    """
+    """Re κ, as (z, places). It is NaN where a coefficient is undefined."""
 
     def values(regions: Mapping[Name, Datum]) -> Array:
         """An interval has no regions of its own, and those by condition are within the default."""
         return np.asarray(evaluate(regions[DEFAULT].node, variables) if DEFAULT in regions else 0.0)
 
-    z = z + (equation.decay.node.constant or 0)
     with np.errstate(all="ignore"):
-        rate = values(equation.reaction) + 0 * z
-        for term in equation.storage:
-            if term.kind in STORE_KINDS:  # first-order stores fill the slowest. Half of lognormal ones do
-                symbol = z / (1 + z / values(term.rate)) / (2 if term.spread else 1)
-            else:  # for a range of orders, the mean of z^α is at least its value at the middle order
-                order, tempering = values(term.order), values(term.tempering)
-                if term.lowest_order:
-                    order = (order + values({DEFAULT: term.lowest_order})) / 2
-                symbol = np.asarray((z + tempering) ** order - tempering**order, dtype=complex)
-            rate = rate + values(term.capacity) * symbol
+        rate = values(equation.reaction) + storage_symbol(equation, values, z)
         D = abs(values({name: matrix[0][0] for name, matrix in equation.diffusivity.items()}))
         v = values({name: vector[0] for name, vector in equation.velocity.items()})
         root = np.sqrt(v**2 + 4 * D * rate)
