@@ -39,7 +39,10 @@ class Coefficients:
     def layer(self) -> Array:
         """The thickness of the thinnest layer that they allow at this time."""
         equation, D = self._equation, self.diffusivity
-        rate = self._values(equation.reaction) + storage_symbol(equation, self._values, 1 / np.array(self._t)).real
+        rate = (
+            self._values(equation.reaction)
+            + storage_symbol(equation, self._values, 1 / np.array(self._t)).real
+        )
         parts = [{name: v[k % len(v)] for name, v in equation.velocity.items()} for k in range(3)]
         speed = np.max([self._values(part) for part in parts], axis=0)
         with np.errstate(all="ignore"):
@@ -56,7 +59,9 @@ class Coefficients:
         return values
 
 
-def storage_symbol(equation: Equation, values: Callable[[Mapping[Name, Datum]], Array], z: ArrayLike) -> ComplexArray:
+def storage_symbol(
+    equation: Equation, values: Callable[[Mapping[Name, Datum]], Array], z: ArrayLike
+) -> ComplexArray:
     """Σ capacity · φ(z + decay), at the places for which `values` evaluates data by region.
 
     Where a kind's numbers vary, a lower bound stands for its symbol: first-order stores fill the slowest,

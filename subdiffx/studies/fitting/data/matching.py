@@ -36,6 +36,7 @@ class Measurables:
         self._observed, domain = observed, problem.domain
         prefixes = [f"{name}_" for name in problem.species or ()] or [""]
         declared = [prefix + name for prefix in prefixes for name in observed.own_columns]
+        declared += [name + end for name in problem.reservoirs or () for end in ("", "_withdrawn")]
         declared += [*observed.integrals, *observed.series]
         self._taken = taken = {folded(name) for name in declared}
         groups = {
@@ -47,7 +48,9 @@ class Measurables:
         self._offered = {name: group for name, group in offered.items() if folded(name) not in taken}
         self.fields = [name for name in problem.species or ["u"] if folded(name) not in taken]
         self.known = [*declared, *self.fields, *self._offered]
-        self.likeliest = next(filter(str.isidentifier, [*observed.series, *declared]))
+        self.likeliest = next(
+            filter(str.isidentifier, [*observed.series, *(problem.reservoirs or ()), *declared])
+        )
         self.fluxes = {name for name in offered if offered[name][0] == "fluxes" and "flux_" in name}
         self.fluxes -= {prefix + name for prefix in prefixes for name in observed.probes}
         self.is_spectrum = wave is not None
