@@ -76,6 +76,8 @@ class Allowance:
         natural, noise = channels.natural_sizes(sizes_of_fields, line.points[[0, 0]])
         self.floors = np.maximum(np.maximum(_FLOOR * natural, noise), 1e-300)
         self.floors[fluxes.start : fields.start] *= _OF_FLUXES
+        # A flux that is given has no such terms, and is exactly 0 after a pulse.
+        self.floors[fluxes] = np.maximum(self.floors, _FLOOR * variations)[fluxes]
         self.rounding /= np.maximum(levels, 1e-300)
 
         self.overall = np.maximum(tolerance * variations, self.floors)

@@ -44,7 +44,7 @@ def compressed(term: LoadTerm, weights: Array, end: float, accuracy: float) -> C
     """
     survey, comm = Survey(term.datum, term.node, term.rule, end), term.rule.comm
     if survey.moving_jump or survey.unresolved_from is not None or survey.notes() or survey.singularity():
-        raise Declined(f"{term.datum.key} is neither a sum of products nor smooth")
+        raise Declined(f"{term.datum.key} is neither separable in space and time nor smooth")
     scales = np.sqrt(weights) if term.role == "value" else 1 / np.sqrt(weights)
     pending, profiles = _panels(survey, accuracy), np.zeros((0, weights.size))
     done: list[tuple[float, float, Array]] = []
