@@ -1,8 +1,9 @@
 """The forward model: the function from the values of some numbers to a problem's series."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from subdiffx.problem.problem import Problem
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.errors import InputError, SolveError
+from subdiffx.solver.linearised import STEP, linearised
 from subdiffx.solver.method import Method
 from subdiffx.solver.run import Run
 from subdiffx.solver.seam import Plan
 from subdiffx.solver.temporal.grid import TimeGrid
+
+_TOGETHER = 8  # values whose derivatives share their solves. Each takes the memory of a model meanwhile
 
 
 @dataclass(frozen=True)
@@ -61,8 +65,9 @@ class ForwardModel:
         Without a `plan`, the run chooses its steps, on the model's own or on another `grid`. Runs that
         repeat one `run.engine.plan` vary smoothly with the values, and stop at the last of the times.
         """
-        self._latest, self._asked = None, np.append(values, times)  # first free its memory
+        self._latest, self._asked = None, np.append(values, np.unique(times))  # first free its memory
         try:
+            self._caller[:] = [id(self)]
             run = self._run(values, times, plan, grid)
             run.start(extra_only=True, look=False)
             self._latest = self._finished(run, to_the_end=plan is None and run.engine.adaptive)
@@ -74,36 +79,41 @@ class ForwardModel:
     def derivatives(self, values: Array, times: Array, plan: Plan | None) -> Array | None:
         """Those of a call's table by each value, as (paths, times, columns). Cheapest right after that call.
 
-        An inversion is linear in the transfer function. With its samples and its poles frozen nothing
-        adapts, and a difference quotient is the derivative of the very numbers that it gave. A value that
-        changes the Krylov space of a large mesh takes a new basis. So a basis gets a longer step, beside
-        which its error is small.
+        They come from the sensitivity equations on that call's own matrices or basis: see `Linearised`.
+        A value that those cannot serve, such as one that changes the shapes of a moving source, takes the
+        difference quotient of a run with frozen samples and poles.
 
         Returns None for other engines, and NaN for a value that moves the mesh.
         """
         if plan and plan.difference_step is None:
             return None
-        is_latest = np.array_equal(np.append(values, times), self._asked)
+        is_latest = np.array_equal(np.append(values, np.unique(times)), self._asked)
+        is_latest &= self._caller == [id(self)]
         latest = self._latest if self._latest and is_latest else self(values, times, plan)
         if (step := latest.run.engine.plan.difference_step) is None:
             return None
         frozen = replace(latest.run.engine.plan, frozen=True)
         found = np.full((values.size, *latest.table.shape), np.nan)
-        for index, path in enumerate(self.parametric.paths):
-            if path[0] != "tables" and self.parametric.moves_jump(path):
-                continue
-            for sign in (1, -1):  # a bound, such as α = 1, may be in the way
-                moved = values.copy()
-                moved[index] += sign * step * (abs(values[index]) or 1)
+        left: list[int] = []
+        for first in range(0, len(self._smooth), _TOGETHER):
+            nearby = {
+                index: beside
+                for index in self._smooth[first : first + _TOGETHER]
+                if (beside := self._beside(values, index, STEP, times, frozen))
+            }
+            with self._counting(latest.run):
+                served = linearised(latest.run.engine, [run.engine for run, _ in nearby.values()])
+            for (index, (run, change)), is_served in zip(nearby.items(), served, strict=True):
+                if is_served:
+                    found[index] = self._quotient(latest, run, change)
+                else:
+                    left.append(index)
+        for index in left:  # last, since such a run may replace the basis
+            if beside := self._beside(values, index, step, times, frozen):
                 with suppress(InputError):
-                    near = self(moved, times, frozen)
-                    if (
-                        near.run.engine.plan.scheme == frozen.scheme
-                        and near.table.shape == latest.table.shape
-                    ):
-                        found[index] = (near.table - latest.table) / (moved[index] - values[index])
-                    break
-        self._latest, self._asked = latest, np.append(values, times)
+                    found[index] = self._quotient(latest, *beside)
+        if left:
+            self._latest = None
         return found
 
     def problem(self, values: Array) -> Problem:
@@ -129,6 +139,48 @@ class ForwardModel:
     def _run(self, values: Array, times: Array, plan: Plan | None, grid: TimeGrid | None = None) -> Run:
         problem = self.problem(values)
         return Run(problem, grid or self.grid, self.method, self.observed, np.unique(times), self.cache, plan)
+
+    @property
+    def _caller(self) -> list[int]:
+        """The model that has used the cache last. Another one that shares it may have replaced the basis."""
+        return self.cache.get("latest caller", None, list)
+
+    @cached_property
+    def _smooth(self) -> list[int]:
+        """The indices of the values that move no jump in space, and so leave the mesh alone."""
+        paths, moves_jump = self.parametric.paths, self.parametric.moves_jump
+        return [index for index, path in enumerate(paths) if path[0] == "tables" or not moves_jump(path)]
+
+    def _beside(
+        self, values: Array, index: int, step: float, times: Array, plan: Plan
+    ) -> tuple[Run, float] | None:
+        """A run that has not started, with one value changed by a relative step, and that change."""
+        for sign in (1, -1):  # a bound, such as α = 1, may be in the way
+            moved = values.copy()
+            moved[index] += sign * step * (abs(values[index]) or 1)
+            with suppress(InputError):
+                return self._run(moved, times, plan), float(moved[index] - values[index])
+        return None
+
+    def _quotient(self, latest: Prediction, run: Run, change: float) -> Array | float:
+        """NaN if another engine takes the run."""
+        run.start(extra_only=True, look=False)
+        table = self._finished(run, to_the_end=False).table
+        comparable = run.engine.plan.scheme == latest.run.engine.plan.scheme
+        return (table - latest.table) / change if comparable and table.shape == latest.table.shape else np.nan
+
+    @contextmanager
+    def _counting(self, run: Run) -> Iterator[None]:
+        """Count the further work of a finished run."""
+        before = run.engine.summary()
+        try:
+            yield
+        except SolveError:
+            self.cache = Cache()  # it may hold what the failure left half built
+            raise
+        after = run.engine.summary()
+        for count in self.work:
+            self.work[count] += after[count] - before[count]
 
     def _finished(self, run: Run, to_the_end: bool) -> Prediction:
         """An adaptive engine has to go `to_the_end`, or its plan would not be whole."""

@@ -47,6 +47,9 @@ class ClosedForm:
     def events(self, values):
         return np.array([self._event(values)])
 
+    def curve_derivatives(self, values):
+        return None
+
     def derivatives(self, values):
         return None
 

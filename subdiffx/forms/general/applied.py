@@ -47,7 +47,8 @@ class AppliedLoads:
         self._space, self._fluxes = space, fluxes
         terms = tabulated(terms, end, cache or Cache())
         self.terms = [term for term in terms if term.role != "initial"]
-        self._parts = separated(terms, space.size, end, Cache())
+        kept = cache.get(("load vectors", space), None, Cache) if cache else Cache()
+        self._parts = separated(terms, space.size, end, kept)
         self.initial = self._parts.initial
         self._product_totals = [self._totals(profile[None]) for _, profile, _ in self._parts.products]
 

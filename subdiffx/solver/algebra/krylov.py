@@ -19,6 +19,7 @@ from subdiffx.solver.algebra import defaults
 from subdiffx.solver.algebra.basis import Basis
 from subdiffx.solver.algebra.pencil import Pencil
 from subdiffx.solver.algebra.responses import Inputs, shift_for
+from subdiffx.solver.algebra.subspace import Subspace, orthonormalised
 
 TOLERANCE = 1e-10  # of the responses: ten times that of the linear solves
 MOST_ROUNDS, MOST_VECTORS = 400, 4000  # guards: a basis usually takes a few dozen rounds
@@ -89,7 +90,7 @@ class KrylovSpace:
         return len(self._front) == 0 or self.sizes[-1] >= self._pencil.free_size
 
     def vectors(self, start: int, stop: int) -> Array:
-        return self._vectors[start:stop]
+        return self._vectors.rows[start:stop]
 
     def ritz_pairs(self, size: int) -> Basis:
         """The modes of the first `size` vectors."""
@@ -104,14 +105,13 @@ class KrylovSpace:
                 linalg.block_diag(np.eye(locked), rotation),
             )
         eigenvalues, rotation = self._ritz[size]
-        return Basis(eigenvalues, self._vectors[:size], rotation)
+        return Basis(eigenvalues, self._vectors.rows[:size], rotation)
 
     def _restart(self) -> None:
         locked = self._locked.vectors
         self.sizes = [len(locked)]
-        # Memory that is never written to costs nothing.
-        self._vectors = np.empty((len(locked) + _FIRST_ROOM, self._pencil.size))
-        self._vectors[: len(locked)] = locked
+        self._vectors = Subspace(self._pencil.size, len(locked) + _FIRST_ROOM)
+        self._vectors.append(locked)
         self._stiffness = np.zeros((len(locked), len(locked)))
         self._ritz = {}
         self._front = self._seeds  # the right-hand sides of the next round
@@ -128,39 +128,17 @@ class KrylovSpace:
                 [pencil.mass(v) for v in pencil.inner(self._front, locked) @ locked]
             )
         block = pencil.solve_each(self._shift, self._front, rtol)
-        images = np.array([pencil.mass(v) for v in block])
-        for least in (_DEPENDENT, _SECOND_PASS):  # two passes of Gram–Schmidt are enough
-            block, images = self._orthonormal(block, images, least)
+        block, self._front, _ = orthonormalised(
+            pencil.comm, block, self._vectors.rows, pencil.mass, _DEPENDENT, _SECOND_PASS
+        )
         block = block[: pencil.free_size - size]
-        self._front = images
-        grown = size + len(block)
-        if grown > len(self._vectors):
-            roomier = np.empty((2 * grown, pencil.size))
-            roomier[:size] = self._vectors[:size]
-            self._vectors = roomier
-        self._vectors[size:grown] = block
+        self._vectors.append(block)
         self._stiffness = np.pad(self._stiffness, (0, len(block)))
         if len(block):
-            rows = pencil.inner(np.array([pencil.stiffness(v) for v in block]), self._vectors[:grown])
+            rows = pencil.inner(np.array([pencil.stiffness(v) for v in block]), self._vectors.rows)
             self._stiffness[size:] = rows
             self._stiffness[:, size:] = rows.T
-        self.sizes.append(grown)
-
-    def _orthonormal(self, block: Array, images: Array, least: float) -> tuple[Array, Array]:
-        """One pass of block Gram–Schmidt, on vectors and their `images` under M."""
-        pencil, old = self._pencil, self._vectors[: self.sizes[-1]]
-        norms = np.sqrt(abs(np.diagonal(pencil.inner(block, images))))
-        block -= pencil.inner(images, old) @ old
-        kept = 0
-        for v, before in zip(block, norms, strict=True):
-            for _ in range(2 if kept else 0):
-                v -= pencil.inner(v, images[:kept]) @ block[:kept]
-            image = pencil.mass(v)
-            norm = np.sqrt(abs(pencil.inner(v, image)))
-            if norm > least * before:
-                block[kept], images[kept] = v / norm, image / norm
-                kept += 1
-        return block[:kept], images[:kept]
+        self.sizes.append(self._vectors.size)
 
 
 class _Convergence:
@@ -214,10 +192,10 @@ def _spectrum(stiffness: Array, shift: float) -> tuple[Array, Array]:
         return np.zeros(0), stiffness
     try:
         factor = linalg.cholesky(stiffness + shift * np.eye(len(stiffness)))
-    except linalg.LinAlgError:
+        _, roots, rotation = linalg.svd(factor, lapack_driver="gesvd")
+    except (linalg.LinAlgError, ValueError):  # the latter for entries that have overflowed
         raise SolveError(
             "rounding has spoilt the Krylov basis: the diffusivity is too large beside the transfer and the "
             'time. Lower it, since the body is well mixed long before, or use method.scheme = "collocation".'
         ) from None
-    _, roots, rotation = linalg.svd(factor, lapack_driver="gesvd")
     return np.maximum(roots[::-1] ** 2 - shift, 0), rotation[::-1].T

@@ -1,6 +1,6 @@
 """The inversion of a linear model's Laplace transform, as an engine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,21 +22,23 @@ from subdiffx.solver.algebra.pencil import initial_field
 from subdiffx.solver.inverted.accuracy import Looks
 from subdiffx.solver.inverted.bounds import growth_rate, oscillation_height
 from subdiffx.solver.inverted.data import FINEST_DATA, LinearData
+from subdiffx.solver.inverted.derivatives import nearby_responses
 from subdiffx.solver.inverted.knots import Departures, knots_of, waits_after
 from subdiffx.solver.inverted.responses import Inverse, TermResponses
 from subdiffx.solver.inverted.search import InversionSearch
+from subdiffx.solver.linearised import STEP
 from subdiffx.solver.method import LINEAR, Method, serves_a_study
-from subdiffx.solver.seam import Batch, Declined, EngineState, Plan, Readings
+from subdiffx.solver.seam import Batch, Declined, Engine, EngineState, Plan, Readings
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, SAME_TIME, TimeGrid, horizon, snapped
 from subdiffx.solver.temporal.rational import WAIT, BromwichLine
 from subdiffx.solver.temporal.rows import chosen_rows
 from subdiffx.solver.transfer.channels import node_weights
 from subdiffx.solver.transfer.function import ModelTransfer
+from subdiffx.solver.transfer.tangent import Tangents
 
 _MARGIN = 2.0  # of the line to the right of all poles, times the end. Errors grow by its exponential
 _FIRST_FIT = 3e-3  # of the tolerance: the misfit that the first samples aim at, which mostly does
 _AFTER_A_JUMP = 1e-3  # of its time: the nearest to it that a run adds a row
-_DIFFERENCE_STEP = 1e-6  # relative: a banded solve on a fine mesh is right to about its square
 _EARLIEST = 1e-30  # of the end: no series is followed to earlier times
 _ROOM_FOR_TAILS = 10.0  # with better data a tail may prove lower, which would cost one more solve
 _MOST_LOOKS_AT_FLOW = 12  # fields that are searched for wiggles
@@ -64,16 +66,19 @@ class Inverted:
         self._oscillation = Oscillation(discrete, form.flows)
         self._reported, self._excess_of_data = -1.0, 0.0
         self._departures: Departures | None = None
+        self._follows = False  # whether another engine has given it its results
 
     @property
     def plan(self) -> Plan:
         """A value may change a basis. So that gets a longer step, beside which its error is small."""
-        step = float(np.sqrt(self._tolerance)) / 3 if self._transfer.basis else _DIFFERENCE_STEP
+        step = float(np.sqrt(self._tolerance)) / 3 if self._transfer.basis else STEP
         return Plan(np.array([0, self._end]), self._error, LINEAR, difference_step=step)
 
     def start(
         self, times: Array, plan: Plan | None = None, *, only: bool = False, throughout: bool = False
     ) -> Array:
+        if self._follows:
+            return self._requested
         # A run with a plan approximates the data as the run before did, so that its results are smooth.
         kept: list[float] = self._discrete.cache.get("data tolerance", (self._end, self._tolerance), list)
         tolerance = kept[0] if plan and kept else self._tolerance
@@ -88,19 +93,68 @@ class Inverted:
                 self._look_at_flows(self._rows[:1])
         return moved
 
+    def linearise(self, others: Sequence[Engine]) -> list[bool]:
+        """See `Linearised`."""
+        transfer, served = self._transfer, [False] * len(others)
+        nearby: dict[int, Inverted] = {}
+        with self._timed("stepping"), one_thread():
+            for index, other in enumerate(others):
+                placed = getattr(other, "placed_beside", None)
+                if found := placed and placed(self):
+                    nearby[index] = found
+            if not nearby:
+                return served
+            tangents = Tangents(transfer, self._inverse.sampled, [one._transfer for one in nearby.values()])
+            terms, search = self._inverse.terms, self._search
+            responses = nearby_responses(tangents, terms, search.looks, search.allowed, self._tolerance)
+            for (index, one), sampled in zip(nearby.items(), responses or (), strict=bool(responses)):
+                same = one._data.courses == terms.courses
+                own = terms if same else TermResponses(terms.line, one._data.courses)
+                one._inverse, one._error = Inverse(own, sampled, one._transfer.channels), self._error
+                one._rows, one._requested, one._follows = self._rows, self._requested, True
+                one._between = one._looks_at_flow = False
+                served[index] = True
+        return served
+
+    def placed_beside(self, other: "Inverted") -> "Inverted | None":
+        """Itself with its inputs ready, if they differ little from those of an engine that has started."""
+        try:
+            self._separate(other._of_data)
+        except Declined:
+            return None
+        self._connect(other._transfer.typical, beside=other._transfer)
+        return self if Tangents.serves(other._transfer, self._transfer) else None
+
+    def _separate(self, tolerance: float) -> None:
+        """Find the initial field, its background, and the inputs for this tolerance."""
+        discrete, model = self._discrete, self._model
+        self._initial, self._of_data = self._projected_initial(), tolerance
+        high, low = greatest(
+            model.comm, np.array([self._initial, -self._initial]).max(axis=2, initial=-np.inf)
+        )
+        self._background = np.clip(0, -low, high)
+        weights = node_weights(discrete, model)
+        self._data = LinearData(model, weights, self._background, tolerance, discrete.cache)
+
+    def _connect(self, typical: float, reuse: bool = False, beside: ModelTransfer | None = None) -> None:
+        """Set up the transfer function, and read the background and the initial field."""
+        model = self._model
+        self._transfer = ModelTransfer(
+            self._discrete, model, self._data.profiles, self._method.petsc, typical, reuse, beside
+        )
+        channels, constant = self._transfer.channels, np.outer(self._background, np.ones(model.layout.size))
+        both = np.array([constant, self._initial - constant]).reshape(2, model.fixed.size)
+        self._offsets, start = channels.of_fields(both)[0]
+        self._offsets[channels.fluxes] = start[channels.fluxes] = 0
+        self._at_start = start[None]
+
     def _solve(self, times: Array, plan: Plan | None, of_data: float, only: bool, throughout: bool) -> Array:
         """As `start`, with the data approximated for the tolerance `of_data`."""
-        discrete, model, end = self._discrete, self._model, self._end
         with self._timed("assembly"), one_thread():
-            self._initial = self._projected_initial()
-            high, low = greatest(
-                model.comm, np.array([self._initial, -self._initial]).max(axis=2, initial=-np.inf)
-            )
-            self._background = np.clip(0, -low, high)
-            weights = node_weights(discrete, model)
-            self._data = data = LinearData(model, weights, self._background, of_data, discrete.cache)
+            self._separate(of_data)
+        data, end = self._data, self._end
         stops = np.concatenate([[0], data.switches, [end]])
-        times = snapped(times, stops)
+        self._requested = times = snapped(times, stops)
         self._rows = np.union1d([0, end], times)
         if not only:
             own = np.union1d(chosen_rows(end), landmarks(self._surveys()))
@@ -168,7 +222,7 @@ class Inverted:
         }
 
     def _invert(self, requested: Array, plan: Plan | None, throughout: bool) -> None:
-        discrete, model, data, end = self._discrete, self._model, self._data, self._end
+        discrete, data, end = self._discrete, self._data, self._end
         kept: list[TermResponses] = discrete.cache.get("term responses", end, list)
         earlier = kept[0] if plan and kept else None
         frozen = bool(earlier and plan and plan.frozen)
@@ -178,22 +232,18 @@ class Inverted:
 
         # The modes that matter after a wait τ have rates near 1/τ. The factor 3 is empirical.
         typical = line.abscissa + 3 / np.sqrt(max(self._wait, 1e-4 * end) * end)
-        transfer = ModelTransfer(
-            discrete, model, data.profiles, self._method.petsc, typical, reuse=bool(earlier)
-        )
-        channels, constant = transfer.channels, np.outer(self._background, np.ones(model.layout.size))
-        both = np.array([constant, self._initial - constant]).reshape(2, model.fixed.size)
-        self._offsets, start = channels.of_fields(both)[0]
-        self._offsets[channels.fluxes] = start[channels.fluxes] = 0
-        self._transfer, self._at_start = transfer, start[None].copy()
-        if frozen and (transfer.basis is None or transfer.inherits):
+        self._connect(typical, reuse=bool(earlier))
+        transfer, channels, start = self._transfer, self._transfer.channels, self._at_start[0].copy()
+        if frozen and transfer.inherits and not transfer.same_space:
+            transfer.restart()  # for a difference quotient, the basis has to follow the change
+        if frozen and (transfer.basis is None or transfer.same_space):
             assert plan is not None
             self._inverse, self._error = Inverse(terms, transfer.at(line.points), channels), plan.error
             return
         if any(point.amount for equation in discrete.equations for point in equation.points):
             start[channels.fields] = 0  # the norm of a point release is that of the mesh
         looks = self._looks(requested, start, throughout)
-        search = InversionSearch(
+        self._search = search = InversionSearch(
             transfer, data, terms, looks, self._tolerance, not serves_a_study(self._method)
         )
         self._inverse, self._error = search.inverse, search.error

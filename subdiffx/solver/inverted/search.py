@@ -20,12 +20,15 @@ from subdiffx.solver.transfer.function import ModelTransfer, PointResponses
 _SHARE = 0.45  # of the allowance, for each of the two errors. The rest is for the data
 _MARKED = 0.15  # points with this share of the largest error are refined. Empirical: with less, noise is too
 # Beyond these, collocation costs less: points on the line, entries of their responses, and vectors.
-_MOST_POINTS, _MOST_ENTRIES, _MOST_VECTORS = 2000, 60_000_000, 400
+_MOST_POINTS, _MOST_ENTRIES, MOST_VECTORS = 2000, 60_000_000, 400
 _MOST_REFINEMENTS, _MOST_FOR_TAILS = 30, 5
 _NOISE, _PATIENCE = 1e-8, 3  # a misfit below this share that so many refinements do not halve is rounding
 _ROUNDS_PER_SHIFT = (
     10  # after which a basis that is far from done gets a shift for its worst time. Empirical.
 )
+# A basis for other values is mended if it is off by at most this factor. Residuals of another Krylov space
+# gain a digit in 20 to 30 vectors, and a new basis in 3.
+_MENDED = 3.0
 _FEWEST_GROUPS, _MOST_GROUPS = 3, 24  # of consecutive looks, each of which gives one residual
 # The most and the least of its error that a basis is taken to keep in a round. A change that falls faster
 # may be small by chance.
@@ -40,6 +43,7 @@ class InversionSearch:
 
     Attributes:
         inverse: The result.
+        allowed: What its quantities may be off by.
         errors: The estimated error of each quantity.
         error: The largest estimated error, relative to each quantity's variation.
         excess_of_data: The largest error that approximated data may leave in a tail, over what is allowed.
@@ -54,7 +58,7 @@ class InversionSearch:
         tolerance: float,
         deep_tails: bool,
     ) -> None:
-        self._transfer, self._data, self._looks, self._tolerance = transfer, data, looks, tolerance
+        self._transfer, self._data, self.looks, self._tolerance = transfer, data, looks, tolerance
         self._end, self._deep_tails = float(looks.times[-1]), deep_tails
         self._random = np.random.default_rng(0)
         self._line_history: list[float] = []
@@ -71,13 +75,13 @@ class InversionSearch:
     def _take(self, terms: TermResponses, sampled: PointResponses) -> None:
         if not np.isfinite(sampled.values).all():
             raise Declined("its matrix is singular at a point of the line")
-        terms.keep(self._looks.times)
+        terms.keep(self.looks.times)
         self.inverse = Inverse(terms, sampled, self._transfer.channels)
 
     def _round(self) -> bool:
         """Returns whether all is within its allowance."""
-        transfer, looks = self._transfer, self._looks
-        allowed = Allowance(transfer, self.inverse, looks, self._tolerance)
+        transfer, looks = self._transfer, self.looks
+        self.allowed = allowed = Allowance(transfer, self.inverse, looks, self._tolerance)
         shares = error_shares(transfer, self.inverse, self._end) / (_SHARE * allowed.at_points)
         of_line = shares.sum(axis=0)
         changes = self._changes(allowed)
@@ -117,9 +121,9 @@ class InversionSearch:
         if self._transfer.basis is None:
             return np.zeros(allowed.at_looks.shape)
         if self._earlier is None:
-            return np.tile(allowed.overall / self._tolerance, (self._looks.times.size, 1))
-        changes = self._transfer.channels.quantities(allowed.values - self._earlier.at(self._looks.times))
-        latest = float((changes / allowed.at_looks)[self._looks.judged].max())
+            return np.tile(allowed.overall / self._tolerance, (self.looks.times.size, 1))
+        changes = self._transfer.channels.quantities(allowed.values - self._earlier.at(self.looks.times))
+        latest = float((changes / allowed.at_looks)[self.looks.judged].max())
         # If each round leaves the share q of the error, the last change times q/(1 − q) is left.
         q = min(latest / max(self._basis_history[-1], 1e-300), _SLOWEST) if self._basis_history else 0.0
         self._latest_change = latest
@@ -129,17 +133,24 @@ class InversionSearch:
 
     def _grow(self, excess: Array) -> None:
         """`excess` is the error at each look, over what is allowed."""
-        transfer, terms, times = self._transfer, self.inverse.terms, self._looks.times
+        transfer, terms, times = self._transfer, self.inverse.terms, self.looks.times
         assert transfer.basis is not None
-        if transfer.basis.size > _MOST_VECTORS:
-            raise Declined(f"a basis of {_MOST_VECTORS} vectors does not hold its solution")
+        if transfer.basis.size > MOST_VECTORS:
+            raise Declined(f"a basis of {MOST_VECTORS} vectors does not hold its solution")
+        if self._earlier and transfer.inherits and not transfer.same_space and excess.max() > _MENDED:
+            transfer.restart()
+            self._earlier = self._inherited = None
+            self._basis_history.clear()
+            self._take(terms, transfer.at(terms.line.points))
+            return
         if self._earlier:
             self._basis_history.append(self._latest_change)
         shift, rounds = None, len(self._basis_history)
         if rounds - self._shifted >= _ROUNDS_PER_SHIFT and not self._is_nearly_done():
             shift = terms.line.abscissa + 3 / float(self._data.waits(times[[excess.argmax()]])[0])
             self._shifted = rounds
-        rank = transfer.grow(self.inverse.sampled, self._combinations(excess), float(excess.max()), shift)
+        weights = combinations(self.inverse, times, excess, self._groups, self._random)
+        rank = transfer.grow(self.inverse.sampled, weights, float(excess.max()), shift)
         self._groups = int(np.clip(2 * rank, _FEWEST_GROUPS, _MOST_GROUPS))
         self._earlier = self.inverse
         self._take(terms, transfer.at(terms.line.points))
@@ -148,17 +159,6 @@ class InversionSearch:
         """Whether four more rounds like the last four would do. A factorisation costs as much."""
         history = self._basis_history
         return history[-1] ** 2 / history[-5] < _SHARE
-
-    def _combinations(self, excess: Array) -> ComplexArray:
-        """Random sums of consecutive looks that are still wrong, as weights (sums, points, inputs)."""
-        terms, wrong = self.inverse.terms, np.flatnonzero(excess >= min(1e-2 * excess.max(), 0.1))
-        wrong = np.union1d(wrong[:: 1 + wrong.size // 500], excess.argmax())
-        responses = terms.at(self._looks.times[wrong])
-        factors = self._random.normal(size=wrong.size) * np.sqrt(excess[wrong])
-        groups = np.array_split(np.arange(wrong.size), min(self._groups, wrong.size))
-        return self.inverse.weights(
-            np.array([np.tensordot(factors[some], responses[some], 1) for some in groups])
-        )
 
     def _require_resolvable(self, allowed: Allowance) -> None:
         if allowed.rounding.max() > self._tolerance / 2:
@@ -181,7 +181,7 @@ class InversionSearch:
             return np.zeros(bounds.size)
         thinned = TermResponses(replace(terms.line, thinned=True), terms.courses)
         worse = Inverse(thinned, self.inverse.sampled, channels)
-        gaps = channels.quantities(worse.at(self._looks.times[doubtful]) - allowed.values[doubtful])
+        gaps = channels.quantities(worse.at(self.looks.times[doubtful]) - allowed.values[doubtful])
         excess = np.minimum(gaps, bounds) / np.maximum(wanted[doubtful], 1e-300)
         self._for_tails += excess.max() > 1
         if (
@@ -224,3 +224,18 @@ class InversionSearch:
         order = np.argsort(np.append(old.points.imag, new.points.imag))
         coordinates = np.concatenate([old.coordinates, new.coordinates])[order]
         return PointResponses(line.points, coordinates, np.concatenate([old.values, new.values])[order])
+
+
+def combinations(
+    inverse: Inverse, times: Array, excess: Array, count: int, random: np.random.Generator
+) -> ComplexArray:
+    """Up to `count` random sums of results at consecutive times, as weights (sums, points, inputs).
+
+    They are of those that are still wrong: `excess` is the error at each time, over what is allowed.
+    """
+    wrong = np.flatnonzero(excess >= min(1e-2 * excess.max(), 0.1))
+    wrong = np.union1d(wrong[:: 1 + wrong.size // 500], excess.argmax())
+    responses = inverse.terms.at(times[wrong])
+    factors = random.normal(size=wrong.size) * np.sqrt(excess[wrong])
+    groups = np.array_split(np.arange(wrong.size), min(count, wrong.size))
+    return inverse.weights(np.array([np.tensordot(factors[some], responses[some], 1) for some in groups]))

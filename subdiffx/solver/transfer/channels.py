@@ -31,13 +31,14 @@ class Channels:
 
     Attributes:
         weights: See `node_weights`.
+        sketches: The random vectors, as (owned nodes, sketches).
         fluxes, fields: Where those lie among the quantities. The series before the fields are channels too.
     """
 
     def __init__(self, discrete: Discrete, model: LinearModel) -> None:
         self._model, self._species = model, len(model.fixed)
         self.weights = node_weights(discrete, model)
-        self._sketches = discrete.cache.get("sketches", None, lambda: _sketches(discrete, self.weights))
+        self.sketches = discrete.cache.get("sketches", None, lambda: _sketches(discrete, self.weights))
         first, count = self._species * model.functionals, self._species * model.fluxes
         self.fluxes, self._inflows = slice(first, first + count), slice(first + count, first + 2 * count)
         self.fields = slice(first + 2 * count, None)
@@ -52,13 +53,26 @@ class Channels:
                 some[:, : self.fluxes.stop] = (rows @ fields.T).T
         by_species = fields.reshape(len(fields) * self._species, size)
         for nodes in (slice(first, first + _CHUNK) for first in range(0, size, _CHUNK)):
-            sketched = by_species[:, nodes] @ self._sketches[nodes].astype(float)
+            sketched = by_species[:, nodes] @ self.sketches[nodes].astype(float)
             found[0, :, self.fields] += sketched.reshape(len(fields), self._species * _SKETCHES)
         return summed(model.comm, found)
 
+    def of_vectors(self, species: int, vectors: Array, sketches: Array) -> Array:
+        """The same for fields (rows, owned nodes) of one species, whose `sketches` are known."""
+        model, size = self._model, self._model.layout.size
+        found = np.zeros((len(model.rows), len(vectors), self.count))
+        for some, rows in zip(found, model.rows, strict=True):
+            if rows.nnz:
+                own = rows if self._species == 1 else rows[:, species * size : (species + 1) * size]
+                some[:, : self.fluxes.stop] = [own @ vector for vector in vectors]
+        found = summed(model.comm, found)
+        first = self.fields.start + species * _SKETCHES
+        found[0, :, first : first + _SKETCHES] = sketches
+        return found
+
     def random_vector(self) -> Array:
         """One of a sketch, on the owned nodes."""
-        return self._sketches[:, 0].astype(float)
+        return self.sketches[:, 0].astype(float)
 
     def with_inflows(self, z: ComplexArray, values: ComplexArray) -> ComplexArray:
         """Fill them in, in (points, inputs, channels)."""

@@ -29,14 +29,15 @@ class BandedSystem:
         sizes = self._ordered(np.tensordot(typical, abs(model.diagonals), 1))
         self._scales = self._free / np.where(sizes > 0, sizes, 1)
         height, size = 3 * width + 1, self._free.size
-        self._bands = np.zeros((len(typical), size * height))
+        bands = np.zeros((len(typical), size * height))
         for term in model.terms:
             i, j = band.rows * species + term.row, band.columns * species + term.column
             data = band.gathered(term.matrix.entries.data) * (term.factor * self._scales[i] * self._free[j])
-            self._bands[term.k] += np.bincount(2 * width + i + j * (height - 1), data, size * height)
-        self._bands[0].reshape(size, height)[~self._free, 2 * width] = 1
+            bands[term.k] += np.bincount(2 * width + i + j * (height - 1), data, size * height)
+        bands[0].reshape(size, height)[~self._free, 2 * width] = 1
         if width == 1:  # only the three diagonals
-            self._bands = self._bands.reshape(-1, size, height)[..., 1:].reshape(len(typical), -1)
+            bands = bands.reshape(-1, size, height)[..., 1:].reshape(len(typical), -1)
+        self._bands = bands.astype(complex)
         first, last = band.layout.index_map.local_range
         self._mine = (band.place[first:last] * species + np.arange(species)[:, None]).ravel()
 
@@ -47,20 +48,29 @@ class BandedSystem:
         """
         scaled = (self._ordered(loads) * self._scales).swapaxes(0, 1)
         loaded = np.flatnonzero(scaled.any(axis=(1, 2)))
-        size, inputs, scaled = self._free.size, loaded.size, scaled[loaded].astype(complex)
-        bands = self._bands.astype(complex)
+        scaled = scaled[loaded].astype(complex)
         found = np.zeros((len(symbols), loads.shape[1], self._mine.size), dtype=complex)
-        stride = max(1, _AT_ONCE // bands.shape[1])
-        for first in range(0, len(symbols) if inputs else 0, stride):
-            # the points' matrices are the blocks of one diagonal
-            some = symbols[first : first + stride]
-            x = self._solved(
-                (some @ bands).reshape(len(some) * size, -1).T, (some @ scaled).reshape(inputs, -1).T
-            )
-            found[first : first + stride, loaded] = x.T.reshape(inputs, len(some), size)[
-                ..., self._mine
-            ].swapaxes(0, 1)
+        for points in self._strides(len(symbols) if loaded.size else 0):
+            found[points, loaded] = self._at(symbols[points], symbols[points] @ scaled)
         return found
+
+    def solve_each(self, symbols: ComplexArray, loads: ComplexArray) -> ComplexArray:
+        """The same for loads that differ from point to point, as (points, inputs, species, owned nodes)."""
+        found = np.zeros((*loads.shape[:2], self._mine.size), dtype=complex)
+        for points in self._strides(len(symbols)):
+            scaled = self._ordered(loads[points].swapaxes(0, 1)) * self._scales
+            found[points] = self._at(symbols[points], scaled)
+        return found
+
+    def _strides(self, count: int) -> list[slice]:
+        stride = max(1, _AT_ONCE // self._bands.shape[1])
+        return [slice(first, first + stride) for first in range(0, count, stride)]
+
+    def _at(self, symbols: ComplexArray, loads: ComplexArray) -> ComplexArray:
+        """For scaled loads as (inputs, points, unknowns). The points' matrices are blocks of one diagonal."""
+        bands = (symbols @ self._bands).reshape(len(symbols) * self._free.size, -1)
+        x = self._solved(bands.T, loads.reshape(len(loads), -1).T)
+        return x.T.reshape(loads.shape)[..., self._mine].swapaxes(0, 1)
 
     def _solved(self, bands: ComplexArray, loads: ComplexArray) -> ComplexArray:
         if self._width == 1:
@@ -71,7 +81,7 @@ class BandedSystem:
             )
         return np.asarray(x * np.nan if info else x)
 
-    def _ordered(self, fields: Array) -> Array:
+    def _ordered[T: (Array, ComplexArray)](self, fields: T) -> T:
         """From (…, species, owned nodes) to the band's order, in which a node's species are neighbours."""
         whole = self._band.gathered(fields)[..., self._band.order]
         return np.asarray(whole.swapaxes(-1, -2).reshape(*fields.shape[:-2], -1))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _EPSILON = np.finfo(float).eps / 2
 _LEAST_NEW, _GROWTH = 4, 0.15
 _INDEPENDENT = 1e-3  # residuals' directions below this share of the largest are left for a later round
 _SAME = 1e-11  # signatures that differ by less come from the same matrices and profiles
+_MOST_KEPT = 150  # vectors of a basis for other values. With more, a new one costs less. Empirical.
 _ROUGHEST = 1e-3  # the loosest tolerance of an iterative solve. Empirical.
 
 
@@ -45,12 +47,15 @@ class PointResponses:
 class ModelTransfer:
     """It takes over the `profiles`. `typical` is a real z in the midst of those that will be asked for.
 
-    With `reuse`, it starts from the cache's basis if that spans the Krylov space of this problem too. Any
-    other basis would take more solves to mend than a new one takes to build. All collective.
+    With `reuse`, it starts from the cache's basis if that spans the Krylov space of this problem too, or
+    holds the derivatives of a nearby solution. Any other basis would take more solves to mend than a new one
+    takes to build. A model that lies `beside` another solves nothing itself: see `tangent`. All collective.
 
     Attributes:
         basis: None if every point is solved on the whole mesh.
+        banded, reduced: The system that is solved, without a basis or on it.
         inherits: Whether it starts from an earlier basis.
+        same_space: Whether that is one of its own Krylov space.
     """
 
     def __init__(
@@ -61,55 +66,78 @@ class ModelTransfer:
         options: Mapping[str, OptionValue],
         typical: float,
         reuse: bool,
+        beside: "ModelTransfer | None" = None,
     ) -> None:
         self.model, self.channels = model, Channels(discrete, model)
         self._given = self.channels.of_fields(profiles.values.reshape(len(profiles.values), model.fixed.size))
         self._given[..., self.channels.fluxes] += profiles.given_fluxes(model)
         profiles.lift(model)
-        self._profiles, self._points, self._typical = profiles, 0, typical
-        self.basis: SpeciesBasis | None = None
-        self.inherits = False
+        self.profiles, self.typical, self.banded_work = profiles, typical, np.zeros(2, dtype=int)
+        self.basis: SpeciesBasis | None = beside.basis if beside else None
+        self.inherits = self.same_space = False
+        self._of_vectors = np.zeros((len(model.rows), 0, self.channels.count))
+        self._owners, self._editions = (
+            np.zeros(0, dtype=int),
+            list[int](),
+        )  # of the basis when those were found
+        self._is_beside, self._earlier_work = beside is not None, np.zeros(2, dtype=int)
+        if beside:
+            return
         layout, tdim, cache = model.layout, discrete.space.tdim, discrete.cache
         if not options and Band.may_suit(layout, tdim):  # PETSc options are a request for PETSc
             band = cache.get("band", None, lambda: Band(layout, model.form.assembler.mass))
             if is_narrow(band, len(model.fixed), tdim):
-                self._banded = BandedSystem(model, band, abs(model.symbols(np.array([typical + 0j]))[0]))
+                self.banded = BandedSystem(model, band, abs(model.symbols(np.array([typical + 0j]))[0]))
                 return
         self.basis = basis = cache.get(
             "species basis",
             None,
             lambda: SpeciesBasis(layout, model.fixed, self.channels.weights, tdim, options),
         )
-        signature = self._signature()
-        alike = signature.shape == basis.signature.shape and (abs(signature - basis.signature) < _SAME).all()
-        self.inherits = bool(reuse and alike and basis.shift is not None)
-        if not self.inherits:
-            basis.restart(signature, bool(model.fluxes))
-        self._reduced = ReducedSystem(model, self.basis, profiles.loads)
-        self._of_vectors = np.zeros((len(model.rows), 0, self.channels.count))
+        reuse = reuse and basis.shift is not None
+        self.same_space = reuse and self.has_signature(basis.signature)
+        self.inherits = self.same_space or (reuse and basis.has_derivatives and basis.size <= _MOST_KEPT)
+        if self.inherits:
+            self.reduced = ReducedSystem(model, basis, model.terms, profiles.loads)
+        else:
+            self.restart()
         self._earlier_work = self._work()
+
+    def restart(self) -> None:
+        """Give up the basis so far."""
+        assert self.basis is not None
+        self.basis.restart(self.signature, bool(self.model.fluxes), self.channels.sketches.T)
+        self.reduced = ReducedSystem(self.model, self.basis, self.model.terms, self.profiles.loads)
+        self.inherits, self._editions = False, []
+
+    def has_signature(self, other: Array) -> bool:
+        return self.signature.shape == other.shape and bool((abs(self.signature - other) < _SAME).all())
 
     def at(self, z: ComplexArray, size: int | None = None) -> PointResponses:
         """On the whole basis, or on its first vectors."""
-        symbols, inputs = self.model.symbols(z), len(self._profiles.values)
+        symbols = self.model.symbols(z)
         if self.basis is None:
-            self._points += z.size
-            x = self._banded.solve(symbols, self._profiles.loads)
-            flat = x.reshape(z.size * inputs, x.shape[2])
-            parts = self.channels.of_fields(flat.real.astype(float)) + 1j * self.channels.of_fields(
-                flat.imag.astype(float)
-            )
+            self.banded_work += z.size * len(self.profiles.values), z.size
+            return self.responses(z, self.banded.solve(symbols, self.profiles.loads))
+        return self.responses(z, self.reduced.solve(symbols, self.reduced.loads(symbols)[..., :size]))
+
+    def responses(self, z: ComplexArray, x: ComplexArray) -> PointResponses:
+        """Those of the solutions with the coordinates x."""
+        flat = x.reshape(x.shape[0] * x.shape[1], x.shape[2])
+        if self.basis is None:
+            real, imaginary = (self.channels.of_fields(part.astype(float)) for part in (flat.real, flat.imag))
+            parts = real + 1j * imaginary
         else:
-            x = self._reduced.solve(symbols, self.basis.size if size is None else size)
-            parts = x.reshape(z.size * inputs, x.shape[2]) @ self._channels_of_vectors()[:, : x.shape[2]]
-        parts = parts.reshape(len(parts), z.size, inputs, self.channels.count) + self._given[:, None]
-        return PointResponses(z, x, self.channels.with_inflows(z, np.einsum("jk,kjpc->jpc", symbols, parts)))
+            parts = flat @ self._channels_of_vectors()[:, : x.shape[2]]
+        parts = parts.reshape(len(parts), *x.shape[:2], self.channels.count) + self._given[:, None]
+        values = np.einsum("jk,kjpc->jpc", self.model.symbols(z), parts)
+        return PointResponses(z, x, self.channels.with_inflows(z, values))
 
     def field(self, sampled: PointResponses, weights: ComplexArray) -> Array:
         """Re Σ weights · response as (species, owned nodes), for weights as (points, inputs)."""
         x = np.tensordot(weights, sampled.coordinates, 2).real.astype(float)
         field = x.reshape(self.model.fixed.shape) if self.basis is None else self.basis.fields(x[None])[0]
-        return np.asarray(field + np.tensordot(weights.sum(axis=0).real, self._profiles.values, 1))
+        return np.asarray(field + np.tensordot(weights.sum(axis=0).real, self.profiles.values, 1))
 
     def rounding(self, z: complex, sizes: Array) -> Array:
         """About the error that rounding leaves in each species at a z, where they have these `sizes`.
@@ -121,9 +149,9 @@ class ModelTransfer:
         load = np.zeros((len(model.amounts), 1, *model.fixed.shape))
         load[0, 0] = _EPSILON * np.tensordot(abs(symbols[0]), abs(model.diagonals), 1) * sizes[:, None]
         if self.basis is None:
-            fields = abs(self._banded.solve(symbols, load)).reshape(model.fixed.shape)
+            fields = abs(self.banded.solve(symbols, load)).reshape(model.fixed.shape)
         else:
-            x = self._reduced.solve(symbols, self.basis.size, load)[0]
+            x = self.reduced.solve(symbols, self.reduced.loads(symbols, load))[0]
             fields = np.hypot(*self.basis.fields(np.vstack([x.real, x.imag], dtype=float)))
         return greatest(model.comm, np.nan_to_num(fields, nan=np.inf).max(axis=1, initial=0))
 
@@ -135,33 +163,39 @@ class ModelTransfer:
         `excess` is the factor by which they have yet to improve. With a `shift`, it factorises anew.
         Returns the number of independent residuals.
         """
+        residuals = self.reduced.residuals(self.model.symbols(sampled.points), sampled.coordinates, weights)
+        return self.enrich(residuals, excess, shift)
+
+    def enrich(self, residuals: Array, excess: float, shift: float | None = None, results: int = 1) -> int:
+        """As `grow`, for residuals (rows, species, owned nodes) of so many unrelated `results`."""
         basis, model = self.basis, self.model
         assert basis is not None
         if shift is not None or basis.shift is None:
-            basis.factorise(model, shift or self._typical)
+            basis.factorise(model, shift or self.typical)
         assert basis.shift is not None
         activity.report(f"Building the basis: {basis.size} vectors")
-        wanted = basis.size + max(_LEAST_NEW * len(model.fixed), _GROWTH * basis.size)
-        residuals = self._reduced.residuals(model.symbols(sampled.points), sampled.coordinates, weights)
+        growth = 0 if basis.has_derivatives else _GROWTH * basis.size  # few of those vectors serve one result
+        wanted = basis.size + max(_LEAST_NEW * len(model.fixed) * results, growth)
         loads = self._independent(residuals)
         rank, rtol = len(loads), float(np.clip(0.1 / excess, TOLERANCE, _ROUGHEST))
-        stores = model.symbols(np.array([basis.shift + 0j]))[0].real
+        symbols = model.symbols(np.array([basis.shift + 0j]))[0].real
         while len(loads):
             size = basis.size
             news = basis.extend(basis.solved(loads, rtol))
             if basis.size == size or basis.size >= wanted:
                 break
-            loads = self._independent(model.stored(news, stores))  # the next step of Krylov's sequence
+            stored = self.reduced.applied(symbols, news, stores=True)  # the next step of Krylov's sequence
+            loads = self._independent(stored * ~model.fixed)
         return rank
 
     def summary(self) -> dict[str, Any]:
         if self.basis is None:
-            solves = self._points * len(self._profiles.values)
+            solves, factorizations = self.banded_work.tolist()
             return {
                 "basis_size": 0,
                 "linear_solver": "banded",
                 "solves": solves,
-                "factorizations": self._points,
+                "factorizations": factorizations,
             }
         solves, factorizations = (self._work() - self._earlier_work).clip(0).tolist()
         kind = self.basis.solver.kind if self.basis.solver else "none"
@@ -175,7 +209,8 @@ class ModelTransfer:
     def notes(self) -> list[str]:
         return self.basis.solver.notes if self.basis and self.basis.solver else []
 
-    def _signature(self) -> Array:
+    @cached_property
+    def signature(self) -> Array:
         """Numbers that change if the Krylov space does: the directions of the loads and of the matrices.
 
         With one species, multiples of the plain mass matrix only shift the spectrum. So the orders, the
@@ -184,13 +219,13 @@ class ModelTransfer:
         model, probe = self.model, self.channels.random_vector()
         local, symbols = (
             model.layout.ghosted(probe[None]),
-            model.symbols(np.array([self._typical + 0j]))[0].real,
+            model.symbols(np.array([self.typical + 0j]))[0].real,
         )
         image = np.zeros((len(model.fixed), model.layout.local))
         for term in model.terms:
             if len(model.fixed) > 1 or term.matrix is not model.form.assembler.mass:
                 image[term.row] += symbols[term.k] * term.factor * term.matrix(local)[0]
-        loads = self._profiles.loads
+        loads = self.profiles.loads
         rows = [*model.layout.owned(image), *loads.reshape(int(np.prod(loads.shape[:3])), probe.size)]
         products, squares = summed(model.comm, np.array([[row @ probe, row @ row] for row in rows])).T
         return np.asarray(
@@ -198,7 +233,7 @@ class ModelTransfer:
         )
 
     def _work(self) -> Any:
-        solver = self.basis.solver if self.basis else None
+        solver = self.basis.solver if self.basis and not self._is_beside else None
         return np.array([solver.solves, solver.factorizations] if solver else [0, 0])
 
     def _independent(self, loads: Array) -> Array:
@@ -214,11 +249,19 @@ class ModelTransfer:
     def _channels_of_vectors(self) -> Array:
         """As (k, vectors, channels)."""
         assert self.basis is not None
-        known, basis, (species, size) = self._of_vectors.shape[1], self.basis, self.model.fixed.shape
-        for first in range(known, basis.size, 8):  # a few at a time, to bound the memory
-            owners = basis.owners[first : first + 8]
-            fields = np.zeros((owners.size, species, size))
-            fields[np.arange(owners.size), owners] = basis.vectors[first : first + 8, :size]
-            found = self.channels.of_fields(fields.reshape(owners.size, species * size))
-            self._of_vectors = np.concatenate([self._of_vectors, found], axis=1)
-        return self._of_vectors
+        basis, channels = self.basis, self.channels
+        known = sum(
+            space.surviving(int((self._owners == species).sum()), edition)
+            for species, (space, edition) in enumerate(zip(basis.spaces, self._editions, strict=False))
+        )
+        found = np.zeros((len(self.model.rows), basis.size, channels.count))
+        found[:, :known] = self._of_vectors[:, :known]
+        for species, space in enumerate(basis.spaces):
+            places = basis.places(species)
+            if (new := places >= known).any():
+                vectors = space.rows[places.size - new.sum() :, : self.model.layout.size]
+                sketches = basis.sketches[species]()[:, new].T
+                found[:, places[new]] = channels.of_vectors(species, vectors, sketches)
+        self._of_vectors, self._owners = found, basis.owners
+        self._editions = [space.edition for space in basis.spaces]
+        return found

@@ -7,18 +7,20 @@ also holds up with several kernels, with many inputs, and with rough iterative s
 Each species has vectors of its own, so their units do not matter.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from subdiffx.expressions.exponentials import ComplexArray
 from subdiffx.forms.general.layout import NodeLayout
-from subdiffx.forms.general.linear import LinearModel
+from subdiffx.forms.general.linear import LinearModel, MatrixTerm
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.coupled import coupled_matrix
 from subdiffx.solver.algebra.linear import LinearSolver
 from subdiffx.solver.algebra.petsc_options import OptionValue
+from subdiffx.solver.algebra.subspace import Projections, Subspace, Tested, orthonormalised
 
 _DEPENDENT = 1e-12  # a vector that shrinks to this when orthogonalised adds nothing
 _SECOND_PASS = 0.3  # nor does one that shrinks to this in the second pass: it was only rounding
@@ -33,9 +35,12 @@ class SpeciesBasis:
     Problems that differ in numbers alone may share a basis.
 
     Attributes:
-        owners: The species of each vector.
+        owners: The species of each vector, in the order in which they came.
+        spaces: The vectors of each species, on the local nodes.
+        sketches: Their products with the `probes` of `restart`, which all its problems share.
         shift: The real z at which the solver was last given A(z), or None.
         signature: What tells the problems that it suits.
+        has_derivatives: Whether it has been grown for the derivatives of a solution by some values too.
     """
 
     def __init__(
@@ -43,20 +48,23 @@ class SpeciesBasis:
     ) -> None:
         self._layout, self._fixed, self._weights = layout, fixed, weights
         self._tdim, self._options = tdim, options
-        self._vectors = np.empty((0, layout.local))
+        self.spaces: list[Subspace] = []
+        self.has_derivatives = False
         self.owners: Indices = np.zeros(0, dtype=int)
         self.shift: float | None = None
         self.solver: LinearSolver | None = None
         self._structure: object = None
         self.signature: Array = np.zeros(0)
 
-    def restart(self, signature: Array, fluxes: bool) -> None:
+    def restart(self, signature: Array, fluxes: bool, probes: Any) -> None:
         """Begin anew. The solver keeps its symbolic factorisation.
 
         A projection keeps the balance of a species' amount if one vector is 1 on all its free nodes. That
         shows in a sealed body, or if `fluxes` are reported. Otherwise it would only cost solves.
         """
-        self._vectors = np.empty((_ROOM, self._layout.local))
+        self.spaces = [Subspace(self._layout.local, _ROOM) for _ in self._fixed]
+        self.projections, self.has_derivatives = Projections(self._layout), False
+        self.sketches = [Tested(self._layout, space, probes) for space in self.spaces]
         self.owners, self.shift, self.signature = self.owners[:0], None, signature
         sealed = summed(self._layout.comm, self._fixed.sum(axis=1, dtype=float)) == 0
         self.extend((~self._fixed & (sealed | fluxes)[:, None])[None].astype(float))
@@ -65,34 +73,35 @@ class SpeciesBasis:
     def size(self) -> int:
         return self.owners.size
 
-    @property
-    def vectors(self) -> Array:
-        """As (vectors, local nodes)."""
-        return self._vectors[: self.size]
+    def places(self, species: int) -> Indices:
+        """Those of a species' vectors among all."""
+        return np.flatnonzero(self.owners == species)
 
     def fields(self, coordinates: Array) -> Array:
         """From (rows, the first vectors) to (rows, species, owned nodes)."""
-        size = coordinates.shape[1]
-        owned = self._vectors[:size, : self._layout.size]
-        parts = [
-            (coordinates * (self.owners[:size] == species)) @ owned for species in range(len(self._fixed))
-        ]
+        parts = []
+        for species, space in enumerate(self.spaces):
+            own = coordinates[:, self.owners[: coordinates.shape[1]] == species]
+            parts.append(own @ space.rows[: own.shape[1], : self._layout.size])
         return parts[0][:, None] if len(parts) == 1 else np.stack(parts, axis=1)
 
     def truncate(self, size: int) -> None:
         self.owners = self.owners[:size]
+        for species, space in enumerate(self.spaces):
+            space.truncate(self.places(species).size)
 
-    def extend(self, fields: Array) -> Array:
+    def extend(self, fields: Array, dependent: float = _DEPENDENT) -> Array:
         """Add what is new in some fields (rows, species, owned nodes). Returns that, in their units."""
-        news = np.zeros(fields.shape)
-        for species in range(len(self._fixed)):
-            block, sizes = fields[:, species].copy(), np.ones(len(fields))
-            kept = np.arange(len(fields))
-            for least in (_DEPENDENT, _SECOND_PASS):  # two passes of Gram–Schmidt are enough
-                lengths = self._orthonormalise(block, species, least)
-                block, kept, sizes = block[lengths > 0], kept[lengths > 0], (sizes * lengths)[lengths > 0]
-            news[kept, species] = sizes[:, None] * block
-            self._append(block, species)
+        layout, news = self._layout, np.zeros(fields.shape)
+        for species, space in enumerate(self.spaces):
+            old = space.rows[:, : layout.size]
+            block, _, lengths = orthonormalised(
+                layout.comm, fields[:, species], old, self._weights.__mul__, dependent, _SECOND_PASS
+            )
+            if len(block):
+                news[lengths > 0, species] = lengths[lengths > 0, None] * block
+                space.append(layout.ghosted(block))
+                self.owners = np.append(self.owners, np.full(len(block), species))
         return news
 
     def factorise(self, model: LinearModel, shift: float) -> None:
@@ -125,103 +134,78 @@ class SpeciesBasis:
         found = self.solver.solve_each(by_node, rtol)
         return found.reshape(len(loads), *self._fixed.T.shape).swapaxes(1, 2)
 
-    def _orthonormalise(self, block: Array, species: int, least: float) -> Array:
-        """One pass, in place. Returns the length that was left of each row, or 0 if it adds nothing."""
-        comm, old = self._layout.comm, self.vectors[:, : self._layout.size]
-        weighted = block * self._weights
-        before = np.sqrt(summed(comm, np.einsum("in,in->i", weighted, block)))
-        block -= (summed(comm, weighted @ old.T) * (self.owners == species)) @ old
-        lengths = np.zeros(len(block))
-        for i, v in enumerate(block):
-            if i:
-                v -= summed(comm, block[:i] @ (v * self._weights)) @ block[:i]
-            length = np.sqrt(comm.allreduce((v * self._weights) @ v))
-            lengths[i] = length if length > least * before[i] else 0
-            v *= 1 / length if lengths[i] else 0
-        return lengths
-
-    def _append(self, block: Array, species: int) -> None:
-        size, grown = self.size, self.size + len(block)
-        if grown > len(self._vectors):
-            roomier = np.empty((3 * grown, self._layout.local))
-            roomier[:size] = self.vectors
-            self._vectors = roomier
-        if len(block):
-            self._vectors[size:grown] = self._layout.ghosted(block)
-        self.owners = np.append(self.owners, np.full(len(block), species))
-
 
 class ReducedSystem:
-    """Vᵀ A(z) V and Vᵀ bₖ for a basis V, which follow it as it grows. All collective."""
+    """Vᵀ Aₖ V and Vᵀ bₖ for a basis V, which follow it as it grows. All collective."""
 
-    def __init__(self, model: LinearModel, basis: SpeciesBasis, loads: Array) -> None:
-        """The `loads` are the bₖ, as (k, inputs, species, owned nodes)."""
-        self._model, self.basis, self._loads = model, basis, loads
-        self._matrices = np.zeros((len(loads), 0, 0))
-        self._projected = np.zeros((*loads.shape[:2], 0))
+    def __init__(
+        self, model: LinearModel, basis: SpeciesBasis, terms: Sequence[MatrixTerm], loads: Array
+    ) -> None:
+        """The `terms` add up to the Aₖ, and the `loads` are the bₖ, as (k, inputs, species, owned nodes)."""
+        self._layout, self._fixed = model.layout, model.fixed
+        self._basis, self._terms, self._loads = basis, terms, loads
+        self._own = self._testing(loads)
 
-    def solve(self, symbols: ComplexArray, size: int, loads: Array | None = None) -> ComplexArray:
-        """The coordinates on the first `size` vectors, as (points, inputs, size), or for other `loads`."""
-        self._follow()
-        projected = (self._projected if loads is None else self._tested(loads, 0))[..., :size]
-        matrices = self._matrices[:, :size, :size]
-        found = np.zeros((len(symbols), projected.shape[1], size), dtype=complex)
-        stride = max(1, _AT_ONCE // max(size, 1) ** 2)
-        for first in range(0, len(symbols) if size else 0, stride):
-            some = symbols[first : first + stride]
-            scales = 1 / (abs(some) @ abs(np.diagonal(matrices, axis1=1, axis2=2)))[..., None]
-            A, b = np.tensordot(some, matrices, 1), np.tensordot(some, projected, 1).swapaxes(1, 2)
-            try:
-                found[first : first + stride] = np.linalg.solve(scales * A, scales * b).swapaxes(1, 2)
-            except np.linalg.LinAlgError:
-                found[first : first + stride] = np.nan
+    def matrices(self) -> Array:
+        """As (k, vectors, vectors)."""
+        basis = self._basis
+        found = np.zeros((len(self._loads), basis.size, basis.size))
+        for term in self._terms:
+            block = basis.projections(term.matrix, basis.spaces[term.row], basis.spaces[term.column])
+            found[term.k][np.ix_(basis.places(term.row), basis.places(term.column))] += term.factor * block
         return found
 
-    def residuals(self, symbols: ComplexArray, coordinates: ComplexArray, weights: ComplexArray) -> Array:
+    def loads(self, symbols: ComplexArray, others: Array | None = None) -> ComplexArray:
+        """Vᵀ Σ φₖ bₖ as (points, inputs, vectors), for its own bₖ or for `others`."""
+        shape = (self._loads if others is None else others).shape[:2]
+        found = np.zeros((*shape, self._basis.size))
+        for species, tested in enumerate(self._own if others is None else self._testing(others)):
+            places = self._basis.places(species)
+            found[..., places] = tested().reshape(*shape, places.size)
+        return np.tensordot(symbols, found, 1)
+
+    def solve(self, symbols: ComplexArray, loads: ComplexArray) -> ComplexArray:
+        """From loads to coordinates, both as (points, inputs, the first vectors)."""
+        size = loads.shape[2]
+        matrices, found = self.matrices()[:, :size, :size], np.zeros(loads.shape, dtype=complex)
+        stride = max(1, _AT_ONCE // max(size, 1) ** 2)
+        for points in (slice(i, i + stride) for i in range(0, len(symbols) if size else 0, stride)):
+            scales = 1 / (abs(symbols[points]) @ abs(np.diagonal(matrices, axis1=1, axis2=2)))[..., None]
+            A, b = np.tensordot(symbols[points], matrices, 1), loads[points].swapaxes(1, 2)
+            try:
+                found[points] = np.linalg.solve(scales * A, scales * b).swapaxes(1, 2)
+            except np.linalg.LinAlgError:
+                found[points] = np.nan
+        return found
+
+    def applied(self, symbols: Array, fields: Array, stores: bool = False) -> Array:
+        """Σ φₖ Aₖ times fields (rows, species, owned nodes), for real φₖ. With `stores`, without A₀."""
+        local = self._layout.ghosted(fields)
+        found = np.zeros(local.shape)
+        for term in (term for term in self._terms if term.k or not stores):
+            found[:, term.row] += symbols[term.k] * term.factor * term.matrix(local[:, term.column])
+        return self._layout.owned(found)
+
+    def residuals(
+        self, symbols: ComplexArray, coordinates: ComplexArray, weights: ComplexArray, loaded: bool = True
+    ) -> Array:
         """Re Σ weights · (b − A V y) over points and inputs, as (rows, species, owned nodes).
 
         The `weights` are (rows, points, inputs), and the `coordinates` y are (points, inputs, vectors).
+        Unless `loaded`, b is left out.
         """
-        model, layout = self._model, self._model.layout
-        of_loads = np.einsum("rjp,jk->krp", weights, symbols).real
+        layout, used = self._layout, sorted({term.k for term in self._terms})
         of_vectors = np.einsum("jrv,jk->krv", weights.swapaxes(0, 1) @ coordinates, symbols).real
-        found = np.zeros((len(weights), *model.fixed.shape[:1], layout.local))
-        for k, some in enumerate(of_vectors):
-            local = layout.ghosted(self.basis.fields(some))
-            for term in (term for term in model.terms if term.k == k):
+        found = np.zeros((len(weights), len(self._fixed), layout.local))
+        for k in used:
+            local = layout.ghosted(self._basis.fields(of_vectors[k]))
+            for term in (term for term in self._terms if term.k == k):
                 found[:, term.row] -= term.factor * term.matrix(local[:, term.column])
         found = layout.owned(found)
-        for some, loads in zip(of_loads, self._loads, strict=True):
-            found += np.tensordot(some, loads, 1)
-        return np.asarray(found * ~model.fixed)
+        if loaded:
+            found += np.tensordot(np.einsum("rjp,jk->rkp", weights, symbols).real, self._loads, 2)
+        return np.asarray(found * ~self._fixed)
 
-    def _tested(self, loads: Array, first: int) -> Array:
-        """The products of (k, inputs, species, owned nodes) with the vectors from the `first` on."""
-        basis, size = self.basis, self._model.layout.size
-        found = np.zeros((*loads.shape[:2], basis.size - first))
-        for species in range(loads.shape[2]):
-            found += (loads[:, :, species] @ basis.vectors[first:, :size].T) * (
-                basis.owners[first:] == species
-            )
-        return summed(self._model.comm, found)
-
-    def _follow(self) -> None:
-        """Project on the vectors that have come since the last call."""
-        vectors, owners, known = self.basis.vectors, self.basis.owners, self._matrices.shape[1]
-        if owners.size <= known:
-            return
-        added = np.zeros((len(self._matrices), owners.size, owners.size))
-        for term in self._model.terms:
-            tests, trials = owners == term.row, owners == term.column
-            columns, rows = known + np.flatnonzero(trials[known:]), known + np.flatnonzero(tests[known:])
-            block = term.factor * (vectors @ term.matrix(vectors[columns]).T) * tests[:, None]
-            added[term.k][:, columns] += block
-            if term.matrix.symmetric and term.row == term.column:
-                added[term.k][rows, :known] += block[:known].T
-            elif known:
-                images = vectors[rows] @ term.matrix.entries
-                added[term.k][rows, :known] += term.factor * (images @ vectors[:known].T) * trials[:known]
-        added = summed(self._model.comm, added)
-        added[:, :known, :known] = self._matrices
-        self._matrices = added
-        self._projected = np.concatenate([self._projected, self._tested(self._loads, known)], axis=2)
+    def _testing(self, loads: Array) -> list[Tested]:
+        flat = loads.reshape(loads.shape[0] * loads.shape[1], *loads.shape[2:])
+        return [Tested(self._layout, space, flat[:, i]) for i, space in enumerate(self._basis.spaces)]

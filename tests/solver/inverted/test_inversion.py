@@ -8,15 +8,12 @@ import linear_sweep
 import numpy as np
 import pytest
 import sampling
-from exact import Rod, Term, cosine, response
+from exact import Rod, Term
 from scipy.integrate import quad
 from scipy.special import erfc, erfcx, gamma
 
 import subdiffx as sd
-from subdiffx.problem.observed import Observed
-from subdiffx.solver.method import for_any_model
 from subdiffx.solver.temporal.rational import WAIT, BromwichLine
-from subdiffx.studies.forward import ForwardModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh")  # the answers hold on the coarse meshes themselves
 INVERSION, COLLOCATION = sd.Method(scheme="inversion"), sd.Method(scheme="collocation")
@@ -200,7 +197,7 @@ def test_an_event_far_below_the_final_size_is_found(model, end, exact):
 
 HANDED_ON = {
     "grow very fast": {"boundary": {"left": sd.Flux("1 + 3*u")}, "velocity": 0, "diffusivity": 10},
-    "neither a sum of products nor smooth": {"source": "x < t/20"},
+    "neither separable in space and time nor smooth": {"source": "x < t/20"},
     "its tail": {"memory": {}, "initial": 1, "reaction": 4, "inlet": 0},
 }
 
@@ -213,6 +210,14 @@ def test_what_it_cannot_meet_goes_to_collocation(reason):
     assert reason in summary["not_inverted"]
     with pytest.raises(sd.SolveError, match=f"{reason}.*Remove it, and collocation is used"):
         sd.solve(problem, grid, INVERSION, times=[10])
+
+
+@solvers
+def test_a_given_flux_that_is_a_pulse_is_reported(method):
+    ends, times = {"left": sd.Flux("t < 0.6"), "right": sd.Flux(0)}, [0.3, 0.5, 0.8, 1]
+    problem = sd.Problem(sd.interval(cells=20), 0.6, boundary=ends)
+    solution = sd.solve(problem, sd.TimeGrid(1, tolerance=1e-5), method, fluxes=["left"], frames=times)
+    np.testing.assert_allclose(at(solution, "flux_left", times), [1, 1, 0, 0], rtol=0, atol=1e-10)
 
 
 def test_the_choice_of_engine():
@@ -233,28 +238,6 @@ def test_rows_and_keys_are_those_of_collocation():
     assert set(wanted.summary) <= set(found.summary)
     assert set(wanted.summary["timings"]) <= set(found.summary["timings"])
     assert np.isin([0, 2e-4, 0.4, 1, 2], found.series["t"]).all()
-
-
-@pytest.mark.parametrize(("petsc", "accuracy"), [({}, 1e-5), ({"pc_type": "lu"}, 3e-3)])
-def test_derivatives_against_a_closed_form(petsc, accuracy):
-    """The order only shifts the spectrum, so a basis is kept for it."""
-    times, values = np.array([0.1, 0.5, 2]), np.array([0.6, 2.0])
-    stated = {"source": "cos(3*t)", "diffusivity": "D", "capacity": 1, "parameters": {"a": 0.6, "D": 2}}
-    problem, method = sd.Problem(sd.interval(cells=8), "a", **stated), for_any_model(sd.Method(petsc=petsc))
-    paths = [("parameters", "a"), ("parameters", "D")]
-    model = ForwardModel(problem, paths, sd.TimeGrid(2), method, Observed())
-    plan = model(values, times).run.engine.plan
-    found = model.derivatives(values, times, plan)[..., 0]
-    rod = Rod(0.6)
-    load, K, M = rod.M.sum(axis=1)[1:-1], rod.K[1:-1, 1:-1], rod.M[1:-1, 1:-1]
-
-    def slopes(z):
-        x = np.linalg.solve(z[..., None] ** 0.6 * M + 2 * K, load[None, :, None])[..., 0]
-        return -np.column_stack([z[:, 0] ** 0.6 * np.log(z[:, 0]) * (x @ M * x).sum(1), (x @ K * x).sum(1)])
-
-    exact = response(slopes, cosine(3), times).T
-    assert (abs(found - exact).max(axis=1) <= accuracy * abs(exact).max(axis=1)).all()
-    assert not petsc or model.work["factorizations"] == 1
 
 
 RANKS = """

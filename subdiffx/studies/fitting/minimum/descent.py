@@ -98,15 +98,34 @@ def gradients(
     point: Iterate,
     free: Sequence[Free],
     there: Array | None = None,
+    derivatives: Array | None = None,
 ) -> Array:
     """The derivatives of any function of the values by the coordinates, as (results, values).
 
     `there` is its result at the point, which must exist. A column is NaN if it has none nearby.
+    Its `derivatives` by the values spare the calls, except where they are NaN.
     """
     there = function(point.values) if there is None else there
     assert there is not None
     coordinates, origin = Coordinates(free, point.values, point.units), np.zeros(len(free))
-    return _quotients(lambda values, _: function(values), coordinates, origin, there, free)
+
+    def beside(values: Array, near: Array | None) -> Array | None:
+        found = None if near is None else linearised(there, derivatives, values - near)
+        return function(values) if found is None else found
+
+    return _quotients(beside, coordinates, origin, there, free)
+
+
+def linearised(there: Array | None, derivatives: Array | None, changes: Array) -> Array | None:
+    """A function's results after some `changes` of the values, if it has derivatives by all of those."""
+    moved = changes != 0
+    if (
+        there is None
+        or derivatives is None
+        or not np.isfinite(derivatives[np.isfinite(there)][:, moved]).all()
+    ):
+        return None
+    return np.asarray(there + derivatives[:, moved] @ changes[moved])
 
 
 def _quotients(

@@ -8,6 +8,7 @@ from scipy import optimize, special
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.data.observations import Observations
+from subdiffx.studies.fitting.minimum.descent import linearised
 from subdiffx.studies.fitting.model.parameters import Free, table_rows
 
 
@@ -25,6 +26,9 @@ class FittedFunction(Protocol):
 
     def curves(self, values: Array) -> Array | None:
         """At the points of `Observations.curves`."""
+
+    def curve_derivatives(self, values: Array) -> Array | None:
+        """As `derivatives`, for those."""
 
     def events(self, values: Array) -> Array | None:
         """The time of each, or NaN for one that does not come."""
@@ -80,11 +84,7 @@ class Objective:
             derivatives = self.model.derivatives(near)
             self._tangent = near, derivatives, None if derivatives is None else self.model.predicted(near)
         _, derivatives, computed = self._tangent
-        moved = values != near
-        if derivatives is None or computed is None or not np.isfinite(derivatives[:, moved]).all():
-            return None
-        linear: Array = computed + derivatives[:, moved] @ (values - near)[moved]
-        return linear
+        return linearised(computed, derivatives, values - near)
 
 
 def _curvature(at: Array) -> Array:

@@ -164,16 +164,24 @@ class Campaign:
         return self._joined("events", values)
 
     def derivatives(self, values: Array) -> Array | None:
-        derivatives = np.zeros((self.data.values.size, values.size))
-        for index, (trials, acting) in enumerate(zip(self._trials, self._acting, strict=True)):
+        return self._derivatives("derivatives", values)
+
+    def curve_derivatives(self, values: Array) -> Array | None:
+        return self._derivatives("curve_derivatives", values)
+
+    def _derivatives(self, result: str, values: Array) -> Array | None:
+        blocks = []
+        for trials, acting in zip(self._trials, self._acting, strict=True):
             try:
-                own = trials.derivatives(values[acting])
+                with activity.heard_by(None):
+                    own = getattr(trials, result)(values[acting])
             except (InputError, SolveError):
                 own = None
             if own is None:
                 return None
-            derivatives[np.flatnonzero(self.data.of(index))[:, None], acting] = own
-        return derivatives
+            blocks.append(np.zeros((len(own), values.size)))
+            blocks[-1][:, acting] = own
+        return np.vstack(blocks)
 
     def renewed(self, values: Array) -> bool:
         with activity.heard_by(None):

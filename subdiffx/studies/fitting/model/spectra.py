@@ -68,6 +68,9 @@ class SpectrumTrials:
     def derivatives(self, values: Array) -> None:
         return None
 
+    def curve_derivatives(self, values: Array) -> None:
+        return None
+
     def events(self, values: Array) -> Array:
         return np.zeros(0)
 

@@ -70,7 +70,6 @@ class Trials:
         if at_start.domain.tolerance is not None:
             self.model.adopt_mesh(Run(at_start, variant.time, method, self._observed, self._times))
         self._event_cache = Cache()
-        self._asked: Array | None = None  # the values of the model's latest call, if that was for the points
         self._choose_steps(start)
         self._sampler.require_finite(self._latest[1])
 
@@ -126,15 +125,21 @@ class Trials:
 
     def derivatives(self, values: Array) -> Array | None:
         """Of `predicted`, as (points, values), if the engine gives them."""
-        if not values.size:
-            return None
-        if self._asked is None or not np.array_equal(values, self._asked):  # they are of its latest call
-            self._sampled(values, self._sampler.measured, self._plan)
+        return self._derivatives(values, self._sampler.measured)
+
+    def curve_derivatives(self, values: Array) -> Array | None:
+        """The same for `curves`."""
+        return self._derivatives(values, self._sampler.curves)
+
+    def _derivatives(self, values: Array, wanted: Wanted) -> Array | None:
+        if not (values.size and wanted.times.size):
+            return np.zeros((wanted.times.size, values.size))
         with self._guarded():
-            tables = self.model.derivatives(values, self._times, self._plan)
+            tables = self.model.derivatives(values, wanted.times, self._plan)
         if tables is None:
             return None
-        return np.column_stack([self._sampler.measured.picked(self._columns, self._times, t) for t in tables])
+        times = np.unique(wanted.times)
+        return np.column_stack([wanted.picked(self._columns, times, table) for table in tables])
 
     def events(self, values: Array) -> Array:
         """On the steps of the latest ordinary run, and unconfirmed, so that the times vary smoothly."""
@@ -193,10 +198,8 @@ class Trials:
         return not self.model.accepts(values, self._times, self._plan)
 
     def _choose_steps(self, values: Array) -> None:
-        self._asked = None
         with self._guarded():
             prediction = self.model(values, self._times)
-        self._asked = values.copy()
         self._freeze(prediction.run, values)
         self._latest = values.copy(), self._computed(prediction, self._sampler.measured)
         self._count += 1
@@ -206,10 +209,8 @@ class Trials:
     ) -> Array:
         if not wanted.times.size:
             return np.zeros(0)
-        self._asked = None
         with self._guarded():
             prediction = self.model(values, wanted.times, plan, grid)
-        self._asked = values.copy() if wanted is self._sampler.measured and plan is self._plan else None
         return self._computed(prediction, wanted)
 
     def _computed(self, prediction: Prediction, wanted: Wanted) -> Array:
