@@ -6,9 +6,11 @@ from pathlib import Path
 
 import cases
 import example_answers as answers
+import experiment_reference as layered
 import numpy as np
 import pytest
 from example_answers import YEAR
+from experiment_reference import Body, End, Layer, Tank
 from launch import subdiffx
 
 import subdiffx as sd
@@ -132,6 +134,45 @@ def test_aquifer_matches_a_second_solver_and_balances(tmp_path):
         assert_near(f"aquifer, {name}", rows[name] / size, [row[name] / size for row in expected], atol=1e-6)
     inflow, size = series["inflow_landfill"] + series["inflow_river"], series["mass"].max()
     assert_near("aquifer, balance", series["mass"] / size, inflow / size, atol=1e-9)
+
+
+def test_diffusion_cell_matches_its_laplace_transform(tmp_path):
+    series, weeks = table(run_example("diffusion-cell", tmp_path) / "series.csv"), 7.0 * np.arange(1, 10)
+    tanks = {"donor": Tank(5, 1), "receiver": Tank(1, samples=dict.fromkeys(weeks[:-1], 0.5))}
+    ends = {"left": End(reservoir="donor"), "right": End(reservoir="receiver")}
+    exact = Body(1, [layered.power(0.85)], [Layer(0, 1, 0.02, [0.9])], ends, tanks).series(weeks)
+    exact["passed"], rows = -20 * exact["inflow_right"], rows_near(series, weeks)
+    for name in ("donor", "receiver", "passed"):
+        assert_near(f"diffusion-cell, {name}", rows[name], exact[name], rtol=1e-5)
+    total = 100 * series["donor"] + 20 * 0.9 * series["mass"] + series["passed"]
+    assert_near("diffusion-cell, balance", total, 100, rtol=1e-9)
+
+
+def test_patch_matches_its_laplace_transform(tmp_path):
+    rows = rows_near(table(run_example("patch", tmp_path) / "series.csv"), [2, 8, 24, 72])
+    layers = [
+        Layer(-50, 0, 400, [1], 1, 20, film=15),
+        Layer(0, 15, 15, [1], 3),
+        Layer(15, 40, 600, [1], 0.5),
+    ]
+    body = Body(1, [layered.power(0.8)], layers, {"left": End(flux=0), "right": End()}, probes={"p": 7})
+    exact = body.series(rows["t"])
+    assert_near("patch, delivered", rows["delivered"], -exact["inflow_right"] / 10, rtol=1e-5)
+    found = sd.read_results(tmp_path / "patch-results").at([7.0], rows["t"])
+    assert_near("patch, in the horny layer", np.ravel(found), exact["p"], rtol=1e-5)
+
+
+def test_pumping_matches_its_laplace_transform(tmp_path):
+    rows = rows_near(table(run_example("pumping", tmp_path) / "series.csv"), [0.01, 0.1, 1, 6, 24, 25, 48])
+    symbols, rock = [layered.power(1), layered.stores("slabs", 0.1)], Layer(0.1, np.inf, 2, [1e-4, 3e-3])
+    well, probes = {"well": Tank(np.pi / 100, rate=10)}, {"near": 10, "far": 60}
+    body = Body(2, symbols, [rock], {"left": End(reservoir="well")}, well, probes)
+    pumped, stopped = body.series(rows["t"]), body.series(rows["t"][-2:] - 24)
+    for name in ("well", "near", "far"):
+        exact = pumped[name] - np.append(np.zeros(5), stopped[name])
+        assert_near(
+            f"pumping, {name} over its peak", rows[name] / exact.max(), exact / exact.max(), atol=1e-4
+        )
 
 
 def measured(name):
