@@ -16,8 +16,9 @@ from subdiffx.forms.general.layout import NodeLayout
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import summed
 from subdiffx.solver.algebra.petsc_options import OptionValue
+from subdiffx.solver.algebra.subspace import Projections, Tested
 from subdiffx.solver.collocated.norms import Norms
-from subdiffx.solver.collocated.stages.basis import Projections, StageBasis, Tested
+from subdiffx.solver.collocated.stages.basis import StageBasis
 from subdiffx.solver.collocated.stages.border import LevelBorder, of_body
 from subdiffx.solver.collocated.stages.single import SingleStage
 from subdiffx.solver.collocated.stages.system import NoConvergence, StageSystem
@@ -71,7 +72,7 @@ class GalerkinSolver:
         of_levels, body = self._of_levels(b), of_body(system, len(self._bases))
         b, self.shortfall = b * self._free, relative
         shift, x, left = self._prepared(body), np.zeros(b.shape), b
-        tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
+        tested = [Tested(self._layout, basis, b[:, k]) for k, basis in enumerate(self._bases)]
         weights = self._free / np.maximum(abs(system.storing), 1e-300)
         for count in range(_MOST_ROUNDS):
             coordinates = self._projected(system, tested, of_levels)
@@ -107,7 +108,7 @@ class GalerkinSolver:
 
     def repeat(self, system: StageSystem, b: Array) -> Array:
         self.shortfall = 0.0
-        tested = [Tested(basis, b[:, k]) for k, basis in enumerate(self._bases)]
+        tested = [Tested(self._layout, basis, b[:, k]) for k, basis in enumerate(self._bases)]
         coordinates = self._projected(system, tested, self._of_levels(b))
         return np.ascontiguousarray(self._lifted(coordinates)[..., : self._layout.size])
 
