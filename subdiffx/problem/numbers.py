@@ -15,7 +15,7 @@ from subdiffx.expressions.tree import Node
 from subdiffx.problem.equation import DEFAULT, Name, group_name
 from subdiffx.problem.ingredients import Value
 from subdiffx.problem.problem import Problem
-from subdiffx.problem.statement import is_range
+from subdiffx.problem.storage import is_range
 from subdiffx.runtime.errors import refusal, suggestion
 
 type KeyPath = tuple[Name, ...]

@@ -1,16 +1,18 @@
 """Reading the reservoirs of a problem."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from subdiffx.expressions.parser import Symbols
+from subdiffx.expressions.tree import ZERO
 from subdiffx.problem.data import Data, Datum, constant_datum, datum, require_sign
-from subdiffx.problem.equation import ReservoirBalance, Withdrawal
+from subdiffx.problem.equation import DEFAULT, BoundaryCondition, Equation, ReservoirBalance, Withdrawal
 from subdiffx.problem.ingredients import Reservoir
-from subdiffx.runtime.errors import missing, refusal
+from subdiffx.runtime.errors import InputError, missing, refusal, suggestion
 
 _SAMPLES = "samples = { times = [20, 40], volume = 0.5 }"
 
@@ -28,6 +30,51 @@ def balance_of(name: str, given: Reservoir, symbols: Symbols) -> ReservoirBalanc
         feed=_in_time(f"{key}.feed", given.feed, symbols),
         samples=tuple(_samples(f"{key}.samples", given.samples, volume, symbols)),
     )
+
+
+def spelt_as_declared(part: BoundaryCondition, reservoirs: Mapping[str, Reservoir]) -> BoundaryCondition:
+    """Capitals make no difference to a reservoir's name, since no two columns may differ in those alone."""
+    if part.reservoir is None or part.reservoir in reservoirs:
+        return part
+    known = {name.casefold(): name for name in reservoirs}
+    return replace(part, reservoir=known.get(part.reservoir.strip().casefold(), part.reservoir))
+
+
+def require_joined(
+    species: str, boundary: Sequence[BoundaryCondition], reservoirs: Mapping[str, Reservoir]
+) -> None:
+    """Each reservoir that a condition names is this species', and each of those is named."""
+    mine = [name for name, given in reservoirs.items() if given.species in (None, species)]
+    for part in boundary:
+        if part.reservoir is None or part.reservoir in mine:
+            continue
+        if part.reservoir in reservoirs:
+            owner = reservoirs[part.reservoir].species
+            reason = f"it holds {owner}, and not {species}. Name it under [species.{owner}.boundary]."
+        else:
+            advice = suggestion(part.reservoir, reservoirs) if reservoirs else ""
+            reason = f"there is no [reservoirs.{part.reservoir}]. {advice or 'Add it, with its volume.'}"
+        raise refusal(f"{part.key}.reservoir", part.reservoir, reason, needs=["reservoirs"])
+    for name in mine:
+        if all(part.reservoir != name for part in boundary):
+            remedy = f'Give a boundary reservoir = "{name}", or remove it.'
+            key = f"reservoirs.{name}"
+            raise InputError(f"[{key}] touches nothing. {remedy}", key=key, needs=["boundary", "species"])
+
+
+def require_amounts(equation: Equation) -> None:
+    """A reservoir's balance needs the amount that has crossed the boundary."""
+    temperings = list(equation.storage[0].tempering.values())
+    is_alike = all(not item.node.varies and item.node == temperings[0].node for item in temperings)
+    is_whole = DEFAULT in equation.storage[0].tempering or temperings[0].node == ZERO
+    if not (equation.storage[0].is_uniform and is_alike and is_whole):
+        key = equation.reservoirs[0].key
+        raise InputError(
+            f"[{key}] balances amounts, which the equation conserves only if {equation.key}.alpha and "
+            f"{equation.key}.tempering are the same everywhere and at all times. Make them so, and give what "
+            f"varies to a term of [{equation.key}.memory].",
+            key=key,
+        )
 
 
 def _in_time(key: str, given: Data, symbols: Symbols) -> Datum:

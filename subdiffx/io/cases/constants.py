@@ -8,7 +8,8 @@ from typing import Any
 from subdiffx.expressions.parser import constant, formula
 from subdiffx.expressions.tree import unknown
 from subdiffx.io.cases.syntax import Section
-from subdiffx.problem.statement import checked_order, checked_parameters
+from subdiffx.problem.statement import checked_parameters
+from subdiffx.problem.storage import checked_order
 from subdiffx.runtime import checks
 from subdiffx.runtime.errors import refusal
 

@@ -137,7 +137,7 @@ def placed(problem: Problem, penetration: Penetration, cache: Cache) -> Problem:
     if math.isinf(penetration.longest):
         raise InputError(
             "mesh.bounds has no far end, and with these coefficients the solution does not die away at any "
-            "distance. Give it a far end.",
+            "distance. Check the capacity and the diffusivity, or give it a far end.",
             key="mesh.bounds",
         )
     if not isinstance(domain, Settled):

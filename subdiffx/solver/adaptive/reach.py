@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 
 from subdiffx.expressions.bounds import bounds, magnitude
+from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.exponentials import ComplexArray
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Variables, evaluate
 from subdiffx.forms.geometry.cell_map import POWERS
@@ -26,7 +27,7 @@ from subdiffx.solver.adaptive.coefficients import storage_symbol
 _DISTANCES = np.geomspace(1e-14, 1e18, 640)
 _FURTHEST = 1e15  # data that still count here do not die away
 _TIMES = np.array([0, 1e-6, 1e-3, 0.03, 0.17, 0.39, 0.61, 0.83, 1])  # shares of the run
-_EXPONENTS = 3.0 ** np.arange(-1, 10)  # z·T. Diffusion's best is near ln(1/error), and a flow's is higher
+_EXPONENTS = 3.0 ** np.arange(-1, 20)  # z·T. Diffusion's best is near ln(1/error). Flow and growth raise it
 
 
 class Reach:
@@ -80,9 +81,15 @@ class Reach:
         x, slowest = start + _DISTANCES, np.full((z.size, _DISTANCES.size), np.inf)
         for equation in (each for each in self._statement.equations if not each.immobile):
             nodes = [datum.node for datum in equation.coefficients()]
+            growth = (
+                derivative(equation.source[DEFAULT].node, UNKNOWN + equation.name)
+                if DEFAULT in equation.source
+                else ZERO
+            )
+            nodes.append(growth)
             levels = self._levels() if any(node.unknowns for node in nodes) else [0.0]
             for t, u in product(self._times(nodes), levels):
-                slowest = np.fmin(slowest, _fall(equation, self._variables(x, t, u), z[:, None]))
+                slowest = np.fmin(slowest, _fall(equation, growth, self._variables(x, t, u), z[:, None]))
         with np.errstate(over="ignore"):
             fallen = np.cumsum(slowest * np.diff(_DISTANCES, prepend=0), axis=1)
         return np.asarray(np.append(_DISTANCES, np.inf)[(fallen < exponents[:, None]).sum(axis=1)])
@@ -111,8 +118,11 @@ class Reach:
         return {"x": x, "y": np.zeros_like(x), "z": np.zeros_like(x), "t": np.float64(t), **unknowns}
 
 
-def _fall(equation: Equation, variables: Variables, z: ComplexArray) -> Array:
-    """Re κ, as (z, places). It is NaN where a coefficient is undefined."""
+def _fall(equation: Equation, growth: Node, variables: Variables, z: ComplexArray) -> Array:
+    """Re κ, as (z, places). It is NaN where a coefficient is undefined.
+
+    `growth` is the source's derivative by u. If positive, it drives a front as a negative reaction does.
+    """
 
     def values(regions: Mapping[Name, Datum]) -> Array:
         """An interval has no regions of its own, and those by condition are within the default."""
@@ -120,6 +130,7 @@ def _fall(equation: Equation, variables: Variables, z: ComplexArray) -> Array:
 
     with np.errstate(all="ignore"):
         rate = values(equation.reaction) + storage_symbol(equation, values, z)
+        rate = rate - np.nan_to_num(evaluate(growth, variables), posinf=0).clip(min=0)
         D = abs(values({name: matrix[0][0] for name, matrix in equation.diffusivity.items()}))
         v = values({name: vector[0] for name, vector in equation.velocity.items()})
         root = np.sqrt(v**2 + 4 * D * rate)

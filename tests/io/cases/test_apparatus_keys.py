@@ -120,6 +120,7 @@ def test_a_level_is_fitted_under_its_own_name():
     [
         ("boundary.left.value=1", sd.Value(1)),
         ("boundary.left.ambient=1", sd.Transfer(0.7, 1)),
+        ("boundary.left.reservoir=Donor", sd.Transfer(0.7, reservoir="Donor")),
         ("boundary.left.transfer=2", sd.Transfer(2, reservoir="donor")),
     ],
 )

@@ -12,6 +12,7 @@ from scipy import special
 
 import subdiffx as sd
 from subdiffx.meshes.shapes.grading import graded_ticks, regraded_first
+from subdiffx.problem.problem import statement_of
 from subdiffx.solver.adaptive.reach import Reach
 
 TOLERANCE = 1e-4  # the default
@@ -74,7 +75,7 @@ def test_a_far_end_that_the_solution_reaches_is_moved(monkeypatch):
 
 
 def test_a_wave_that_outruns_diffusion_is_followed():
-    """That of Ablowitz and Zeppetella, which runs at 5/√6. No linear estimate foresees it."""
+    """That of Ablowitz and Zeppetella, which runs at 5/√6."""
     wave = {"source": "u*(1 - u)", "initial": "(1 + exp(x/sqrt(6) - 8))^-2"}
     problem = sd.Problem(ground(tolerance=1e-2), 1, boundary=SEALED, **wave)
     solution = sd.solve(problem, sd.TimeGrid(20, tolerance=1e-3), frames=[20], frames_only=True)
@@ -85,6 +86,12 @@ def test_a_wave_that_outruns_diffusion_is_followed():
 def test_values_that_reach_further_get_a_longer_mesh():
     function = sd.forward(well(0.5), "diffusivity", [10], probes={"p": 30})
     assert function([5e4])["p"] == pytest.approx(theis(5e4, 10), rel=TOLERANCE)
+
+
+def test_the_estimate_foresees_the_front_of_fisher():
+    """It runs at 2√(rate · D). The trials of a fit rely on the estimate alone."""
+    statement = statement_of(sd.Problem(ground(), 1, source="100*u*(1 - u)", boundary=HELD))
+    assert 20 * 50 < Reach(statement, 0, "cartesian", 50).in_time(0, 50, 14) < 1.5 * 20 * 50
 
 
 @pytest.mark.filterwarnings("ignore:the residuals")  # exact data have no scatter
