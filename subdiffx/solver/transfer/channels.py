@@ -70,10 +70,6 @@ class Channels:
         found[0, :, first : first + _SKETCHES] = sketches
         return found
 
-    def random_vector(self) -> Array:
-        """One of a sketch, on the owned nodes."""
-        return self.sketches[:, 0].astype(float)
-
     def with_inflows(self, z: ComplexArray, values: ComplexArray) -> ComplexArray:
         """Fill them in, in (points, inputs, channels)."""
         values[..., self._inflows] = values[..., self.fluxes] * self._inverses(z)[:, None]

@@ -215,8 +215,10 @@ class ModelTransfer:
 
         With one species, multiples of the plain mass matrix only shift the spectrum. So the orders, the
         temperings and uniform capacities and reactions do not count, nor does a factor of the rest.
+        A product with the matrix's own probe does not see its skew part, so there is a second one.
         """
-        model, probe = self.model, self.channels.random_vector()
+        model, probes = self.model, self.channels.sketches[:, :2].astype(float)
+        probe = probes[:, 0].copy()
         local, symbols = (
             model.layout.ghosted(probe[None]),
             model.symbols(np.array([self.typical + 0j]))[0].real,
@@ -227,8 +229,8 @@ class ModelTransfer:
                 image[term.row] += symbols[term.k] * term.factor * term.matrix(local)[0]
         loads = self.profiles.loads
         rows = [*model.layout.owned(image), *loads.reshape(int(np.prod(loads.shape[:3])), probe.size)]
-        products, squares = summed(model.comm, np.array([[row @ probe, row @ row] for row in rows])).T
-        return np.asarray(
+        *products, squares = summed(model.comm, np.array([[*(row @ probes), row @ row] for row in rows])).T
+        return np.ravel(
             products / np.sqrt(np.where(squares > 0, squares, 1) * model.comm.allreduce(probe @ probe))
         )
 

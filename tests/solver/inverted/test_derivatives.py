@@ -110,6 +110,15 @@ def test_a_basis_is_kept_for_a_near_trial_and_replaced_for_a_far_one():
         assert model.work["factorizations"] - before <= factorizations
 
 
+def test_a_slow_flow_changes_the_krylov_space():
+    """Beside the diffusion in a cell it is tiny, and it is skew."""
+    stated = {"initial": "x < 0.5", "velocity": "v", "parameters": {"v": 0.01}}
+    model, values = model_of(sd.Problem(sd.interval(cells=500), 0.6, **stated), 1, ON_A_BASIS)
+    plan = model(values, np.ones(1)).run.engine.plan
+    model(values * 1.001, np.ones(1), plan)
+    assert model.work["factorizations"] == 2
+
+
 def test_after_another_model_has_used_the_cache():
     """As the fit at α = 1 does."""
     (model, values), times = pulse(ON_A_BASIS), np.linspace(0.4, 4, 10)
