@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from cases import series, stopped, summary, written
 from diffusion_cell import Cell, Side
-from scipy import integrate, optimize
+from scipy import integrate, optimize, special
 
 import subdiffx as sd
 
-SCHEMES = ("collocation",)
+SCHEMES = ("inversion", "collocation")
 ON_A_BASIS = {"pc_type": "lu"}  # which any PETSc option asks for
 TIMES = [1, 20, 30, 100]
 CELLS = {
@@ -84,6 +84,77 @@ def test_one_bath_may_touch_two_faces_of_a_cube_with_and_without_a_film(scheme):
     )
     found = solved(problem, [0.1, 1], scheme, 1e-5)
     np.testing.assert_allclose(found["bath"], cell.series([0.1, 1])["a"], atol=2e-5)
+
+
+def test_a_slug_test_follows_coopers_integral():
+    """Cooper, Bredehoeft and Papadopulos (1967), for a well of radius 1 in ground without an end."""
+    storativity, times = 1e-3, np.array([0.1, 1, 10])
+
+    def integrand(log, t):
+        x = np.exp(log)
+        parts = (x * f(0, x) - 2 * storativity * f(1, x) for f in (special.jv, special.yv))
+        return 8 * storativity / np.pi**2 * np.exp(-t * x**2 / storativity) / sum(part**2 for part in parts)
+
+    problem = sd.Problem(
+        sd.interval((1, np.inf), coordinates="cylindrical", tolerance=1e-5),
+        1,
+        capacity=storativity,
+        boundary={"left": sd.Value(reservoir="well")},
+        reservoirs={"well": sd.Reservoir(np.pi, initial=1)},
+    )
+    wanted = [integrate.quad(integrand, -20, 2, (t,), limit=200)[0] for t in times]
+    np.testing.assert_allclose(solved(problem, times, degree=2)["well"], wanted, atol=1e-5)
+
+
+def test_many_samples_above_an_offset_need_no_steps():
+    samples = tuple((float(t), 1.0) for t in range(2, 60, 2))
+    cell = Cell(Side(3, 294), Side(1.5, 293, feed=293, flow=0.01, samples=samples), initial=293)
+    found = solved(cell.problem(sd.interval(cells=40)), [31, 60], "inversion")
+    for column, wanted in cell.series([31, 60]).items():
+        np.testing.assert_allclose(found[column], wanted, rtol=1e-9, err_msg=column)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_events_on_a_level_and_at_a_sample(scheme):
+    cell = Cell(Side(3, 1), Side(1.5, samples=((20, 0.5),)))
+    events = {"fallen": f"a < {cell.series([7])['a'][0]}", "drawn": "b_withdrawn > 0.001"}
+    grid, method = sd.TimeGrid(25, tolerance=1e-6), sd.Method(scheme=scheme, degree=3)
+    found = sd.solve(cell.problem(sd.interval(cells=20)), grid, method, events=events).events
+    assert found == pytest.approx({"fallen": 7, "drawn": 20}, rel=1e-5)
+
+
+def test_the_rounding_of_a_closed_cell_is_seen_after_a_very_long_time():
+    """Held at its ends, the slab would hide it. The reservoirs do not hold it."""
+    problem = Cell(Side(3, 1), Side(1.5), alpha=1, diffusivity=1).problem(sd.interval(cells=300))
+    found = solved(problem, [1e9], tolerance=1e-6, degree=1)
+    assert found["b"] == pytest.approx(3 / 6.5, rel=1e-6)
+
+
+@pytest.mark.parametrize("petsc", [{}, ON_A_BASIS])
+def test_the_frequency_response_to_a_feed(petsc):
+    cell, frequencies = Cell(Side(3, flow=0.5), Side(1.5, transfer=2, flow=0.1)), np.array([1e-3, 0.03])
+    problem = cell.problem(sd.interval(cells=40))
+    fed = replace(problem.reservoirs["a"], feed="drive", rate="1 + 2*drive")
+    problem = replace(problem, reservoirs=problem.reservoirs | {"a": fed}, parameters={"drive": 1})
+    found = sd.response(problem, "drive", frequencies, sd.Method(degree=3, petsc=petsc)).series
+    z = 2j * np.pi * frequencies
+    wanted = 2.5 * cell.added(z)[:, :, 0].T
+    np.testing.assert_allclose([found["a"], found["b"]], wanted, rtol=1e-6)
+    np.testing.assert_allclose(found["b_withdrawn"], 0.1 * wanted[1] / z, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"rate": "drive", "samples": {"times": [1], "volume": 0.5}}, "samples come at set times"),
+        ({"rate": "drive", "flow": "1 + t"}, r"reservoirs\.a\.flow varies in time"),
+        ({"flow": "drive"}, r"it enters reservoirs\.a\.flow"),
+    ],
+)
+def test_what_has_no_frequency_response_is_refused(given, message):
+    stated = {"boundary": {"default": sd.Value(reservoir="a")}, "reservoirs": {"a": sd.Reservoir(1, **given)}}
+    with pytest.raises(sd.InputError, match=message):
+        sd.response(sd.Problem(sd.interval(cells=4), 1, **stated, parameters={"drive": 1}), "drive", [1])
 
 
 def nonlinear_cell(alpha, capacity="1 + 2/(1 + u)"):

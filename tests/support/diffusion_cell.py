@@ -46,7 +46,7 @@ class Cell:
     diffusivity: float = 0.05
     initial: float = 0.0
 
-    def problem(self, domain):
+    def problem(self, domain, **more):
         (a, left), (b, right) = self.a.stated("a"), self.b.stated("b")
         return sd.Problem(
             domain,
@@ -56,6 +56,7 @@ class Cell:
             initial=self.initial,
             boundary={"left": left, "right": right, "default": sd.Flux(0)},
             reservoirs={"a": a, "b": b},
+            **more,
         )
 
     def added(self, z):

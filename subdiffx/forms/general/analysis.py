@@ -47,7 +47,7 @@ def split(node: Node) -> tuple[Node, dict[str, Node], Node]:
 def not_linear(equations: Iterable[Equation]) -> str | None:
     """Why the model has no transfer function, as far as its formulas show."""
     for equation in equations:
-        for datum in equation.coefficients():
+        for datum in (*equation.coefficients(), *(reservoir.flow for reservoir in equation.reservoirs)):
             if datum.node.unknowns:
                 return f"{datum.key} depends on {min(datum.node.unknowns)}"
             if datum.node.in_time:

@@ -5,6 +5,8 @@
 φ₀ = 1 and A₀ is the operator: diffusion, flow, reactions and transfer. Each other φₖ is the symbol of a
 kernel, and Aₖ the mass matrix of the stores that have it. Every reported series has the form
 Σₖ φₖ (Cₖ û + dₖ). Fields are arrays of (…, species, nodes).
+
+The levels of reservoirs count as data here. `solver.transfer.reservoirs` solves for them.
 """
 
 from dataclasses import dataclass
@@ -16,13 +18,15 @@ from scipy import sparse
 from subdiffx.expressions.exponentials import ComplexArray
 from subdiffx.expressions.kernels import Draining, Kernel
 from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.general.applied import LoadValues
 from subdiffx.forms.general.builder import TermBuilder
 from subdiffx.forms.general.fluxes import Fluxes
 from subdiffx.forms.general.integrals import Integral, LinearIntegral, factors_at
 from subdiffx.forms.general.layout import LocalMatrix, NodeLayout
+from subdiffx.forms.general.reservoirs import ReservoirForm
 from subdiffx.forms.general.storage import NodalStore, own_kernel
 from subdiffx.forms.general.weak_form import WeakForm
-from subdiffx.runtime.arrays import Array, Mask
+from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import summed
 
 _ROUNDING = 1e-14  # a row's sum that is this small beside its diagonal is zero
@@ -30,8 +34,6 @@ _ROUNDING = 1e-14  # a row's sum that is this small beside its diagonal is zero
 
 def without_matrices(form: WeakForm) -> str | None:
     """Why a weak form that has passed `not_linear` still is no `LinearModel`."""
-    if form.reservoirs:
-        return f"{form.reservoirs[0].term.key} adds a reservoir"
     for store in form.stores:
         if not isinstance(store, NodalStore):
             return f"{store.order.datum.key} takes too many values"
@@ -57,7 +59,9 @@ class LinearModel:
         amounts: The Wₖ(0), as (k, species, owned nodes).
         shares: The ψ of each reported flux (see `fluxes`), as (species, fluxes, owned nodes).
         rows: The Cₖ, as (series, species · owned nodes). The series are each species' functionals, and
-            then each species' fluxes.
+            then each species' fluxes. In the place of a reservoir's level stands its flux into the body.
+        reservoir_series: The places of the levels among the series, and those of the amounts withdrawn.
+        level_loads: The data that a unit of each level stands for. Their total is that through its films.
         facet_totals: What a unit of each species adds to each flux beside the residual, as (species,
             fluxes, species).
         own_kernels: Each species' first one, which turns its fluxes into inflows. None if it varies.
@@ -65,12 +69,13 @@ class LinearModel:
 
     def __init__(self, discrete: Discrete, form: WeakForm) -> None:
         self.form, self.layout, self.comm = form, form.layout, form.comm
-        self.fixed: Mask = form.fixed
+        self.fixed: Mask = form.fixed[: len(form.species)]
         self.functionals, self.fluxes = discrete.functionals[0].rows.shape[0], len(discrete.observed.fluxes)
         stores = [store for store in form.stores if isinstance(store, NodalStore)]
         symbols = [each for store in stores for each in (store.kernel, _of_matrix(store))]
         self.kernels = list(dict.fromkeys(symbols))
-        self.terms = [_term(0, row, force) for row, one in enumerate(form.species) for force in one.forces]
+        forces = [_term(0, row, force) for row, one in enumerate(form.species) for force in one.forces]
+        self.terms = [term for term in forces if term.column < len(self.fixed)]
         self.amounts = np.zeros((1 + len(self.kernels), *self.fixed.shape))
         for store in stores:
             k = 1 + self.kernels.index(_of_matrix(store))
@@ -80,7 +85,14 @@ class LinearModel:
         shape = self.fluxes, self.layout.size
         self.shares = np.array([np.reshape(each.fixed_shares, shape) for each in discrete.functionals])
         self.facet_totals = np.zeros((len(self.fixed), self.fluxes, len(self.fixed)))
+        places = [np.add(one.species * self.functionals, one.places) for one in form.reservoirs]
+        self.reservoir_series: Indices = np.array(places, dtype=int).reshape(-1, 2).T
+        self.level_loads = [self._level_loads(reservoir) for reservoir in form.reservoirs]
         self.rows = self._rows(discrete)
+        for place, reservoir in zip(self.reservoir_series[0], form.reservoirs, strict=True):
+            at_place = sparse.csr_array(([1.0], ([place], [0])), (self.rows[0].shape[0], 1))
+            for k, row in enumerate(self._flux_rows(reservoir)):
+                self.rows[k] = self.rows[k] + at_place @ sparse.csr_array(row[None])
 
     def symbols(self, z: ComplexArray) -> ComplexArray:
         """The φₖ(z), as (points, k)."""
@@ -93,14 +105,6 @@ class LinearModel:
         for term in self.terms:
             found[term.k, :, term.row] += term.factor * term.matrix(local[:, term.column])
         return self.layout.owned(found)
-
-    def stored(self, fields: Array, symbols: Array) -> Array:
-        """Σ φₖ Aₖ over the kernels alone, times fields (rows, species, owned nodes), on the free nodes."""
-        local = self.layout.ghosted(fields)
-        found = np.zeros(local.shape)
-        for term in (term for term in self.terms if term.k):
-            found[:, term.row] += symbols[term.k] * term.factor * term.matrix(local[:, term.column])
-        return np.asarray(self.layout.owned(found) * ~self.fixed)
 
     def of_constants(self, levels: Array) -> Array:
         """Each Aₖ times the field with one of these levels for each species, as (k, species, owned nodes).
@@ -120,6 +124,27 @@ class LinearModel:
             if term.row == term.column:
                 found[term.k, term.row] += term.factor * term.matrix.diagonal
         return self.layout.owned(found)
+
+    def _level_loads(self, reservoir: ReservoirForm) -> LoadValues:
+        local, totals, fluxes = np.zeros((1, self.layout.local)), np.zeros(1), np.zeros((1, self.fluxes))
+        for force in self.form.forces[reservoir.species]:
+            if (term := _term(0, reservoir.species, force)).column == reservoir.row:
+                load = -term.factor * term.matrix.column_sums
+                local += load
+                totals += (total := self.comm.allreduce(load.sum()))
+                fluxes += total * np.array(force.crosses)
+        return LoadValues(self.layout.owned(local), reservoir.shares[None], totals, fluxes)
+
+    def _flux_rows(self, reservoir: ReservoirForm) -> Array:
+        """The Cₖ of its flux into the body, as (k, species · owned nodes)."""
+        found = np.zeros((*self.amounts.shape[:2], self.layout.local))
+        shares = self.layout.ghosted(reservoir.shares[None])[0]
+        for term in (term for term in self.terms if term.row == reservoir.species):
+            found[term.k, term.column] += term.factor * (shares @ term.matrix.entries)
+        for film in reservoir.films:
+            if (term := _term(0, reservoir.row, film)).column == reservoir.species:
+                found[0, term.column] += term.factor * term.matrix.column_sums
+        return self.layout.owned(found).reshape(len(found), self.fixed.size)
 
     def _rows(self, discrete: Discrete) -> list[sparse.csr_array]:
         form, layout, species = self.form, self.layout, len(self.fixed)
@@ -148,8 +173,8 @@ class _LinearFluxes(Fluxes):
         """What `parts` adds to the residual's share, as (fluxes, species, owned nodes). Collective."""
         found = np.zeros((len(self._shares), species, layout.local))
         for integral in self._on_facets:
-            term = _term(0, self._row, integral)
-            found[:, term.column] -= np.outer(integral.crosses, term.factor * term.matrix.column_sums)
+            if (term := _term(0, self._row, integral)).column < species:
+                found[:, term.column] -= np.outer(integral.crosses, term.factor * term.matrix.column_sums)
         found = layout.owned(found)
         assert self._corners is not None  # the diffusivity is steady
         found[self._cornered, self._row] += self._corners

@@ -23,7 +23,7 @@ import numpy as np
 
 from subdiffx.expressions.kernels import Kernel
 from subdiffx.expressions.tree import ONE, ZERO, Node, apply
-from subdiffx.forms.general.integrals import Integral
+from subdiffx.forms.general.integrals import Integral, factors_at
 from subdiffx.forms.general.layout import NodeLayout
 from subdiffx.forms.space import Space
 from subdiffx.problem.data import Datum
@@ -65,6 +65,11 @@ class ReservoirForm:
     @property
     def initial(self) -> float:
         return float(self.term.initial.node.value)
+
+    @property
+    def steady_flow(self) -> float:
+        """For a flow that does not vary in time."""
+        return float(factors_at(self.term.flow, self.term.flow.node, np.zeros(1))[0])
 
 
 def shares_of(space: Space, equation: Equation, name: str) -> Array:

@@ -16,18 +16,20 @@ from subdiffx.forms.general.applied import LoadValues
 from subdiffx.forms.general.integrals import factors_at
 from subdiffx.forms.general.linear import LinearModel
 from subdiffx.inspection.factors import PiecewiseFactor, piecewise_factor
+from subdiffx.inspection.landmarks import sample_times
 from subdiffx.problem.data import Datum
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
 from subdiffx.runtime.parallel import agreed
 from subdiffx.solver.inverted.compression import compressed
 from subdiffx.solver.seam import Declined
-from subdiffx.solver.transfer.inputs import InputProfiles
+from subdiffx.solver.transfer.inputs import AMOUNT, FLUSHED, RATE, SAMPLED, InputProfiles, feeding
 
 # Shares of the tolerance by which a formula in t, and non-separable data, may be replaced by polynomials.
 _INTERPOLATION, _COMPRESSION = 1e-3, 1e-2
 _BEST = 1e-11  # of the data's size: what rounding lets an interpolant reach
 FINEST_DATA = _BEST / 10 / _COMPRESSION  # the tolerance below which no data are approximated better
+_MOST_SAMPLES = 500  # each acts on all later ones, so with more, collocation costs less
 _SOME_SHARES = np.array([0.03, 0.2113, 0.5773, 0.8873, 0.999])[:, None]  # of a piece, where it is sampled
 
 
@@ -74,11 +76,29 @@ class TimeCourse:
         return float(total)
 
 
+@dataclass(frozen=True)
+class SamplingSchedule:
+    """The samples of one reservoir. See `samples`.
+
+    Attributes:
+        input: That of the amounts which they put in. The next one is that of the amounts which they draw.
+        channel, background: Those of the level.
+    """
+
+    input: int
+    channel: int
+    background: float
+    times: Array
+    volumes: Array
+    feeds: Array
+
+
 class LinearData:
     """The inputs of a model whose species start near the levels `background`. Collective.
 
     Attributes:
         courses: That of each input.
+        samples: Those of each reservoir that has any. Their courses come last, with stairs of the height 1.
         marginal: The inputs that were all but left out of non-separable data.
         error: By how much the courses may miss the data, relative to their variation.
     """
@@ -95,10 +115,15 @@ class LinearData:
                 groups.setdefault(time, []).append(
                     (term.datum, row, balance.loads.of_term(term, profile[None]))
                 )
-        self.courses = [cache.get("unit step", end, partial(_unit_step, end))]
+        rates = list(feeding(model))
+        for _, datum, _ in rates:
+            groups.setdefault(datum.node if datum.node.in_time else ONE, [])
+        data = {time: members[0][0] for time, members in groups.items() if members}
+        data = {datum.node: datum for _, datum, _ in rates} | data
+        self.end, self.courses = end, [cache.get("unit step", end, partial(_unit_step, end))]
         with agreed(form.comm):
-            for index, (time, members) in enumerate(list(groups.items())[1:]):
-                build = partial(_course, members[0][0], time, end, max(_INTERPOLATION * tolerance, _BEST))
+            for index, time in enumerate(list(groups)[1:]):
+                build = partial(_course, data[time], time, end, max(_INTERPOLATION * tolerance, _BEST))
                 self.courses.append(cache.get(("time course", index), (time, end, tolerance), build))
         self.error = max(course.factor.error for course in self.courses)
 
@@ -116,18 +141,58 @@ class LinearData:
                 moving.append((first, row, balance.loads.of_term(term, found.profiles)))
                 self.error = max(self.error, accuracy * bool(found.factors))
 
+        self.samples = self._samples(model, background)
         self.profiles = profiles = InputProfiles.none(model, len(self.courses))
+        for index, datum, factor in rates:
+            if datum.node.in_time:
+                profiles.supplies[list(groups).index(datum.node), RATE, index] += factor
+            else:
+                profiles.supplies[0, RATE, index] += factor * factors_at(datum, datum.node, np.zeros(1))[0]
         of_products = [
             (index, *member[1:]) for index, group in enumerate(groups.values()) for member in group
         ]
         for first, row, given in (*of_products, *moving):
             profiles.add(slice(first, first + len(given.loads)), row, given)
         levels = np.array([course.level for course in self.courses[1:]])
-        for array in (profiles.loads[0], profiles.values, profiles.fluxes) if levels.any() else ():
+        parts = profiles.loads[0], profiles.values, profiles.fluxes, profiles.supplies
+        for array in parts if levels.any() else ():
             array[0] += np.tensordot(levels, array[1:], 1)
         profiles.loads[:, 0] += model.amounts - model.of_constants(background)
         profiles.values[0] -= background[:, None] * model.fixed
         profiles.fluxes[0] += model.facet_totals @ background
+        self._start_reservoirs(model, background)
+
+    def _samples(self, model: LinearModel, background: Array) -> list[SamplingSchedule]:
+        """Add their courses."""
+        found = []
+        for reservoir, channel in zip(model.form.reservoirs, model.reservoir_series[0], strict=True):
+            term, level = reservoir.term, background[reservoir.species]
+            if (times := sample_times(term, self.end)).size:
+                volumes = np.array([sample.volume.node.value for sample in term.samples[: times.size]])
+                feeds = factors_at(term.feed, term.feed.node, times)
+                found.append(SamplingSchedule(len(self.courses), int(channel), level, times, volumes, feeds))
+                self.courses += 2 * [staircase(times, np.ones(times.size), self.end)]
+        if sum(one.times.size for one in found) > _MOST_SAMPLES:
+            raise Declined(f"it has more than {_MOST_SAMPLES} samples")
+        return found
+
+    def _start_reservoirs(self, model: LinearModel, background: Array) -> None:
+        """A level, too, is solved for less the background of its species."""
+        supplies, channels = self.profiles.supplies, model.reservoir_series[0].tolist()
+        for index, (reservoir, loads) in enumerate(
+            zip(model.form.reservoirs, model.level_loads, strict=True)
+        ):
+            level = background[reservoir.species]
+            self.profiles.add(slice(1), reservoir.species, loads, level)
+            supplies[0, AMOUNT, index] = reservoir.volume * (reservoir.initial - level)
+            supplies[0, FLUSHED, index] = reservoir.steady_flow * level
+            supplies[0, RATE, index] -= reservoir.steady_flow * level
+        for one in self.samples:
+            supplies[[one.input, one.input + 1], [AMOUNT, SAMPLED], channels.index(one.channel)] = 1
+
+    @property
+    def sample_times(self) -> Array:
+        return np.unique(np.concatenate([[], *(one.times for one in self.samples)]))
 
     @cached_property
     def jumps(self) -> Array:
@@ -163,6 +228,13 @@ def _unit_step(end: float) -> TimeCourse:
         np.array([0, end]), [(np.zeros(1, dtype=complex), np.ones((1, 1), dtype=complex))]
     )
     return _UnitStep(PiecewiseFactor(g), np.zeros(0))
+
+
+def staircase(times: Array, rises: Array, end: float) -> TimeCourse:
+    """0 at first, and then higher by one of the `rises` after each of the times."""
+    heights = np.cumsum(np.append(0j, rises))
+    g = ExponentialPolynomial(np.r_[0, times, end], [(np.zeros_like(heights), heights[None])])
+    return TimeCourse(PiecewiseFactor(g), times)
 
 
 def _course(datum: Datum, time: Node, end: float, accuracy: float) -> TimeCourse:

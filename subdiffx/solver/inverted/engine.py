@@ -24,7 +24,8 @@ from subdiffx.solver.inverted.bounds import growth_rate, oscillation_height
 from subdiffx.solver.inverted.data import FINEST_DATA, LinearData
 from subdiffx.solver.inverted.derivatives import nearby_responses
 from subdiffx.solver.inverted.knots import Departures, knots_of, waits_after
-from subdiffx.solver.inverted.responses import Inverse, TermResponses
+from subdiffx.solver.inverted.responses import TermResponses
+from subdiffx.solver.inverted.samples import inverse_of
 from subdiffx.solver.inverted.search import InversionSearch
 from subdiffx.solver.linearised import STEP
 from subdiffx.solver.method import LINEAR, Method, serves_a_study
@@ -34,6 +35,7 @@ from subdiffx.solver.temporal.rational import WAIT, BromwichLine
 from subdiffx.solver.temporal.rows import chosen_rows
 from subdiffx.solver.transfer.channels import node_weights
 from subdiffx.solver.transfer.function import ModelTransfer
+from subdiffx.solver.transfer.inputs import feeding
 from subdiffx.solver.transfer.tangent import Tangents
 
 _MARGIN = 2.0  # of the line to the right of all poles, times the end. Errors grow by its exponential
@@ -110,7 +112,8 @@ class Inverted:
             for (index, one), sampled in zip(nearby.items(), responses or (), strict=bool(responses)):
                 same = one._data.courses == terms.courses
                 own = terms if same else TermResponses(terms.line, one._data.courses)
-                one._inverse, one._error = Inverse(own, sampled, one._transfer.channels), self._error
+                one._inverse = inverse_of(one._data, own, sampled, one._transfer.channels)
+                one._error = self._error
                 one._rows, one._requested, one._follows = self._rows, self._requested, True
                 one._between = one._looks_at_flow = False
                 served[index] = True
@@ -132,6 +135,11 @@ class Inverted:
         high, low = greatest(
             model.comm, np.array([self._initial, -self._initial]).max(axis=2, initial=-np.inf)
         )
+        for one in self._form.reservoirs:
+            high[one.species], low[one.species] = (
+                max(high[one.species], one.initial),
+                max(low[one.species], -one.initial),
+            )
         self._background = np.clip(0, -low, high)
         weights = node_weights(discrete, model)
         self._data = LinearData(model, weights, self._background, tolerance, discrete.cache)
@@ -146,6 +154,9 @@ class Inverted:
         both = np.array([constant, self._initial - constant]).reshape(2, model.fixed.size)
         self._offsets, start = channels.of_fields(both)[0]
         self._offsets[channels.fluxes] = start[channels.fluxes] = 0
+        for reservoir, place in zip(self._form.reservoirs, model.reservoir_series[0], strict=True):
+            self._offsets[place] = self._background[reservoir.species]
+            start[place] = reservoir.initial - self._offsets[place]
         self._at_start = start[None]
 
     def _solve(self, times: Array, plan: Plan | None, of_data: float, only: bool, throughout: bool) -> Array:
@@ -157,14 +168,14 @@ class Inverted:
         self._requested = times = snapped(times, stops)
         self._rows = np.union1d([0, end], times)
         if not only:
-            own = np.union1d(chosen_rows(end), landmarks(self._surveys()))
+            own = np.union1d(chosen_rows(end), landmarks(self._surveys(), [data.sample_times]))
             own = snapped(snapped(own, stops), self._rows)
             self._rows = np.union1d(self._rows, own[np.diff(own, prepend=-1) > SAME_TIME * own])
         self._between, self._looks_at_flow = (
             throughout or not only,
             not (only and serves_a_study(self._method)),
         )
-        self._wait = min(data.shortest_wait(self._rows[1:]), end * PROBES[1])
+        self._wait = min(data.shortest_wait(np.union1d(self._rows[1:], data.sample_times)), end * PROBES[1])
         if throughout:
             self._wait = min(self._wait, self._time_of_the_mesh())
         elif not only and data.jumps.size > 1:
@@ -238,7 +249,10 @@ class Inverted:
             transfer.restart()  # for a difference quotient, the basis has to follow the change
         if frozen and (transfer.basis is None or transfer.same_space):
             assert plan is not None
-            self._inverse, self._error = Inverse(terms, transfer.at(line.points), channels), plan.error
+            self._inverse, self._error = (
+                inverse_of(data, terms, transfer.at(line.points), channels),
+                plan.error,
+            )
             return
         if any(point.amount for equation in discrete.equations for point in equation.points):
             start[channels.fields] = 0  # the norm of a point release is that of the mesh
@@ -265,7 +279,8 @@ class Inverted:
         return BromwichLine.up_to(abscissa, scale, height, _FIRST_FIT * self._tolerance)
 
     def _looks(self, requested: Array, initial: Array, throughout: bool) -> Looks:
-        data, rows, even = self._data, self._rows[1:], self._end * PROBES
+        data, even = self._data, self._end * PROBES
+        rows = np.union1d(self._rows[1:], data.sample_times)  # a sample passes its error on
         after_jumps = waits_after(data.jumps, self._wait, self._end, most=8)
         if not throughout:
             after_jumps = after_jumps[
@@ -310,7 +325,10 @@ class Inverted:
 
     def _surveys(self) -> list[Survey]:
         terms: list[LoadTerm] = [term for balance in self._form.species for term in balance.loads.terms]
-        return [Survey(term.datum, term.node, term.rule, self._end) for term in terms if term.node.in_time]
+        given = [(term.datum, term.node, term.rule) for term in terms]
+        rule = self._discrete.space.on_cells()
+        given += [(datum, datum.node, rule) for _, datum, _ in feeding(self._model)]
+        return [Survey(datum, node, rule, self._end) for datum, node, rule in given if node.in_time]
 
     def _readings(self, values: Array) -> list[Readings]:
         return self._transfer.channels.readings(values + self._offsets)

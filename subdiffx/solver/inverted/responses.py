@@ -112,6 +112,11 @@ class Inverse:
         values = summed_up(self.terms, self._plain)
         return values + summed_up(self.terms.growing, self._growing) if self._growing.any() else values
 
+    def of_step(self, step: TermResponses, times: Array, inputs: list[int]) -> Array:
+        """As (times, inputs, channels), if each of some inputs had the course of `step`. Not of fluxes."""
+        chunks = (step.at(some)[:, 0] for some in step.chunks(times))
+        return np.vstack([np.tensordot(chunk, self._plain[inputs], (1, 1)) for chunk in chunks])
+
     def weights(self, responses: Array) -> ComplexArray:
         """Those of the samples, as (rows, points, inputs), for rows like those of `TermResponses.at`."""
         found = np.empty((len(responses), self.sampled.points.size, len(self.terms.courses)), dtype=complex)

@@ -13,6 +13,7 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.solver.inverted.accuracy import TAIL, TAIL_DEPTH, Allowance, Looks, error_shares
 from subdiffx.solver.inverted.data import LinearData
 from subdiffx.solver.inverted.responses import Inverse, TermResponses
+from subdiffx.solver.inverted.samples import inverse_of
 from subdiffx.solver.seam import Declined
 from subdiffx.solver.temporal.rational import BromwichLine, depth_for
 from subdiffx.solver.transfer.function import ModelTransfer, PointResponses
@@ -76,7 +77,7 @@ class InversionSearch:
         if not np.isfinite(sampled.values).all():
             raise Declined("its matrix is singular at a point of the line")
         terms.keep(self.looks.times)
-        self.inverse = Inverse(terms, sampled, self._transfer.channels)
+        self.inverse = inverse_of(self._data, terms, sampled, self._transfer.channels)
 
     def _round(self) -> bool:
         """Returns whether all is within its allowance."""
@@ -213,7 +214,7 @@ class InversionSearch:
         )
         if line.points.size > _MOST_POINTS or len(history) > _MOST_REFINEMENTS or entries > _MOST_ENTRIES:
             raise Declined("its transfer function has too much detail")
-        terms = TermResponses(line, self._data.courses)
+        terms = TermResponses(line, self.inverse.terms.courses)
         if self._earlier:
             self._earlier = Inverse(terms, self._on(line, self._earlier.sampled), transfer.channels)
         self._take(terms, self._on(line, old))

@@ -23,7 +23,7 @@ from subdiffx.solver.response.driven import driven
 from subdiffx.solver.seam import Readings
 from subdiffx.solver.series import Series
 from subdiffx.solver.transfer.function import ModelTransfer, PointResponses
-from subdiffx.solver.transfer.inputs import InputProfiles
+from subdiffx.solver.transfer.inputs import RATE, InputProfiles, feeding
 
 ACCURACY = 1e-8  # of a basis, relative to each amplitude: difference quotients of a fit rely on it
 FAINTEST = 1e-10  # of the terms that add up to an amplitude: below this it is rounding, and held to no more
@@ -66,6 +66,8 @@ class Amplitudes:
             for term, profile, time in balance.loads.parts.products:
                 load = factors_at(term.datum, time, np.zeros(1)) * profile
                 profiles.add(slice(1), row, balance.loads.of_term(term, load[None]))
+        for index, datum, factor in feeding(model):
+            profiles.supplies[0, RATE, index] += factor * factors_at(datum, datum.node, np.zeros(1))[0]
         z = 2j * np.pi * self.frequencies
         with one_thread():
             typical = float(np.sqrt(abs(z).min() * abs(z).max()))

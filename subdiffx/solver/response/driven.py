@@ -22,6 +22,11 @@ def driven(discrete: Discrete, problem: Problem, name: str) -> Discrete:
     """
     if reason := not_linear(discrete.equations):
         raise InputError(f"this model has no frequency response, since {reason}. Linearise it by hand.")
+    for reservoir in (one for equation in discrete.equations for one in equation.reservoirs if one.samples):
+        raise InputError(
+            f"this model has no frequency response, since {reservoir.key}.samples come at set times. "
+            "Remove them, or give a flow in their place."
+        )
     alike = [known for known in problem.parameters if known.casefold() == name.casefold()]
     if name not in problem.parameters and len(alike) != 1:
         advice = suggestion(name, problem.parameters) if problem.parameters else "Add it to [parameters]."
@@ -29,7 +34,9 @@ def driven(discrete: Discrete, problem: Problem, name: str) -> Discrete:
     path = "parameters", name if name in problem.parameters else alike[0]
     parametric, value = ParametricProblem(problem, [path]), [problem.parameters[path[1]]]
     symbolic = parametric.symbolic
-    for datum in (datum for equation in symbolic.equations for datum in equation.coefficients()):
+    reservoirs = [reservoir for equation in symbolic.equations for reservoir in equation.reservoirs]
+    coefficients = [datum for equation in symbolic.equations for datum in equation.coefficients()]
+    for datum in (*coefficients, *(datum for one in reservoirs for datum in (one.volume, one.flow))):
         if parametric.enters(path, [datum]):
             raise refusal(_KEY, name, f"it enters {datum.key}. Name a parameter that only drives the model.")
     by_key, slopes = {datum.key: datum for datum in symbolic.data()}, []
@@ -53,13 +60,19 @@ def driven(discrete: Discrete, problem: Problem, name: str) -> Discrete:
             points=tuple(
                 replace(p, rate=of_wave(p.rate), initial=_without(p.initial)) for p in equation.points
             ),
+            reservoirs=tuple(
+                replace(r, rate=of_wave(r.rate), feed=of_wave(r.feed)) for r in equation.reservoirs
+            ),
         )
 
     found = copy.copy(discrete)
     found.equations = discrete.continuous(map(with_wave, discrete.statement.equations))
     if all(slope == ZERO for slope in slopes):
         raise refusal(
-            _KEY, name, "no source, boundary condition or point rate changes with it. Use it in one."
+            _KEY,
+            name,
+            "no source, boundary condition or point rate changes with it, nor a reservoir's rate or feed. "
+            "Use it in one.",
         )
     return found
 

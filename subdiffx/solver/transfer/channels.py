@@ -88,6 +88,11 @@ class Channels:
         `fields` has the size of each species at each point z, as (points, species).
         """
         series = np.einsum("jk,kcs,js->jc", abs(self._model.symbols(z)), self._row_sizes, fields)
+        for reservoir, places in zip(
+            self._model.form.reservoirs, self._model.reservoir_series.T, strict=True
+        ):
+            volumes = np.column_stack([np.ones(z.size), reservoir.steady_flow / abs(z)])
+            series[:, places] = volumes * fields[:, [reservoir.species]]
         return np.hstack([series, series[:, self.fluxes] * abs(self._inverses(z)), fields])
 
     @cached_property

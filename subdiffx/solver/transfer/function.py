@@ -20,6 +20,7 @@ from subdiffx.solver.transfer.channels import Channels
 from subdiffx.solver.transfer.direct import BandedSystem, is_narrow
 from subdiffx.solver.transfer.inputs import InputProfiles
 from subdiffx.solver.transfer.reduced import ReducedSystem, SpeciesBasis
+from subdiffx.solver.transfer.reservoirs import ReservoirLevels
 
 _EPSILON = np.finfo(float).eps / 2
 # A round adds at least so many vectors and this share of the basis, so that the change shows the error.
@@ -36,6 +37,7 @@ class PointResponses:
 
     Attributes:
         coordinates: As (points, inputs, entries): on the basis, or at the owned nodes of all species.
+            Here the inputs are followed by those of the `ReservoirLevels`.
         values: As (points, inputs, channels).
     """
 
@@ -69,8 +71,11 @@ class ModelTransfer:
         beside: "ModelTransfer | None" = None,
     ) -> None:
         self.model, self.channels = model, Channels(discrete, model)
+        self.levels = ReservoirLevels(model, profiles)
+        profiles = self.levels.profiles
         self._given = self.channels.of_fields(profiles.values.reshape(len(profiles.values), model.fixed.size))
         self._given[..., self.channels.fluxes] += profiles.given_fluxes(model)
+        self.levels.add_given_fluxes(self._given)
         profiles.lift(model)
         self.profiles, self.typical, self.banded_work = profiles, typical, np.zeros(2, dtype=int)
         self.basis: SpeciesBasis | None = beside.basis if beside else None
@@ -106,7 +111,9 @@ class ModelTransfer:
     def restart(self) -> None:
         """Give up the basis so far."""
         assert self.basis is not None
-        self.basis.restart(self.signature, bool(self.model.fluxes), self.channels.sketches.T)
+        self.basis.restart(
+            self.signature, bool(self.model.fluxes or self.model.level_loads), self.channels.sketches.T
+        )
         self.reduced = ReducedSystem(self.model, self.basis, self.model.terms, self.profiles.loads)
         self.inherits, self._editions = False, []
 
@@ -115,14 +122,21 @@ class ModelTransfer:
 
     def at(self, z: ComplexArray, size: int | None = None) -> PointResponses:
         """On the whole basis, or on its first vectors."""
+        return self.responses(z, self._solved(z, size))
+
+    def _solved(self, z: ComplexArray, size: int | None = None) -> ComplexArray:
         symbols = self.model.symbols(z)
         if self.basis is None:
             self.banded_work += z.size * len(self.profiles.values), z.size
-            return self.responses(z, self.banded.solve(symbols, self.profiles.loads))
-        return self.responses(z, self.reduced.solve(symbols, self.reduced.loads(symbols)[..., :size]))
+            return self.banded.solve(symbols, self.profiles.loads)
+        return self.reduced.solve(symbols, self.reduced.loads(symbols)[..., :size])
 
     def responses(self, z: ComplexArray, x: ComplexArray) -> PointResponses:
         """Those of the solutions with the coordinates x."""
+        values = self.levels.eliminated(z, self._channels(z, x))
+        return PointResponses(z, x, self.channels.with_inflows(z, values))
+
+    def _channels(self, z: ComplexArray, x: ComplexArray) -> ComplexArray:
         flat = x.reshape(x.shape[0] * x.shape[1], x.shape[2])
         if self.basis is None:
             real, imaginary = (self.channels.of_fields(part.astype(float)) for part in (flat.real, flat.imag))
@@ -130,12 +144,14 @@ class ModelTransfer:
         else:
             parts = flat @ self._channels_of_vectors()[:, : x.shape[2]]
         parts = parts.reshape(len(parts), *x.shape[:2], self.channels.count) + self._given[:, None]
-        values = np.einsum("jk,kjpc->jpc", self.model.symbols(z), parts)
-        return PointResponses(z, x, self.channels.with_inflows(z, values))
+        return np.asarray(np.einsum("jk,kjpc->jpc", self.model.symbols(z), parts))
 
     def field(self, sampled: PointResponses, weights: ComplexArray) -> Array:
         """Re Σ weights · response as (species, owned nodes), for weights as (points, inputs)."""
-        x = np.tensordot(weights, sampled.coordinates, 2).real.astype(float)
+        return self._field(sampled.coordinates, self.levels.weights(sampled.values, weights))
+
+    def _field(self, coordinates: ComplexArray, weights: ComplexArray) -> Array:
+        x = np.tensordot(weights, coordinates, 2).real.astype(float)
         field = x.reshape(self.model.fixed.shape) if self.basis is None else self.basis.fields(x[None])[0]
         return np.asarray(field + np.tensordot(weights.sum(axis=0).real, self.profiles.values, 1))
 
@@ -153,7 +169,21 @@ class ModelTransfer:
         else:
             x = self.reduced.solve(symbols, self.reduced.loads(symbols, load))[0]
             fields = np.hypot(*self.basis.fields(np.vstack([x.real, x.imag], dtype=float)))
+        if model.level_loads:
+            fields = fields + self._through_levels(np.array([complex(z)]), load[0, 0])
         return greatest(model.comm, np.nan_to_num(fields, nan=np.inf).max(axis=1, initial=0))
+
+    def _through_levels(self, z: ComplexArray, load: Array) -> Array:
+        """The size of the field that a load makes at one point z, by changing the reservoirs' levels.
+
+        By reciprocity, a reservoir takes the load times the field of its own unit level.
+        """
+        x = self._solved(z)
+        units = np.eye(x.shape[1], dtype=complex)[-len(self.model.level_loads) :, None]
+        fields = np.array([np.hypot(self._field(x, unit), self._field(x, -1j * unit)) for unit in units])
+        taken = summed(self.model.comm, np.tensordot(fields, load, 2))
+        levels = abs(np.linalg.solve(self.levels.matrices(z, self._channels(z, x))[0], taken))
+        return np.tensordot(levels, fields, 1)
 
     def grow(
         self, sampled: PointResponses, weights: ComplexArray, excess: float, shift: float | None = None
@@ -163,6 +193,7 @@ class ModelTransfer:
         `excess` is the factor by which they have yet to improve. With a `shift`, it factorises anew.
         Returns the number of independent residuals.
         """
+        weights = self.levels.weights(sampled.values, weights)
         residuals = self.reduced.residuals(self.model.symbols(sampled.points), sampled.coordinates, weights)
         return self.enrich(residuals, excess, shift)
 

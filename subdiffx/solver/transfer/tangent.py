@@ -136,7 +136,10 @@ class Tangents:
                 images = np.einsum("jk,jpkv->jpv", symbols, np.tensordot(x, reduced.matrices(), (2, 2)))
                 each.append(reduced.loads(symbols) - images)
             self._steps = np.hsplit(transfer.reduced.solve(self._symbols, np.hstack(each)), len(each))
-        return [other.responses(z, x + step) for other, step in zip(self._nearby, self._steps, strict=True)]
+        self._found = [
+            one.responses(z, x + step) for one, step in zip(self._nearby, self._steps, strict=True)
+        ]
+        return self._found
 
     def sequence(self) -> Iterator[Array]:
         """The changes of the vectors of Krylov's sequence, step by step, as (rows, species, owned nodes).
@@ -194,7 +197,12 @@ class Tangents:
     def residuals(self, index: int, weights: ComplexArray) -> Array:
         """Those of one of the latest solutions on a basis. See `ReducedSystem.residuals`."""
         symbols = self._changes[index].symbols(self.sampled.points)
-        loads = self._reduced[index].residuals(symbols, self.sampled.coordinates, weights)
+        levels, x = self.transfer.levels, self.sampled.coordinates
+        moved = levels.weights(self._found[index].values, weights)
+        weights = levels.weights(self.sampled.values, weights)
+        loads = self._reduced[index].residuals(symbols, x, weights)
+        if self.transfer.model.level_loads:  # a level that changes takes the residual of its input along
+            loads += self.transfer.reduced.residuals(self._symbols, x, moved - weights)
         return loads + self.transfer.reduced.residuals(
             self._symbols, self._steps[index], weights, loaded=False
         )

@@ -5,6 +5,7 @@ import json
 import launch
 import numpy as np
 import pytest
+from diffusion_cell import Cell, Side
 from exact import Rod, cosine, response
 from scipy.special import erfc
 
@@ -128,6 +129,23 @@ def test_after_another_model_has_used_the_cache():
     rival(values * [2, 3, 1, 1, 1, 1], times)
     found = model.derivatives(values, times, run.engine.plan)[..., run.columns.index("well")]
     assert_close(found, of_pulse(times, values), 3e-3)
+
+
+@pytest.mark.parametrize(("petsc", "accuracy"), [({}, 1e-4), (ON_A_BASIS, 3e-3)])
+def test_by_the_numbers_of_a_sampled_cell(petsc, accuracy):
+    def cell(volume, transfer, flow, drawn, diffusivity, alpha):
+        receiver = Side(1.5, flow=flow, samples=((10, drawn), (20, drawn)))
+        return Cell(Side(volume, 1, transfer), receiver, alpha, diffusivity=diffusivity)
+
+    values = {"V": 3, "k": 0.4, "Q": 0.05, "v": 0.5, "D": 0.05, "order": 0.6}
+    problem = cell(*values).problem(sd.interval(cells=30), parameters=values)
+    model, numbers = model_of(problem, 40, petsc, degree=3, tolerance=1e-7)
+    found, times = derivatives(model, numbers, np.array([15.0, 40])), [15, 40]
+    steps = 1e-4 * np.diag(numbers)
+    pairs = [[cell(*(numbers + sign * step)).series(times) for sign in (1, -1)] for step in steps]
+    for column in ("a", "b", "b_withdrawn"):
+        wanted = np.array([more[column] - less[column] for more, less in pairs]) / (2e-4 * numbers[:, None])
+        assert_close(found[column], wanted, accuracy)
 
 
 def assert_like_central_differences(problem, observed, times, accuracies):
