@@ -23,6 +23,7 @@ SCHEMES = ("inversion", "collocation")
 KINDS = ("first-order", "slabs", "cylinders", "spheres", "lognormal")
 COORDINATES = ("cartesian", "cylindrical", "spherical")
 _WAIT = 0.05  # of the run: the least time from a jump of the data to a row, which sets the cells
+_FLUXES_FROM = 0.01  # of the run: when a flux's variation begins to count after a jump, as it does at t = 0
 _FAINT = 1e-3  # of the largest series of its kind: a smaller variation counts as this
 
 
@@ -49,7 +50,7 @@ class Experiment:
             [t for t in sorted(times) if not any(0 < t - start < _WAIT * self.end for start in starts)]
         )
         # Series are at their extremes next to the jumps. A flux is infinite there, which must not count.
-        self.extremes = [t + _WAIT * self.end for t in starts if t < self.end]
+        self.extremes = [t + _FLUXES_FROM * self.end for t in starts if t < self.end]
         self.mesh_tolerance = (
             max(self.tolerance, 1e-5) if self._open or self._has("chosen mesh", 0.1) else None
         )
