@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from subdiffx.solver.temporal.grid import TimeGrid
     from subdiffx.studies.fitting import Fit, fit
     from subdiffx.studies.function import forward
+    from subdiffx.studies.questions.predict import predict
     from subdiffx.studies.questions.sweep import sweep
     from subdiffx.studies.ranking import compare
 
@@ -71,6 +72,7 @@ __all__ = [
     "forward",
     "interval",
     "modes",
+    "predict",
     "read_case",
     "read_mesh",
     "read_results",
@@ -95,6 +97,7 @@ _HOMES = {
     "solver.temporal.grid": "TimeGrid",
     "studies.fitting": "Fit fit",
     "studies.function": "forward",
+    "studies.questions.predict": "predict",
     "studies.questions.sweep": "sweep",
     "studies.ranking": "compare",
 }

@@ -48,8 +48,7 @@ def run(file: Path, output: Path | None, settings: Sequence[str], resume: bool, 
 
     CASE is a case file, in TOML. `subdiffx example` has some to start from.
     """
-    if resume and overwrite:
-        raise InputError("--resume continues earlier results and --overwrite replaces them: give only one.")
+    _require_one(resume, overwrite)
     case = _case(file, settings)
     from subdiffx.io.results import job
 
@@ -242,13 +241,44 @@ def sweep(
     NAME is any number that --set can change, such as alpha, a parameter or mesh.radius. VALUES are a list,
     or LOW:HIGH:COUNT for even steps, or LOW:HIGH:COUNT:log for even ratios.
     """
-    if resume and overwrite:
-        raise InputError("--resume continues earlier results and --overwrite replaces them: give only one.")
+    _require_one(resume, overwrite)
     case = _case(file, settings)
     from subdiffx.studies.questions.sweep import FILES, sweep_case
 
     with _folder(output or case.output.directory, FILES, overwrite or resume, resumable=True) as folder:
         sweep_case(case, vary, folder, process.console(), resume)
+
+
+@app.command()
+@_case_file
+@option("--fit", metavar="FOLDER", type=_PATH, help="The results of a fit, whose values are to be drawn.")
+@option("--draws", metavar="N", default=1000, show_default=True, help="How many sets of values to solve for.")
+@option("--seed", metavar="S", default=0, show_default=True, help="Of the draws.")
+@_output
+@_settings
+@option("--resume", is_flag=True, help="Continue the prediction in the folder, if there is one.")
+@_overwrite
+def predict(
+    file: Path, output: Path | None, settings: Sequence[str], resume: bool, overwrite: bool, **choices: Any
+) -> None:
+    """Give the series and events of a case with 95 % intervals.
+
+    The uncertainty is that of a fit, or scatter that the case states, or both:
+
+    \b
+        [uncertain]
+        cover = { normal = [60, 8] }         # mean and standard deviation
+        rate = { lognormal = [0.3, 1.5] }    # median and factor
+        R = { uniform = [3.9, 4.1] }
+
+    --set changes the design. A number that it sets is not drawn.
+    """
+    _require_one(resume, overwrite)
+    case = _case(file, settings)
+    from subdiffx.studies.questions.predict import FILES, predict_case
+
+    with _folder(output or case.output.directory, FILES, overwrite or resume, resumable=True) as folder:
+        predict_case(case, settings, folder, process.console(), resume, **choices)
 
 
 @app.command()
@@ -284,6 +314,11 @@ def info() -> None:
     from subdiffx.runtime.environment import description
 
     process.console().say("\n".join(f"{name:<10}{value}" for name, value in description().items()))
+
+
+def _require_one(resume: bool, overwrite: bool) -> None:
+    if resume and overwrite:
+        raise InputError("--resume continues earlier results and --overwrite replaces them: give only one.")
 
 
 def _case(file: Path, settings: Sequence[str]) -> "Case":

@@ -12,6 +12,8 @@ import pytest
 from example_answers import YEAR
 from experiment_reference import Body, End, Layer, Tank
 from launch import subdiffx
+from sampling import WHOLE
+from scipy import optimize
 
 import subdiffx as sd
 from subdiffx import examples
@@ -199,3 +201,45 @@ def test_the_fit_in_an_examples_comments_finds_the_true_values(tmp_path, name, t
     found = json.loads((tmp_path / f"{name}-results/fit.json").read_text(encoding="utf-8"))["parameters"]
     for entry, value in zip(found.values(), truth, strict=True):
         assert abs(entry["value"] - value) < 3 * entry["stderr"] < value
+
+
+def corrosion_by_bootstrap(count):
+    """The 95 % interval of the time to corrosion, from refits of the closed form to resampled residuals."""
+    years, depths, found = measured("chloride-cores.csv")
+
+    def wall(x):
+        return answers.Chloride(x[0], np.exp(x[1]) / (10 * YEAR) ** x[0], x[2])
+
+    def contents(x):
+        return np.array([wall(x).content(mm / 1000, YEAR * years[::10]) for mm in depths[:10]]).T.ravel()
+
+    def refit(values, start):
+        return optimize.least_squares(lambda x: contents(x) - values, start, method="lm", xtol=1e-5).x
+
+    def corrosion(x):
+        return optimize.brentq(lambda t: wall(x).content(0.055, t)[0] - 1.2, YEAR, 100 * YEAR, rtol=1e-5)
+
+    best = refit(found, [0.6, -7, 4.5])
+    fitted, generator = contents(best), np.random.default_rng(0)
+    residuals = (found - fitted) * np.sqrt(found.size / (found.size - best.size))  # the fit took the rest
+    residuals -= residuals.mean()
+    times = [corrosion(refit(fitted + generator.choice(residuals, found.size), best)) for _ in range(count)]
+    return np.quantile(times, [0.025, 0.975])
+
+
+@pytest.mark.statistical
+def test_the_interval_of_corrosion_agrees_with_a_bootstrap(tmp_path):
+    case = sd.read_case(tmp_path / examples.write("chloride", tmp_path)[0])
+    fit = sd.fit(
+        case, tmp_path / "chloride-cores.csv", "alpha,diffusivity,surface", intervals="linear", compare=False
+    )
+    found = sd.predict(case, fit, uncertain={}, draws=1000 if WHOLE else 200)
+    low, high = corrosion_by_bootstrap(2000 if WHOLE else 300) / YEAR
+    interval = np.divide(found.events["corrosion"]["interval"], YEAR)
+    assert_near(
+        f"corrosion, {interval} years beside {low:.2f} to {high:.2f}",
+        interval,
+        [low, high],
+        atol=(high - low) / 10,
+    )
+    assert found.warnings == []

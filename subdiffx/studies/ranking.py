@@ -16,6 +16,7 @@ from subdiffx.runtime.console import Console
 from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.solutions.display import Card
 from subdiffx.solver.api import warn
+from subdiffx.studies.display import ShownAsCard
 from subdiffx.studies.fitting.data.observations import Observations
 from subdiffx.studies.fitting.model.variants import of_case
 from subdiffx.studies.fitting.options import options_of
@@ -28,7 +29,7 @@ FILES = ("compare.json", "compare.csv", "compare.png")
 
 
 @dataclass(frozen=True, repr=False)
-class Ranking:
+class Ranking(ShownAsCard):
     """The result of `compare`.
 
     Attributes:
@@ -91,12 +92,6 @@ class Ranking:
                 )
             panels[0].draw_data(above, below)
         return drawn
-
-    def __repr__(self) -> str:
-        return self._card().text()
-
-    def _repr_html_(self) -> str:
-        return self._card().html()
 
     def _card(self) -> Card:
         table = self.table

@@ -15,7 +15,7 @@ from slab import CASE, GRID, METHOD, SEALED, slab
 import subdiffx as sd
 from subdiffx.io.results.folder import Folder
 from subdiffx.runtime.console import Console
-from subdiffx.studies.questions import ensemble
+from subdiffx.studies.questions import ensemble, sweep
 from subdiffx.studies.questions.sweep import FILES, sweep_case
 
 pytestmark = pytest.mark.filterwarnings(
@@ -79,7 +79,7 @@ def test_a_geometry_and_an_order_on_two_ranks_with_runs_that_fail(tmp_path):
 
 def test_a_sweep_that_was_killed_solves_only_the_rest(tmp_path, monkeypatch):
     case, options = cases.written(tmp_path, TEXT), ("L=max(1, 0.5)", "alpha=0.2:0.8:3:log")
-    outcome, asked = ensemble.outcome, []
+    outcome, asked = sweep.outcome, []
 
     def mortal(members, values):
         asked.append(values[1])
@@ -87,7 +87,7 @@ def test_a_sweep_that_was_killed_solves_only_the_rest(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return outcome(members, values)
 
-    monkeypatch.setattr(ensemble, "outcome", mortal)
+    monkeypatch.setattr(sweep, "outcome", mortal)
     monkeypatch.setattr(ensemble, "_ROUND_SECONDS", -1)
     with pytest.raises(KeyboardInterrupt):
         command(case, *options)

@@ -33,6 +33,7 @@ class Analysis:
     posterior: Posterior | None
     work: dict[str, int]
     notes: list[str]
+    smoothing: dict[str, float]  # see `Objective`
 
 
 def analysed(campaign: Campaign, options: FitOptions, experiments: Sequence[str]) -> Analysis:
@@ -67,5 +68,16 @@ def analysed(campaign: Campaign, options: FitOptions, experiments: Sequence[str]
         notes += diagnosis.of_posterior(free, posterior)
     notes += [note for solution in campaign.solutions for note in solution.summary["warnings"]]
     return Analysis(
-        free, minimum, errors, starts, by_profile, intervals, events, curves, posterior, work, notes
+        free,
+        minimum,
+        errors,
+        starts,
+        by_profile,
+        intervals,
+        events,
+        curves,
+        posterior,
+        work,
+        notes,
+        objective.smoothing,
     )

@@ -42,13 +42,13 @@ def on_suitable_ranks(cases: Sequence[Case], folder: Folder, work: Callable[[Seq
         with folder.alone():
             work([Case(case.document, case.path, MPI.COMM_SELF) for case in cases])
 
-    if folder.comm.size > 1 and all(map(_stays_small, cases)):
+    if folder.comm.size > 1 and all(map(stays_small, cases)):
         on_root(folder.comm, alone)
     else:
         work(cases)
 
 
-def _stays_small(case: Case) -> bool:
+def stays_small(case: Case) -> bool:
     """A tolerance may refine a plane or a solid mesh a great deal."""
     domain = case.problem.domain
     topology = domain.mesh.topology
@@ -103,6 +103,14 @@ def fit_case(case: Case, study: FitStudy, folder: Folder, console: Console, comp
     paths = (file for experiment in study.experiments for file in experiment.files if isinstance(file, Path))
     files = list(dict.fromkeys(map(str, paths)))
     document = result.summary | {"case": str(case.path), "data": files[0] if len(files) == 1 else files}
+    # With this and fitted.toml, `predict` finds the likelihood again, from any working directory.
+    document["repeat"] = {
+        "data": [os.path.relpath(Path(file).resolve(), folder.path.resolve()) for file in files],
+        "free": names.split(", "),
+        "bounds": study.options.bounds,
+        "weights": study.options.weights,
+        "starts": result.summary["starts"] if result.summary["other_minima"] else 1,
+    }
     folder.write("fit.json", lambda: json.dumps(document, indent=2, allow_nan=False) + "\n")
     folder.write("fitted.toml", lambda: _fitted_case(case, study, result, folder.path))
     folder.write("fit-residuals.csv", lambda: as_csv(result.residuals))

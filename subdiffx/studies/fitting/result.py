@@ -10,12 +10,14 @@ from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError, refusal, suggestion
 from subdiffx.solutions.display import Card
 from subdiffx.solutions.solution import Solution
+from subdiffx.studies.display import ShownAsCard
+from subdiffx.studies.fitting.likelihood import Likelihood
 from subdiffx.studies.fitting.report import text
 from subdiffx.studies.fitting.report.overlay import Overlay
 
 
 @dataclass(frozen=True, repr=False)
-class Fit:
+class Fit(ShownAsCard):
     """The result of `fit`. The numbers are the same on every rank, and all but `problem` can be pickled.
 
     Attributes:
@@ -39,6 +41,7 @@ class Fit:
     experiments: dict[str, Solution] = field(default_factory=dict)
     _overlay: Overlay = field(default=None)  # type: ignore[assignment]
     samples: dict[str, Array] = field(default_factory=dict)
+    _likelihood: Likelihood | None = None  # for `predict`. It holds the mesh, so a pickle lacks it
 
     @property
     def intervals(self) -> dict[str, tuple[float | None, float | None]]:
@@ -106,7 +109,7 @@ class Fit:
         return list(corner(self.samples, self.values, own_figure()).axes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "problem"}
+        return {name: value for name, value in vars(self).items() if name not in ("problem", "_likelihood")}
 
     def __copy__(self) -> "Fit":
         vars(twin := object.__new__(Fit)).update(vars(self))
@@ -118,12 +121,6 @@ class Fit:
             if name == "problem":
                 raise AttributeError("a pickled Fit has no problem, since that holds a mesh. Use its values.")
             raise AttributeError(f"'Fit' object has no attribute {name!r}")
-
-    def __repr__(self) -> str:
-        return self._card().text()
-
-    def _repr_html_(self) -> str:
-        return self._card().html()
 
     def _card(self) -> Card:
         summary = self.summary

@@ -18,6 +18,7 @@ from subdiffx.solver.temporal.grid import horizon
 from subdiffx.studies.fitting.analysis import Analysis, analysed
 from subdiffx.studies.fitting.data.assembly import observations
 from subdiffx.studies.fitting.data.sources import experiments_of, with_spectral_headings
+from subdiffx.studies.fitting.likelihood import Likelihood
 from subdiffx.studies.fitting.minimum.check import classical_minimum
 from subdiffx.studies.fitting.model.campaign import Campaign
 from subdiffx.studies.fitting.model.parameters import free_parameters, table_rows, with_values
@@ -38,7 +39,7 @@ class FitStudy:
     """
 
     def __init__(self, common: Variant, case: Case | None, data: Any, options: FitOptions) -> None:
-        self._options = options
+        self.options = options
         self.comm, self._case, whole = common.problem.domain.mesh.comm, case, list[Experiment]()
 
         def listed() -> list[Experiment]:
@@ -86,7 +87,7 @@ class FitStudy:
         data, names, classical = self.data, [each.name for each in self.variants], None
         with one_thread():
             campaign = Campaign.of(self.variants, data, self.free)
-            analysis = campaign.led(lambda leader: analysed(leader, self._options, names))
+            analysis = campaign.led(lambda leader: analysed(leader, self.options, names))
             notes, free, errors = self._notes + analysis.notes, analysis.free, analysis.errors
             try:
                 if compare and (rival := campaign.classical(errors.point.values)):
@@ -121,6 +122,7 @@ class FitStudy:
             {name: solution for name, solution in zip(names, campaign.solutions, strict=True) if name},
             overlay,
             {parameter.name: column for parameter, column in zip(free, draws, strict=False)},
+            Likelihood(self.variants, data, analysis),
         )
 
     def _fitted_problem(self, analysis: Analysis) -> Problem:

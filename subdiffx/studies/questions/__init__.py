@@ -1,1 +1,1 @@
-"""What if: one model solved for many sets of values."""
+"""What if, and how sure: one model solved for many sets of values."""

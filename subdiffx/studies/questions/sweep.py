@@ -5,13 +5,13 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from subdiffx.expressions.parser import constant
 from subdiffx.io.cases.case import Case
-from subdiffx.io.cases.identity import identity
 from subdiffx.io.cases.output import Label
 from subdiffx.io.results.drawing import write_picture
 from subdiffx.io.results.folder import Folder
@@ -26,17 +26,24 @@ from subdiffx.solutions.request import Request
 from subdiffx.solver.api import warn
 from subdiffx.solver.method import Method
 from subdiffx.solver.temporal.grid import TimeGrid
+from subdiffx.studies.display import ShownAsCard
 from subdiffx.studies.fitting.report.overlay import as_csv
-from subdiffx.studies.questions.ensemble import Journal, solved
-from subdiffx.studies.questions.members import CaseMembers, Members, Outcome, ProblemMembers
+from subdiffx.studies.questions.ensemble import (
+    MOST_MEMBERS,
+    Ensemble,
+    Journal,
+    Rows,
+    case_in_brief,
+    require_success,
+    warnings_of,
+)
+from subdiffx.studies.questions.members import CaseMembers, Members, Outcome, ProblemMembers, outcome
 
 FILES = ("sweep.csv", "sweep-curves.csv", "sweep.png", "sweep-runs.jsonl")
-_MOST_RUNS = 10_000
-_MOST_WARNINGS = 10
 
 
 @dataclass(frozen=True, repr=False)
-class Sweep:
+class Sweep(ShownAsCard):
     """The result of `sweep`. It is the same on all ranks, and the last of the `names` changes fastest."""
 
     names: list[str]
@@ -76,26 +83,7 @@ class Sweep:
 
     @property
     def warnings(self) -> list[str]:
-        """The failures first. Each text stands once, with the first run that gave it."""
-        texts = [(row, f"the run failed: {reason}") for row, reason in self.failures.items()]
-        texts += [(row, note) for row, each in enumerate(self.outcomes) for note in each.warnings]
-        rows: dict[str, list[int]] = {}
-        for row, text in texts:
-            rows.setdefault(text, []).append(row)
-        notes = [
-            f"at {self.described(own[0])}{f' and in {len(own) - 1} more' * (len(own) > 1)}: {text}"
-            for text, own in rows.items()
-        ]
-        more = len(notes) - _MOST_WARNINGS
-        rest = (
-            f"there are {more} more warnings. In all, {len(self.failures)} of {len(self.rows)} runs failed."
-        )
-        return notes[:_MOST_WARNINGS] + [rest] * (more > 0)
-
-    def described(self, row: int) -> str:
-        return ", ".join(
-            f"{name} = {value:g}" for name, value in zip(self.names, self.rows[row], strict=True)
-        )
+        return warnings_of(self.names, self.rows, self.outcomes)
 
     def plot(self) -> Any:
         """Draw the curves, and the results over the values, in a new figure. Returns its axes."""
@@ -103,12 +91,6 @@ class Sweep:
         from subdiffx.studies.questions.plot import overview
 
         return list(overview(self, own_figure()).axes)
-
-    def __repr__(self) -> str:
-        return self._card().text()
-
-    def _repr_html_(self) -> str:
-        return self._card().html()
 
     def _card(self) -> Card:
         table = self.table
@@ -159,7 +141,7 @@ def sweep(
         request = Request(problem, time, method, **output)
         members, labels = ProblemMembers(request, names), request.output.labels
     with shown(progress, members.comm):
-        result = Sweep(names, rows, solved(members, rows), labels)
+        result = Sweep(names, rows, _solved(Ensemble(members.comm), members, rows), labels)
     warn(members.comm, result.warnings)
     return result
 
@@ -168,15 +150,12 @@ def sweep_case(case: Case, options: Sequence[str], folder: Folder, console: Cons
     """The work of `subdiffx sweep`. `options` are the texts of --vary. Collective."""
     names, rows = _combinations(_varied(options, case.constants.parameters))
     members = CaseMembers(case, names)
-    with case.reporting_all_mistakes():
-        known = identity(case)
-    counts = {part: numbers[0] for part, numbers in known["mesh"].items()}  # its sums depend on rounding
-    journal = Journal(folder, FILES[-1], [known["settings"], counts, names, rows])
-    earlier = journal.resumed() if resume else {}
-    if earlier:
-        console.say(f"Resuming with {len(earlier):,} of {len(rows):,} runs done")
+    journal = Journal(folder, FILES[-1], [*case_in_brief(case), names, rows])
+    ensemble = Ensemble(case.comm, journal, resume)
+    if ensemble.earlier:
+        console.say(f"Resuming with {len(ensemble.earlier):,} of {len(rows):,} runs done")
     with console.following():
-        result = Sweep(names, rows, solved(members, rows, earlier, journal.keep), case.output.labels)
+        result = Sweep(names, rows, _solved(ensemble, members, rows), case.output.labels)
     console.say(repr(result))
     console.warn(*result.warnings)
     table: dict[str, Any] = result.table
@@ -186,6 +165,12 @@ def sweep_case(case: Case, options: Sequence[str], folder: Folder, console: Cons
     write_picture(folder, "sweep.png", lambda: _picture(result))
     folder.write("sweep.csv", lambda: as_csv(table))  # last, since it marks the results as complete
     console.say(f"Results: {folder.path}")
+
+
+def _solved(ensemble: Ensemble, members: Members, rows: Rows) -> list[Outcome]:
+    outcomes = ensemble.solved(partial(outcome, members), rows, members.are_small)
+    require_success(outcomes)
+    return outcomes
 
 
 def _picture(result: Sweep) -> bytes:
@@ -202,8 +187,8 @@ def _combinations(vary: Mapping[str, Any]) -> tuple[list[str], list[tuple[float,
         [checks.real(f"vary.{name}", value) for value in np.ravel(given).tolist()]
         for name, given in vary.items()
     ]
-    if not 0 < (count := math.prod(map(len, lists))) <= _MOST_RUNS:
-        raise InputError(f"vary: these values make {count:,} runs. Give from 1 to {_MOST_RUNS:,}.")
+    if not 0 < (count := math.prod(map(len, lists))) <= MOST_MEMBERS:
+        raise InputError(f"vary: these values make {count:,} runs. Give from 1 to {MOST_MEMBERS:,}.")
     return list(vary), list(itertools.product(*lists))
 
 
@@ -226,7 +211,7 @@ def _varied(options: Sequence[str], parameters: Mapping[str, float]) -> dict[str
         if in_logs and min(low, high) <= 0:
             raise refusal("--vary", option, "even ratios need two positive ends.")
         spaced = (np.geomspace if in_logs else np.linspace)(
-            low, high, checks.whole(key, count, 2, _MOST_RUNS)
+            low, high, checks.whole(key, count, 2, MOST_MEMBERS)
         )
         vary[name] = [float(f"{value:.15g}") for value in spaced]  # 0.3, and not 0.30000000000000004
     return vary
