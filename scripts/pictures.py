@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import subprocess
 import sys
 import tempfile
@@ -26,8 +27,13 @@ def keep(png: bytes, name: str) -> str:
 
 def example(name: str, folder: Path) -> None:
     case = folder / examples.write(name, folder)[0]
+    text, results = case.read_text(encoding="utf-8"), folder / f"{name}-results"
+    if "[uncertain]" in text:  # its comments have the commands for a fit and a prediction
+        for command in re.findall(r"^# +subdiffx (.*)", text, re.M):
+            subprocess.run([sys.executable, "-m", "subdiffx", *command.split()], cwd=folder, check=True)
+        keep((results / "predict.png").read_bytes(), f"{name}-predict")
     subprocess.run([sys.executable, "-m", "subdiffx", "run", case], check=True)
-    keep((folder / f"{name}-results/overview.png").read_bytes(), name)
+    keep((results / "overview.png").read_bytes(), name)
 
 
 def tutorial(folder: Path) -> None:

@@ -10,6 +10,7 @@ from cases import run, summary, written
 from launch import python
 
 import subdiffx as sd
+from subdiffx import examples
 from subdiffx.expressions.parser import _CALLS
 from subdiffx.io.cases.schema import NAME, SCHEMA
 from subdiffx.measurements.section import OPTIONS
@@ -31,9 +32,26 @@ def quoted(page):
 
 
 def test_the_readmes_example_prints_what_it_says():
-    (code,) = blocks("README.md", "python")
+    code = blocks("README.md", "python")[1]
     assert len(code.splitlines()) <= 12
     assert python(code).split() == re.findall(r"print.*# (\S+)", code)
+
+
+def test_the_readme_opens_as_the_tutorial_does():
+    for language in ("python", "text"):
+        assert blocks("README.md", language)[0] == blocks("docs/tutorial.md", language)[0]
+
+
+def test_lmfit_drives_a_model_to_the_values_that_fit_finds(tmp_path, monkeypatch):
+    examples.write("tablet", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("docs/driving.md", "python")[0], names := {})
+    found = names["result"].params
+    assert f"α = {found['alpha'].value:.3f} ± {found['alpha'].stderr:.3f}" in text("docs/driving.md")
+    ours = sd.fit(
+        sd.read_case("tablet.toml"), "tablet-release.csv", errors="plain", intervals="linear", compare=False
+    )
+    assert [each.value for each in found.values()] == pytest.approx([*ours.values.values()], rel=2e-3)
 
 
 def test_the_examples_of_the_api_run_on_two_ranks(tmp_path):

@@ -157,7 +157,7 @@ def test_the_wheel_holds_every_file_and_solves(wheel, new):
 JUPYTER = """
 import json, nbclient, nbformat, traitlets.config
 notebook = nbformat.read("tablet-tutorial.ipynb", 4)
-last = "import json; print(json.dumps([sd.__file__, answer, uncertainty, *best]))"
+last = "import json; print(json.dumps([sd.__file__, t80, *fit.values.values()]))"
 notebook.cells.append(nbformat.v4.new_code_cell(last))
 private = traitlets.config.Config({"KernelManager": {"transport": "ipc"}})
 print(json.dumps(nbclient.NotebookClient(notebook, config=private).execute().cells))
@@ -169,15 +169,16 @@ def test_the_wheel_runs_the_tutorial_in_a_jupyter_kernel(wheel, new):
     new.borrow_fenics()
     new.subdiffx("example", "tablet")
     *cells, last = json.loads(call("python3", "-c", JUPYTER, env=new.env, cwd=new.work).stdout)
-    home, answer, uncertainty, *fitted = json.loads(last["outputs"][0]["text"])
+    home, t80, *fitted = json.loads(last["outputs"][0]["text"])
     assert Path(home).is_relative_to(new.packages)
 
     def hours_to_80(*values):
         return brentq(lambda t: released(np.array([t]), *values, radius=2.5)[0] - 80, 1, 50)
 
     truth = hours_to_80(0.7, 0.8, 1)
-    assert answer == pytest.approx(hours_to_80(*fitted), rel=1e-4)
-    assert abs(answer - truth) < 2 * uncertainty < 0.05 * truth
+    low, high = t80["interval"]
+    assert t80["median"] == pytest.approx(hours_to_80(*fitted), abs=(high - low) / 20)
+    assert 0.95 * truth < low < truth < high < 1.05 * truth
     assert any(f"give {truth:.2f} hours" in cell["source"] for cell in cells)
     for cell in cells:
         outputs = cell.get("outputs", [])

@@ -166,9 +166,8 @@ def _from_likelihood(
 
     minima = [analysis.errors.point, *rival_minima(analysis.minimum, analysis.errors)]
     modes = np.array([density.coordinates.of(each.values) for each in minima])
-    found = weighted_points(
-        logarithms, *comm.bcast((modes, density.linearised(_WIDEST))), _goal(count), generator
-    )
+    modes, root = comm.bcast((modes, density.linearised(_WIDEST)))
+    found = weighted_points(logarithms, modes, root, _goal(count), generator)
     if found is None:
         raise SolveError("the fit's model has no solution near the fitted values, so nothing can be drawn.")
     points = comm.bcast(found.resampled(count, generator))

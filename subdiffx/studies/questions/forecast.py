@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from subdiffx.io.cases.output import Label
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import InputError
 from subdiffx.solutions.display import Card
 from subdiffx.studies.display import ShownAsCard
@@ -156,7 +156,7 @@ def _entry(quantiles: Array) -> dict[str, Any]:
     return {"median": median, "interval": [low, high]}
 
 
-def _of_failures(solved: Array) -> list[str]:
+def _of_failures(solved: Mask) -> list[str]:
     """Draws seldom fail at random. At worst, all that did would have lain outside an interval."""
     if solved.all():
         return []

@@ -67,7 +67,7 @@ class DrawSolver:
         return outcomes, is_quick
 
     def _fully(self, values: Sequence[float]) -> Outcome:
-        """With the case's own engine. The rows take a run of their own, or the mesh would be checked at each."""
+        """With the case's own engine. The rows take a second run, or the mesh would be checked at each."""
         return self._with_checks(attempted(self, values, self._at_all_rows), values)
 
     def _quickly(self, values: Sequence[float]) -> Outcome:
