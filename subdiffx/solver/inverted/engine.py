@@ -20,7 +20,7 @@ from subdiffx.runtime.threads import one_thread
 from subdiffx.runtime.timings import Timings
 from subdiffx.solver.algebra.pencil import initial_field
 from subdiffx.solver.inverted.accuracy import Looks
-from subdiffx.solver.inverted.bounds import growth_rate, oscillation_height
+from subdiffx.solver.inverted.bounds import oscillation_height
 from subdiffx.solver.inverted.data import FINEST_DATA, LinearData
 from subdiffx.solver.inverted.derivatives import nearby_responses
 from subdiffx.solver.inverted.knots import Departures, knots_of, waits_after
@@ -35,6 +35,7 @@ from subdiffx.solver.temporal.rational import WAIT, BromwichLine
 from subdiffx.solver.temporal.rows import chosen_rows
 from subdiffx.solver.transfer.channels import node_weights
 from subdiffx.solver.transfer.function import ModelTransfer
+from subdiffx.solver.transfer.growth import growth_rate
 from subdiffx.solver.transfer.inputs import feeding
 from subdiffx.solver.transfer.tangent import Tangents
 

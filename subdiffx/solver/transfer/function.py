@@ -22,7 +22,7 @@ from subdiffx.solver.transfer.inputs import InputProfiles
 from subdiffx.solver.transfer.reduced import ReducedSystem, SpeciesBasis
 from subdiffx.solver.transfer.reservoirs import ReservoirLevels
 
-_EPSILON = np.finfo(float).eps / 2
+EPSILON = np.finfo(float).eps / 2
 # A round adds at least so many vectors and this share of the basis, so that the change shows the error.
 _LEAST_NEW, _GROWTH = 4, 0.15
 _INDEPENDENT = 1e-3  # residuals' directions below this share of the largest are left for a later round
@@ -163,7 +163,7 @@ class ModelTransfer:
         """
         model, symbols = self.model, self.model.symbols(np.array([complex(z)]))
         load = np.zeros((len(model.amounts), 1, *model.fixed.shape))
-        load[0, 0] = _EPSILON * np.tensordot(abs(symbols[0]), abs(model.diagonals), 1) * sizes[:, None]
+        load[0, 0] = EPSILON * np.tensordot(abs(symbols[0]), abs(model.diagonals), 1) * sizes[:, None]
         if self.basis is None:
             fields = abs(self.banded.solve(symbols, load)).reshape(model.fixed.shape)
         else:
