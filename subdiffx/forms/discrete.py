@@ -12,6 +12,7 @@ from subdiffx.forms.geometry import place
 from subdiffx.forms.geometry.coverage import check_regions
 from subdiffx.forms.layers.cells import Layers, layer_conditions, layer_regions
 from subdiffx.forms.layers.continuous import ChangeOfUnknowns
+from subdiffx.forms.layers.resistance import require_resistance
 from subdiffx.forms.space import Space
 from subdiffx.forms.values import finite_values
 from subdiffx.meshes.domain import wall_notes
@@ -66,6 +67,8 @@ class Discrete:
         )
         self._unknowns = ChangeOfUnknowns(space, statement.equations)
         self.equations = self.continuous(statement.equations)
+        for equation in self.equations:
+            require_resistance(space, equation, end)
         varying = [datum.node for equation in self.equations for datum in equation.data()]
         key = [node for node in varying if node.in_space], end
         cache.notes += cache.get("hidden", key, lambda: hidden_features(self.spaces, self.equations, end))

@@ -111,14 +111,17 @@ def modes(
 ) -> tuple[Array, list[fem.Function]]:
     """The lowest eigenvalues of −∇·(D∇) + c, and eigenfunctions with ∫ capacity · φ² = 1. Collective.
 
-    More than `count` come back where fewer would split a multiple eigenvalue.
+    More than `count` come back where fewer would split a multiple eigenvalue. Under a partition, the
+    weight is capacity/partition.
 
     Raises:
         InputError: The operator has a velocity or species, or depends on t or u.
     """
     if isinstance(problem, Case):
-        return api.modes(problem.problem, count, method or problem.method)
-    return api.modes(problem, count, method)
+        method, problem = method or problem.method, problem.problem
+    discrete, spectrum = api.modes(problem, count, method)
+    function = View(discrete).function if discrete.equations[0].partition else discrete.space.function
+    return spectrum.eigenvalues, [function(vector) for vector in spectrum.vectors]
 
 
 def completed(

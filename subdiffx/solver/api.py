@@ -6,31 +6,27 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx import fem
-
 from subdiffx.forms.discrete import Discrete
 from subdiffx.problem.problem import Problem
 from subdiffx.runtime import checks, limits
-from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import AccuracyWarning, refusal
+from subdiffx.solver.adaptive.layout import with_borders
 from subdiffx.solver.method import Method
-from subdiffx.solver.spectrum import spectrum_of
+from subdiffx.solver.spectrum import Spectrum, spectrum_of
 from subdiffx.solver.temporal.grid import TimeGrid
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
-def modes(
-    problem: Problem, count: int = 10, method: Method | None = None
-) -> tuple[Array, list[fem.Function]]:
-    """See `subdiffx.modes`."""
+def modes(problem: Problem, count: int = 10, method: Method | None = None) -> tuple[Discrete, Spectrum]:
+    """What `subdiffx.modes` reports."""
     method = Method() if method is None else method
     require_types(problem=problem, method=method)
     count = checks.whole("count", count, 1, limits.MODES)
-    discrete = Discrete(problem, method.degree)
+    discrete = Discrete(with_borders(problem, method.degree), method.degree)
     spectrum = spectrum_of(discrete, count, method.petsc)
     warn(discrete.comm, discrete.cache.notes)
-    return spectrum.eigenvalues, [discrete.space.function(v) for v in spectrum.vectors]
+    return discrete, spectrum
 
 
 def warn(comm: MPI.Comm, notes: list[str]) -> None:

@@ -12,6 +12,7 @@ from subdiffx.io.results.xdmf import FieldFiles
 from subdiffx.io.tables import csv_rows
 from subdiffx.runtime import checks, limits
 from subdiffx.runtime.console import Console
+from subdiffx.solver.adaptive.layout import with_borders
 from subdiffx.solver.spectrum import spectrum_of
 
 FILES = ("modes.csv", "modes.xdmf", "modes.h5", "modes.png")
@@ -21,7 +22,7 @@ _DRAWN = 8
 def write_modes(case: Case, count: int, folder: Folder, console: Console) -> None:
     """A mode's number is its time in ParaView. Collective."""
     count = checks.whole("--count", count, 1, limits.MODES)
-    discrete = Discrete(case.problem, case.method.degree)
+    discrete = Discrete(with_borders(case.problem, case.method.degree), case.method.degree)
     spectrum = spectrum_of(discrete, count, case.method.petsc)
     console.warn(*discrete.cache.notes)
     eigenvalues, scales = spectrum.eigenvalues, spectrum.time_scales

@@ -33,6 +33,7 @@ from subdiffx.runtime.errors import InputError, refusal
 from subdiffx.runtime.parallel import on_root
 from subdiffx.runtime.text import read_text
 from subdiffx.runtime.timings import Timings
+from subdiffx.solver.adaptive.layout import with_borders
 from subdiffx.solver.engines import engine_for
 from subdiffx.solver.method import Method, checked_grid, series_depth
 from subdiffx.solver.temporal.grid import TimeGrid, horizon
@@ -163,7 +164,8 @@ class Case:
             raise
 
     def _check_on(self, domain: Domain) -> None:
-        discrete = Discrete(self.problem_on(domain), self.method.degree, self.observed)
+        problem = with_borders(self.problem_on(domain), self.method.degree)
+        discrete = Discrete(problem, self.method.degree, self.observed)
         engine_for(discrete, self._grid, self.method, Timings(), None)
         for name, line in self.output.profiles.items():
             key = f"output.profiles.{name}"

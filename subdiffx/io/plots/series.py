@@ -20,7 +20,7 @@ _QUANTITIES = {"mass": "mass", "flux": "inward flux", "inflow": "inflow"}
 
 @dataclass(frozen=True)
 class Curve:
-    """`kind` is "mass", "flux", "inflow", "value" for that of a `field`, or "formula"."""
+    """`kind` is "mass", "flux", "inflow", "level", "withdrawn", "formula", or "value" of a `field`."""
 
     name: str
     kind: str
@@ -36,6 +36,11 @@ def curve(shown: Presentation, name: str, values: Array) -> Curve:
     kind, _, place = own.partition("_")
     if name in shown.formulas:
         kind, label, place = "formula", Label(name), name
+    elif name in shown.reservoirs:  # a panel for each, since a donor dwarfs a receiver
+        kind, field, own, place = "level", shown.reservoirs[name], name, name
+        label = replace(labels[field], text=f"{labels[field].text} in {name}")
+    elif (reservoir := name.removesuffix("_withdrawn")) in shown.reservoirs:
+        kind, label, own, place = "withdrawn", Label(f"withdrawn from {reservoir}"), name, name
     elif own in shown.probes or kind == "mean":
         kind, label, place = "value", labels[field], own if own in shown.probes else f"mean over {place}"
     elif own == "mass" and field in shown.with_capacity:
@@ -60,14 +65,15 @@ def overview_panels(shown: Presentation, series: Mapping[str, Array]) -> tuple[l
     """
     curves = [curve(shown, name, values) for name, values in series.items() if name != "t"]
     if any(c.labelled for c in curves):
-        curves = [c for c in curves if c.labelled or c.kind == "value"]
+        curves = [c for c in curves if c.labelled or c.kind in ("value", "level")]
     else:
+        curves = [c for c in curves if c.kind != "withdrawn" or c.values.any()]
         summed = {c.field for c in curves if c.kind == "inflow" and shown.orders.get(c.field) != 1}
         curves = [c for c in curves if not (c.kind == "flux" and c.field in summed)]
         curves = [c for c in curves if not (c.kind == "mass" and c.field in shown.with_capacity)] or curves
     constant = [c for c in curves if c.kind == "mass" and scales.is_constant(c.values, 1e-7)]
     panels: dict[Label, list[Curve]] = {}
-    for one in sorted(curves, key=lambda c: not (c.labelled or c.kind == "formula")):
+    for one in sorted(curves, key=lambda c: not (c.labelled or c.kind in ("formula", "level", "withdrawn"))):
         if not any(one is other for other in constant):
             panels.setdefault(one.label, []).append(one)
     remarks = [
@@ -107,7 +113,9 @@ def draw_series(
     if floor := scales.logarithmic_floor([c.values for c in curves], shown.log.y):
         scales.make_logarithmic(axes, "y", floor, 2 * max(np.nanmax(c.values) for c in curves))
     name_verticals(axes, [(text(name, 24), t / labels["t"].scale) for name, t in shown.events], "--")
-    obvious = len(curves) == 1 and (curves[0].labelled or curves[0].legend in (curves[0].label.text, "mass"))
+    one = curves[0]
+    named = one.labelled or one.kind in ("level", "withdrawn") or one.legend in (one.label.text, "mass")
+    obvious = len(curves) == 1 and named
     if not obvious and len(curves) <= _MOST_ENTRIES:
         axes.legend(**LEGEND)
 

@@ -18,6 +18,7 @@ type Plane = tuple[int, float]  # the axis that it is normal to, and where it cu
 
 MOST_STRETCH = 8  # a domain that is longer than this many times its width is not drawn to scale
 _PIXELS, _MOST_DOTS, _FEWEST_DOTS = 360, 30_000, 400
+_TOWARD_CENTRE = 1e-3  # of the way from a dot to its cell's centre: far more than rounding
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,12 @@ class Camera:
         own = np.arange(0, len(owned_cells(V)), 1 + cells * len(reference) // (3 * _MOST_DOTS))
         places = (cell_map := CellMap(mesh)).positions(cell_map.nodes(own), reference)[: self._gdim]
         values = element.tabulate(0, reference)[0, :, :, 0] @ u.x.array[owned_cells(V)[own]].T
-        dots = np.vstack(mesh.comm.allgather(np.vstack([places, values[None]]).reshape(self._gdim + 1, -1).T))
-        dots = dots[np.argsort(dots[:, 0], kind="stable")]
-        return Snapshot(dots[:, -1], tuple(range(self._gdim)), self._box, dots[:, :-1])
+        # The two ends of a jump have one x. They come in the order of their cells.
+        order = places[0] + _TOWARD_CENTRE * (places[0].mean(axis=0) - places[0])
+        columns = np.vstack([places, values[None], order[None]]).reshape(self._gdim + 2, -1)
+        dots = np.vstack(mesh.comm.allgather(columns.T))
+        dots = dots[np.argsort(dots[:, -1], kind="stable")]
+        return Snapshot(dots[:, -2], tuple(range(self._gdim)), self._box, dots[:, :-2])
 
 
 def through_peak(u: fem.Function) -> Plane:

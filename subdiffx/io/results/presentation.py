@@ -36,6 +36,7 @@ class Presentation:
         prefixed: Whether columns begin with the name of their species.
         with_capacity: The fields whose capacity is not 1, so that their column `mass` is no amount.
         unbounded: Whether the domain is an interval without a far end, of which most is empty.
+        reservoirs: The field that each reservoir holds.
         events: The name and the time of each event that came.
         log: The scales that one call of a plot method asks for.
     """
@@ -53,6 +54,7 @@ class Presentation:
     events: Sequence[tuple[str, float]] = ()
     log: Logarithmic = Logarithmic()
     unbounded: bool = False
+    reservoirs: dict[str, str] = field(default_factory=dict)
 
     @property
     def names(self) -> Labels:
@@ -60,7 +62,7 @@ class Presentation:
 
     def stored(self) -> Section:
         """The summary has the events elsewhere."""
-        left_out = ("events", "log") if self.unbounded else ("events", "log", "unbounded")
+        left_out = ["events", "log", *(key for key in ("unbounded", "reservoirs") if not getattr(self, key))]
         return {key: value for key, value in asdict(self).items() if key not in left_out}
 
     def marking(self, events: Mapping[str, float | None]) -> "Presentation":
@@ -77,8 +79,9 @@ def presentation_of(
         ends = [(f"output.profiles.{name}.from", line.start), (f"output.profiles.{name}.to", line.stop)]
         located(space, ends, notes)
         checked[name] = Line(position(space, *ends[0]), position(space, *ends[1]), line.points)
+    equations = discrete.statement.equations
     return Presentation(
-        {equation.name: equation.order for equation in discrete.equations},
+        {equation.name: equation.order for equation in equations},
         {name: position(space, name, point) for name, point in observed.probes.items()},
         checked or whole_interval(space.mesh),
         [*observed.integrals, *observed.series],
@@ -86,8 +89,9 @@ def presentation_of(
         space.domain.coordinates,
         dict(labels),
         title,
-        {e.name: [term.fixed_order for term in e.storage[1:]] for e in discrete.equations},
-        [e.name for e in discrete.equations if any(c.node != ONE for c in e.storage[0].capacity.values())],
+        {e.name: [term.fixed_order for term in e.storage[1:]] for e in equations},
+        [e.name for e in equations if any(c.node != ONE for c in e.storage[0].capacity.values())],
+        reservoirs={reservoir.name: e.name for e in equations for reservoir in e.reservoirs},
         unbounded=discrete.statement.unbounded,
     )
 

@@ -202,6 +202,11 @@ def fitted(problem: Problem, degree: int, cache: Cache) -> Problem:
     return replace(problem, domain=cache.get("mesh", (domain, cuts), made))
 
 
+def with_borders(problem: Problem, degree: int) -> Problem:
+    """For what otherwise takes a mesh as it is given: `fitted`, if u may jump inside cells. Collective."""
+    return fitted(problem, degree, Cache()) if layer_conditions(statement_of(problem)) else problem
+
+
 def _has_nodes(domain: Domain, places: Array) -> bool:
     """Whether an interval has a vertex at each of the places that lie in it."""
     low, high = np.sort(domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0][:, :2], 0], axis=1).T

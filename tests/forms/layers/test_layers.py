@@ -279,6 +279,12 @@ def test_the_frequency_response_is_that_of_u():
     assert [found.series[name][0] for name in "pq"] == pytest.approx(wanted, rel=1e-5)
 
 
+def test_the_lowest_mode_of_a_sealed_body_is_the_partition():
+    eigenvalues, (mode, *_) = sd.modes(patch(sd.interval([0, 2], 3), boundary=SEALED), 1)
+    assert abs(eigenvalues[0]) < 1e-10
+    assert np.sort(mode.x.array) == pytest.approx(np.repeat([1, 8], 3) / 3)  # ∫ φ²/partition = 1
+
+
 def film(*between, **options):
     return {"film": sd.Interface(list(between), 1, **options)}
 
@@ -296,6 +302,9 @@ REFUSED = {
     ),
     "is not for b, which moves too": lambda: patch(
         LINE, species={"a": sd.Species(), "b": sd.Species()}, interfaces=film("patch", "skin", species="a")
+    ),
+    "For perfect contact, remove interfaces.film": lambda: patch(
+        LINE, interfaces={"film": sd.Interface(["patch", "skin"], 1e20)}
     ),
     "transfer.*negative": lambda: patch(LINE, interfaces={"film": sd.Interface(["patch", "skin"], "x - 2")}),
 }
