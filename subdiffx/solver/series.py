@@ -7,9 +7,26 @@ import numpy as np
 from subdiffx.expressions.tree import UNKNOWN, evaluate
 from subdiffx.forms.discrete import Discrete
 from subdiffx.problem.observed import SeriesColumn
-from subdiffx.runtime.arrays import Array
+from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.parallel import agreed
 from subdiffx.solver.seam import Batch, Readings
+from subdiffx.solver.temporal.grid import SAME_TIME
+
+_SETTLING = 0.01  # of the run. Later than that, a flux like t^−α is within a hundred times its last value
+
+
+def have_settled(times: Array, jumps: Array, requested: Array) -> Mask:
+    """Whether a flux at these times counts for its variation. The last of the `requested` times is the end.
+
+    It may be infinite at t = 0 and at each jump of the data, and any error would look small beside that.
+    So it counts only after a wait, which ends early at a requested time, or half way to the next jump.
+    """
+    end = requested[-1]
+    starts = np.union1d(0, jumps[jumps < end])
+    waits = np.minimum(_SETTLING * end, np.diff(starts, append=np.inf) / 2)
+    settled = np.minimum(starts + waits, requested[np.searchsorted(requested, starts, side="right")])
+    latest = np.maximum(np.searchsorted(starts, times) - 1, 0)
+    return np.asarray(times >= settled[latest] * (1 - SAME_TIME))
 
 
 class Series:

@@ -222,7 +222,7 @@ class Collocated:
             self._discrete, form, self._fluxes, self._timeline, Features(form), norms, solver, growth, initial
         )
         undershoot = self._tolerance if form.rough else 0.0
-        series = SeriesErrors(self._discrete, float(self._vouched[0]), self._end, undershoot)
+        series = SeriesErrors(self._discrete, self._vouched, self._timeline.jumps, undershoot)
         self._checks = Checks(self._shared, series, self._tolerance, explicit=bool(self._grid.tolerance))
         for flow in form.flows:
             if flow.steady:

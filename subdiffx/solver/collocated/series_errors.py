@@ -10,11 +10,10 @@ from subdiffx.solver.collocated.scales import Scales
 from subdiffx.solver.collocated.stages.system import StageSystem
 from subdiffx.solver.collocated.step import Span
 from subdiffx.solver.seam import Readings
-from subdiffx.solver.series import Series
+from subdiffx.solver.series import Series, have_settled
 
 # A variation counts as at least this share of what the field suggests. Less may be zero, by symmetry.
 _LEAST_VARIATION = 1e-6
-_FLUXES_FROM = 0.01  # of the end. A flux may be infinite at t = 0, so its variation counts from then on
 
 
 class SeriesErrors:
@@ -31,14 +30,14 @@ class SeriesErrors:
         foreseen: Variations that a pilot run has shown to be still to come.
     """
 
-    def __init__(self, discrete: Discrete, first_requested: float, end: float, undershoot: float) -> None:
+    def __init__(self, discrete: Discrete, requested: Array, jumps: Array, undershoot: float) -> None:
         self._undershoot = undershoot
         self._discrete, self._series = discrete, Series(discrete)
         self.columns = [column for column in discrete.report.described if column.part is not None]
         self._species = np.array([column.species for column in self.columns], dtype=int)
         kinds = np.array([column.kind for column in self.columns])
         self._is_flux, self.is_inflow = kinds == "flux", kinds == "inflow"
-        self._fluxes_from = min(first_requested, _FLUXES_FROM * end)
+        self._requested, self._jumps = requested, jumps
         self.errors, self.foreseen = np.zeros((2, len(self.columns)))
         self.compared = np.ones(len(self.columns), dtype=bool)
         self.restart()
@@ -57,7 +56,7 @@ class SeriesErrors:
             return
         times = span.start + span.length * np.array([1.0] if span.fresh else [0.25, 0.5, 0.75, 1])
         values = self._picked(readout.at(times))
-        values[np.ix_(times < self._fluxes_from * (1 - 1e-12), self._is_flux)] = np.nan
+        values[np.ix_(~have_settled(times, self._jumps, self._requested), self._is_flux)] = np.nan
         if span.start == 0:
             values = np.vstack([values, self._picked(readout.initial(initial))])
         self.lows = np.fmin(self.lows, np.fmin.reduce(values))

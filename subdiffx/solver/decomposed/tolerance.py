@@ -26,6 +26,7 @@ from subdiffx.solver.decomposed.forcing.monitor import Equidistribution
 from subdiffx.solver.decomposed.readout import Readout
 from subdiffx.solver.decomposed.remainder import Steps
 from subdiffx.solver.decomposed.trajectory import ROUNDING, Trajectory
+from subdiffx.solver.series import have_settled
 from subdiffx.solver.temporal.grid import DEFAULT_TOLERANCE, graded
 
 MOST_STEPS = {True: 2_000_000, False: 200_000}  # in the basis, and on the whole mesh
@@ -43,7 +44,6 @@ _FOR_VARIATIONS = 256  # times the steps that the norm needs: an offset of 1e6 v
 # A variation counts as at least this share of what the field suggests. Less may be zero, by symmetry.
 _LEAST_VARIATION = 1e-6
 _SAMPLES = 211  # of a series, for its variation. A prime, so as not to keep pace with periodic data
-_FLUXES_FROM = 0.01  # of the end. A flux may be infinite at t = 0, so its variation counts from then on
 _NOISE = 1e-14  # of what the field suggests for a series: the rounding of its sum
 _CONSTANT = 1e7  # a larger offset cannot be told: the variation is a root of a difference of squares
 FIELD = "the whole field"
@@ -158,7 +158,7 @@ class GridSearch:
         fine, coarse = self.trajectories(times, times[::2])
         starts = np.union1d(self.forcing.starts, self.forcing.peaks(self.alpha))
         batch = fine.remainder.batch // 2
-        series = _SeriesComparison(self.watched, times, fine, coarse)
+        series = _SeriesComparison(self.watched, self.forcing.starts, times, fine, coarse)
         difference, size, variation = 0.0, fine.initial_size, 0.0
         for first in range(0, times.size - 1, 2 * batch):
             activity.report(f"{label}: step {first:,} of {times.size - 1:,}")
@@ -199,7 +199,9 @@ class _Trial:
 class _SeriesComparison:
     """Follows the watched series on a grid and on every second time of it. Collective."""
 
-    def __init__(self, watched: Watched, grid: Array, fine: Trajectory, coarse: Trajectory) -> None:
+    def __init__(
+        self, watched: Watched, jumps: Array, grid: Array, fine: Trajectory, coarse: Trajectory
+    ) -> None:
         self._places = list(watched.places.values())
         self._readouts = (
             [watched.readout(fine, grid), watched.readout(coarse, grid[::2])] if self._places else []
@@ -208,7 +210,7 @@ class _SeriesComparison:
         around = np.searchsorted(grid, watched.times)[:, None] + np.arange(-2, 2)
         self._compared = np.union1d(watched.times, grid[around.clip(1, grid.size - 1)])
         self._sampled = np.union1d(watched.times, grid[: 0 : -max(1, grid.size // _SAMPLES)])
-        self._fluxes_from = min(watched.times[0], _FLUXES_FROM * grid[-1])
+        self._requested, self._jumps = watched.times, jumps
         self._gaps = np.zeros(len(self._places))
         self._lows, self._highs = self._gaps + np.inf, self._gaps - np.inf
 
@@ -225,7 +227,7 @@ class _SeriesComparison:
 
         times = np.union1d(peaks, self._sampled[(self._sampled > begun) & (self._sampled <= reached)])
         values = fine.series(times)[:, self._places]
-        counts = (times[:, None] >= self._fluxes_from) | ~fine.is_flux[self._places]
+        counts = have_settled(times, self._jumps, self._requested)[:, None] | ~fine.is_flux[self._places]
         self._lows = np.minimum(self._lows, values.min(axis=0, initial=np.inf, where=counts))
         self._highs = np.maximum(self._highs, values.max(axis=0, initial=-np.inf, where=counts))
 

@@ -21,6 +21,7 @@ from subdiffx.solver.collocated.solution import Collocation
 from subdiffx.solver.collocated.stages.choice import stage_solver
 from subdiffx.solver.collocated.stages.system import NoConvergence
 from subdiffx.solver.collocated.step import Span
+from subdiffx.solver.series import have_settled
 from subdiffx.solver.temporal.radau import radau
 
 
@@ -176,3 +177,12 @@ def test_a_blow_up_is_named_whatever_stopped_the_last_step(height, cause):
 @pytest.mark.parametrize(("height", "bounded"), [(lambda d: 1 - np.sqrt(d), False), (lambda d: 1 / d, True)])
 def test_what_stays_finite_is_no_blow_up(height, bounded):
     assert "cannot be continued" in diagnosis(height, bounded)
+
+
+def test_a_flux_counts_once_it_has_settled_after_each_jump():
+    """The wait is 1 after t = 0, ends at the requested 20.25, and is half the gap between 50 and 51."""
+    jumps, requested = np.array([20.0, 50, 51]), np.array([20.25, 100])
+    settled = np.array([1, 20, 20.25, 50, 50.5, 51, 52, 100])
+    unsettled = np.array([0, 0.99, 20.001, 20.24, 50.49, 51.99])
+    assert have_settled(settled, jumps, requested).all()
+    assert not have_settled(unsettled, jumps, requested).any()
