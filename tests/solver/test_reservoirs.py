@@ -10,6 +10,8 @@ from diffusion_cell import Cell, Side
 from scipy import integrate, optimize, special
 
 import subdiffx as sd
+from subdiffx.forms.discrete import Discrete
+from subdiffx.forms.general.weak_form import WeakForm
 
 SCHEMES = ("inversion", "collocation")
 ON_A_BASIS = {"pc_type": "lu"}  # which any PETSc option asks for
@@ -247,6 +249,32 @@ def test_a_small_reservoir_does_not_hide_growth():
     )
     found = solved(problem, [46, 200], tolerance=1e-4, degree=1)
     np.testing.assert_allclose(found["a"], [1 / (1 + 1e20 * np.exp(-46)), 1], atol=1e-3)
+
+
+def test_a_reservoir_that_touches_another_value_gets_a_warning():
+    def warnings(top):
+        boundary = {"left": sd.Value(reservoir="a"), "top": top, "default": sd.Flux(0)}
+        problem = sd.Problem(sd.rectangle(cells=2), 1, boundary=boundary, reservoirs={"a": sd.Reservoir(1)})
+        return sd.solve(problem, sd.TimeGrid(1)).summary["warnings"]
+
+    with pytest.warns(sd.AccuracyWarning, match="reservoirs.a touches a boundary with another value"):
+        warnings(sd.Value(0))
+    assert not warnings(sd.Value(reservoir="a"))
+
+
+@pytest.mark.parametrize(
+    ("alpha", "given", "limits"),
+    [
+        (0.5, {"initial": 3}, [1, 3]),
+        (0.5, {"initial": 3, "rate": 1}, [1, np.inf]),
+        (1, {"initial": 3, "flow": 1, "feed": 0.5}, [0.5, 3]),
+        (0.5, {"initial": 3, "flow": 1}, [-np.inf, np.inf]),
+    ],
+)
+def test_the_range_of_the_body_holds_what_a_reservoir_can_bring(alpha, given, limits):
+    stated = {"boundary": {"default": sd.Value(reservoir="a")}, "reservoirs": {"a": sd.Reservoir(1, **given)}}
+    problem = sd.Problem(sd.interval(cells=2), alpha, initial=1, diffusivity="1/(1 + u)", **stated)
+    assert WeakForm(Discrete(problem, 1), 1.0).ranges.limits.tolist() == [limits]
 
 
 def test_a_flow_that_turns_negative_is_refused():

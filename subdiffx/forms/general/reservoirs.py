@@ -76,7 +76,14 @@ def shares_of(space: Space, equation: Equation, name: str) -> Array:
     """See `ReservoirForm.shares`. Collective."""
     touched = [space.facets[part.name] for part in equation.boundary if part.fixed and part.reservoir == name]
     visits = space.on_nodes(np.concatenate([space.cells[:0], *touched])).vector(lambda patch: 1.0)
-    return np.asarray(space.share * visits)
+    shares: Array = space.share * visits
+    if space.comm.allreduce(bool(((shares > 0) & (shares < 1 - _WHOLE)).any())):
+        space.resolver.note(
+            f"reservoirs.{name} touches a boundary with another value. The flux from one to the other is "
+            "infinite there, so its level depends on the mesh, and does not balance the inflows. Leave a "
+            "sealed strip between them, or give one of them a transfer."
+        )
+    return shares
 
 
 class Ties:
