@@ -15,6 +15,7 @@ from subdiffx.problem.wave import Wave
 from subdiffx.studies.response import FILES, ResponseModel
 
 pytestmark = pytest.mark.filterwarnings("error::subdiffx.AccuracyWarning")
+solvers = pytest.mark.parametrize("petsc", [{}, {"pc_type": "lu"}], ids=["banded", "basis"])
 FILM = """
 parameters = { drive = 1, R = 2 }
 model = { alpha = 0.6, diffusivity = 0.05 }
@@ -142,3 +143,32 @@ def test_a_case_without_time_cannot_be_run(tmp_path):
     assert isinstance(case.response, Wave)
     with pytest.raises(sd.InputError, match=r"time\.end"):
         sd.solve(case)
+
+
+@solvers
+def test_a_model_that_grows_gets_a_warning_unless_diffusion_holds_it_in_check(petsc):
+    """The slowest mode decays at the rate π² = 9.87."""
+
+    def respond(reaction):
+        ends = {"left": sd.Value("a"), "right": sd.Value(0)}
+        problem = sd.Problem(
+            sd.interval(cells=40), 0.7, reaction=reaction, boundary=ends, parameters={"a": 1}
+        )
+        return sd.response(problem, "a", [0.1, 1], sd.Method(petsc=petsc))
+
+    respond(-9.5)
+    for reaction in (-10.5, -1000):
+        with pytest.warns(sd.AccuracyWarning, match="may make it grow"):
+            respond(reaction)
+
+
+@solvers
+def test_a_flux_that_rounding_spoils_gets_a_warning_that_covers_its_error(petsc):
+    """The field is right here, so only the flux shows it."""
+    ends, s = {"left": sd.Value("a"), "right": sd.Flux(0)}, 2j * np.pi * 0.01
+    problem = sd.Problem(sd.interval(cells=100), 0.7, diffusivity=4e9, boundary=ends, parameters={"a": 1})
+    with pytest.warns(sd.AccuracyWarning, match="rounding may spoil a flux") as caught:
+        found = sd.response(problem, "a", [0.01], sd.Method(petsc=petsc, degree=2), fluxes=["left"])
+    share = float(str(caught[0].message).split("up to ")[1].split()[0])
+    assert abs(found.series["flux_left"][0] / s**0.7 - 1) <= share
+    assert found.series["mass"][0] == pytest.approx(1, abs=1e-9)

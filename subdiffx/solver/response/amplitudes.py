@@ -22,8 +22,10 @@ from subdiffx.solver.method import Method
 from subdiffx.solver.response.driven import driven
 from subdiffx.solver.seam import Readings
 from subdiffx.solver.series import Series
-from subdiffx.solver.transfer.function import ModelTransfer, PointResponses
+from subdiffx.solver.transfer.function import EPSILON, ModelTransfer, PointResponses
+from subdiffx.solver.transfer.growth import may_grow
 from subdiffx.solver.transfer.inputs import RATE, InputProfiles, feeding
+from subdiffx.solver.transfer.rounding import rounding_errors
 
 ACCURACY = 1e-8  # of a basis, relative to each amplitude: difference quotients of a fit rely on it
 FAINTEST = 1e-10  # of the terms that add up to an amplitude: below this it is rounding, and held to no more
@@ -31,6 +33,8 @@ _OF_BASIS = 1e-12  # the same for a basis
 _MOST_VECTORS = 600
 _ROUNDS_PER_SHIFT = 5  # then the shift moves to the worst frequency. Empirical.
 _NOTABLE = 1e-6  # rounding beyond this share of the field gets a warning
+_OVERESTIMATE = 10.0  # about that of the rounding in a flux, as measured on uniform intervals
+_PERIODS = 100  # of the slowest wave: growth that takes longer to show does not spoil a measurement
 
 
 class Amplitudes:
@@ -109,6 +113,12 @@ class Amplitudes:
                 f"rounding may show at the frequency {self.frequencies[lowest]:g}, which is very low for the "
                 "smallest or the most conductive cells. Use fewer cells, or leave it out."
             )
+        notes += self._rounded_fluxes(lowest)
+        if may_grow(transfer, _PERIODS / self.frequencies[lowest]):
+            notes.append(
+                "the model's reactions or its boundary may make it grow without bound. Then it never settles "
+                "to these amplitudes, which are only the values of its transfer function. Check with a run."
+            )
         at_rest = StageValues(form.names, np.zeros(1), np.zeros((1, len(form.names), form.layout.local)))
         for flow in form.flows:
             flow.look(at_rest)
@@ -124,6 +134,25 @@ class Amplitudes:
             "degree": int(self.method.degree),
             **self._transfer.summary(),
         }
+
+    def _rounded_fluxes(self, point: int) -> list[str]:
+        """A flux that is only faint, as at the far side of a slab, is no fault of rounding."""
+        transfer, values = self._transfer, self._sampled.values[:, 0]
+        if not transfer.model.fluxes:
+            return []
+        fluxes = transfer.channels.fluxes
+        errors, sizes = rounding_errors(transfer, self._sampled, point)[fluxes], abs(values[point, fluxes])
+        least = np.maximum(
+            _OVERESTIMATE * _NOTABLE * sizes, EPSILON * self._natural_sizes(values)[point, fluxes]
+        )
+        if not (spoilt := errors > least).any():
+            return []
+        share = (errors[spoilt] / np.maximum(sizes[spoilt], 1e-300)).max()
+        return [
+            f"rounding may spoil a flux and its inflow by up to {share:.2g} of their size at the frequency "
+            f"{self.frequencies[point]:g}, where the body is all but uniform. Use fewer cells or a lower "
+            "diffusivity, or leave the frequency out."
+        ]
 
     def _linear_columns(self, model: LinearModel) -> list[str]:
         """Those that have an amplitude: a wave in u must make a wave of the same frequency in them."""
