@@ -34,6 +34,8 @@ _MOST_PASSES, _MOST_HIDING, _MOST_CELLS = 24, 20_000, 300_000
 # Without a tolerance, a curved border at which u jumps is refined until its chords leave at most this share
 # of a region on the wrong side. That is half of the error at which `resolution` warns.
 _ROUGH_MISFIT = 0.01
+# So many cells find small inclusions. Beside a sphere, bounds allow a hidden jump however fine the mesh is.
+_ROUGH_ROOM = 3000
 
 type MeshRecord = dict[str, NDArray[Any]]  # what a checkpoint keeps about the mesh, by name
 
@@ -112,16 +114,18 @@ class MeshLayout:
                 base = self._refined(pieces, reach)._base
         return MeshLayout(self.first, self.origin, base, self.cuts)
 
-    def revealing(self, misfit: float) -> "MeshLayout":
+    def revealing(self, misfit: float, room: int = _MOST_CELLS) -> "MeshLayout":
         """A layout with facets on every jump of a coefficient, and at most this misfit. Collective.
 
         A cell is quartered if a jump may hide inside it, or if it has more than its share of the misfit.
+        The search for hidden jumps ends once it has added `room` cells.
         """
         layout = self
         with agreed(self.comm):
             for _ in range(_MOST_PASSES if self.cuts.switches and self.comm.rank == 0 else 0):
                 hiding = jumps.hiding(self.origin, layout.fitted[0], self.cuts.switches)
-                pieces = np.where(hiding, 4.0 if hiding.sum() <= _MOST_HIDING else 1.0, 1.0)
+                searching = hiding.sum() <= _MOST_HIDING and hiding.size <= len(self.fitted[0].cells) + room
+                pieces = np.where(hiding & searching, 4.0, 1.0)
                 if (total := layout.misfit.sum()) > misfit:  # it falls like h²
                     surplus = layout.misfit * np.count_nonzero(layout.misfit) / misfit
                     pieces[surplus > min(1, total / misfit / 2)] = 4
@@ -197,7 +201,8 @@ def fitted(problem: Problem, degree: int, cache: Cache) -> Problem:
     def made() -> Settled:
         if old:
             return MeshLayout(old.first, old.origin, old._base, cuts).domain(degree)
-        return MeshLayout(domain, Origin(domain), None, cuts).revealing(_ROUGH_MISFIT).domain(degree)
+        layout = MeshLayout(domain, Origin(domain), None, cuts)
+        return layout.revealing(_ROUGH_MISFIT, _ROUGH_ROOM).domain(degree)
 
     return replace(problem, domain=cache.get("mesh", (domain, cuts), made))
 

@@ -12,6 +12,8 @@ from laminate import Laminate
 from scipy.integrate import solve_ivp
 
 import subdiffx as sd
+from subdiffx.forms.discrete import Discrete
+from subdiffx.solver.adaptive.layout import with_borders
 
 TIMES = [0.3, 3.0]
 TIGHT = sd.TimeGrid(3, tolerance=1e-7)
@@ -165,6 +167,20 @@ def test_a_round_core_in_a_disk(tolerance):
     )
 
 
+def test_a_ball_is_cut_along_a_sphere_with_few_cells():
+    problem = sd.Problem(
+        sd.ball(1, 0.3),
+        1,
+        regions={"core": "x^2 + y^2 + z^2 < 0.55^2"},
+        partition={"core": 5},
+        initial={"core": 1},
+    )
+    discrete = Discrete(with_borders(problem, 1), 1)
+    assert discrete.space.cells.size < 20_000
+    volume = (discrete.functionals[0].row("mass").sum() - discrete.functionals[0].volume) / (5 - 1)
+    assert volume == pytest.approx(4 / 3 * np.pi * 0.55**3, rel=0.015)
+
+
 def test_the_tolerance_in_space_is_that_of_u():
     answer = replace(PATCH, partition=[1, 300], diffusivity=[1, 1e-4])
     changes = {"partition": {"skin": 300}, "diffusivity": {"patch": 1, "skin": 1e-4}}
@@ -192,7 +208,7 @@ def test_regions_that_meet_at_a_point():
 
 
 def test_nonlinear_species_with_their_own_partitions_and_films():
-    """Langmuir storage, D(a), a flow, a reaction, a point source, and a film that varies in x and t."""
+    """Langmuir storage, D(a), a flow, a reaction, a nonlinear wall, and a film that varies in x and t."""
     K, count = {"a": np.array([1, 4.0]), "b": np.array([3.0, 1])}, 200
     problem = sd.Problem(
         sd.interval([0, 2], 20),
@@ -234,7 +250,8 @@ def test_nonlinear_species_with_their_own_partitions_and_films():
         return np.concatenate([-np.diff(of_a) / h - a**2, -np.diff(of_b) / h + a**2])
 
     start = np.repeat([1.5, 0, 0, 0], middle)
-    volumes = solve_ivp(rates, (0, 3), start, "BDF", TIMES, rtol=1e-7, atol=1e-9).y.T
+    pattern = np.kron(np.ones((2, 2)), abs(np.arange(count) - np.arange(count)[:, None]) <= 2)
+    volumes = solve_ivp(rates, (0, 3), start, "BDF", TIMES, jac_sparsity=pattern, rtol=1e-7, atol=1e-9).y.T
     x = (np.arange(count) + 0.5) * h
     assert abs(along(found, x, "a") - content(volumes[:, :count])).max() < 3e-4
     assert abs(along(found, x, "b") - volumes[:, count:]).max() < 3e-4
