@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -14,6 +15,8 @@ from scipy import optimize, stats
 from slab import CASE, METHOD, SEALED, TIMES, slab
 
 import subdiffx as sd
+from subdiffx.expressions.parser import formula
+from subdiffx.expressions.tree import unknown
 from subdiffx.io.results.folder import Folder
 from subdiffx.runtime.console import Console
 from subdiffx.studies.fitting import command as fitting
@@ -159,6 +162,39 @@ def test_an_event_between_the_rows_sends_all_draws_to_full_runs(tmp_path):
     found = sd.predict(sd.read_case(cases.written(tmp_path, text)), uncertain=uncertain, draws=10)
     assert found.summary["runs"] == "full"
     assert_allclose(found.draws["half"], HALF * (0.3 / found.draws["diffusivity"]) ** (1 / ALPHA), rtol=1e-4)
+
+
+def test_a_peak_that_may_hide_between_two_rows_leaves_the_time_in_doubt():
+    """The series is t mod 0.3099, as if a sample were drawn then. Its highest row has 0.3."""
+    times = np.arange(1, 51) / 100
+
+    def first(limit):
+        condition = formula("event", f"level > {limit}", {}, {"level": unknown("level")})
+        return quick.first_time(condition, times, {"level": times % 0.3099})
+
+    assert first(0.1) == pytest.approx(0.1, rel=1e-4)
+    assert np.isnan(first(0.309))
+    assert first(2) is None
+
+
+def test_a_free_table_is_drawn_with_its_knots():
+    knots, times = np.linspace(0, 4, 4), np.linspace(0.2, 4, 20)
+    ends = {"left": sd.Value("level(t)"), "right": SEALED}
+    problem = sd.Problem(
+        sd.interval([0, 1], 10),
+        ALPHA,
+        diffusivity=0.3,
+        boundary=ends,
+        tables={"level": (knots, 0.5 + 0 * knots)},
+    )
+    exact = slab(ALPHA, initial=0, left=sd.Value(1), times=times)["mass"]
+    data = {"t": times, "mass": exact + 0.001 * np.random.default_rng(0).normal(size=times.size)}
+    fit = sd.fit(problem, sd.TimeGrid(4), data, "level", METHOD, intervals="linear", compare=False)
+    found = sd.predict(problem, fit, sd.TimeGrid(4), METHOD, draws=40)
+    low, high = found.summary["series"]["mass"]["interval"]
+    assert exact[-1] - 0.003 < low < fit.curves["fitted"][-1] < high < exact[-1] + 0.003
+    with pytest.raises(sd.InputError, match="the same knots"):
+        sd.predict(replace(problem, tables={"level": (2 * knots, knots)}), fit, sd.TimeGrid(4))
 
 
 def test_a_tolerance_chooses_a_mesh_for_each_draw(tmp_path):

@@ -5,12 +5,14 @@ tolerance in time, at fixed rows, and reads its events off splines through them.
 both ways, and if the two disagree, all draws are solved in full.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.ndimage import maximum_filter1d
 
 from subdiffx.expressions.tree import UNKNOWN, Node, evaluate
 from subdiffx.runtime.arrays import Array
@@ -27,7 +29,8 @@ from subdiffx.studies.questions.members import Members, Outcome, attempted, outc
 _ROWS = np.concatenate([np.geomspace(1e-4, 0.05, 33)[:-1], np.arange(5, 101) / 100])
 _MOST_FRAMES = 200  # of the user's own times that get a row too
 _BETWEEN_ROWS, _ZOOM = 8, 256  # samples of a spline. Two zooms place a time to 4e-7 of itself
-_SAME_EVENT = 1e-3  # relative, for splines through half of the rows. That through all is 16 times closer
+_SAME_EVENT = 2e-3  # relative, for the error of half the rows. A spline through all is 16 times closer
+_MOST_SERIES = 4  # in a condition, since each doubles the work of trying their errors
 _MOST_CHECKS = 6
 _OF_SPREAD, _OF_TOLERANCE = 0.005, 10  # what a quick run may differ by from a full one
 
@@ -142,22 +145,30 @@ class DrawSolver:
 def first_time(condition: Node, times: Array, series: dict[str, Array]) -> float | None:
     """When a condition first holds on cubic splines in log t, or None if it never does.
 
-    It is NaN if the rows do not settle that: if splines through the even and through the odd rows give
-    another answer, or if the condition holds from the first row on.
+    The splines' error is taken as the largest distance nearby between one through the even rows and one
+    through the odd rows. So it is large around a jump or a kink, where a peak may hide. The time is NaN if
+    that error could move it, or if the condition holds from the first row on.
     """
     names, logs = sorted(condition.unknowns), np.log(times)
     table = np.column_stack([times, *(series[name] for name in names)])
-    if not np.isfinite(table).all():
+    if not np.isfinite(table).all() or len(names) > _MOST_SERIES:
         return np.nan
-    fine = np.interp(
-        np.arange(_BETWEEN_ROWS * (logs.size - 1) + 1), _BETWEEN_ROWS * np.arange(logs.size), logs
+    whole, even, odd = (
+        make_interp_spline(logs[rows], table[rows], check_finite=False)
+        for rows in (slice(None), slice(0, None, 2), slice(1, None, 2))
     )
+    fine = np.append(np.linspace(logs[:-1], logs[1:], _BETWEEN_ROWS, endpoint=False, axis=1), logs[-1])
+    errors = maximum_filter1d(abs(even(fine) - odd(fine)), 2 * _BETWEEN_ROWS + 1, axis=0)
 
-    def on_spline(rows: slice) -> float:
-        spline, places = make_interp_spline(logs[rows], table[rows], check_finite=False), fine
+    def shifted_by(signs: Sequence[int]) -> float:
+        places = fine
         for _ in range(3):
-            variables = dict(zip((UNKNOWN + name for name in names), spline(places).T[1:], strict=True))
-            holds = np.broadcast_to(evaluate(condition, variables | {"t": np.exp(places)}), places.shape)
+            variables, values = {"t": np.exp(places)}, whole(places)
+            for column, (name, sign) in enumerate(zip(names, signs, strict=True), 1):
+                variables[UNKNOWN + name] = values[:, column] + sign * np.interp(
+                    places, fine, errors[:, column]
+                )
+            holds = np.broadcast_to(evaluate(condition, variables), places.shape)
             if np.isnan(holds).any() or holds[0] == 1:
                 return np.nan
             if not (holds == 1).any():
@@ -166,10 +177,11 @@ def first_time(condition: Node, times: Array, series: dict[str, Array]) -> float
             places = np.linspace(places[first - 1], places[first], _ZOOM + 1)
         return float(np.exp(places[-1]))
 
-    whole, *halves = map(on_spline, (slice(None), slice(0, None, 2), slice(1, None, 2)))
-    if not np.allclose(halves, whole, rtol=_SAME_EVENT, atol=0):
+    time = shifted_by([0] * len(names))
+    others = [shifted_by(signs) for signs in itertools.product((-1, 1), repeat=len(names))]
+    if not np.allclose(others, time, rtol=_SAME_EVENT, atol=0):
         return np.nan
-    return None if whole == np.inf else min(whole, float(times[-1]))
+    return None if time == np.inf else min(time, float(times[-1]))
 
 
 def _to_check(values: Array) -> list[int]:
