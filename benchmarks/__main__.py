@@ -20,6 +20,7 @@ NAMES = (
     "memory",
     "fit",
     "linear_fits",
+    "draws",
     "solvers",
 )
 

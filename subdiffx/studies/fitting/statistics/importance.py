@@ -4,6 +4,9 @@ Each round takes points from a mixture of Student's t distributions. A point's w
 the mean of all rounds' mixtures (Cornuet, Marin, Mira and Robert's AMIS), and the next mixture is fitted to
 the weighted points. Several components follow a curved ridge, which one ellipse cannot.
 
+Even weights say nothing of a tail that no point has reached. So the mixtures are fitted to a power of the
+density below 1, which reaches further, and the sampling goes on until that is covered too.
+
 A Markov chain needs dozens of trials for one independent draw, one after the other. This needs about two,
 and all those of a round can be solved at once.
 """
@@ -16,13 +19,14 @@ from scipy import special, stats
 
 from subdiffx.runtime.arrays import Array
 
-# These set the cost alone, since the weights correct for any mixture. They are empirical.
+# These are empirical. The weights correct for any mixture that reaches the whole density.
 _FREEDOM = 5  # of Student's t: tails that are heavier than those of a posterior keep the weights bounded
 _MOST_COMPONENTS, _POINTS_PER_DIMENSION = 8, 8  # a component is fitted to at least that many
 _EM_STEPS = 20
 _SHRINKAGE = 0.02  # of the whole covariance, added to a component's so that it cannot collapse
 _LEAST_ROUND, _ROUNDS_PER_GOAL = 64, 2
 _MOST_ROUNDS = 24
+_SCOUTS, _SCOUTS_SHARE = 6, 0.4  # see `_with_scouts`. tests/studies/fitting/test_importance.py set them
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,7 @@ def weighted_points(
     """
     count, dimension = modes.shape
     size = max(_LEAST_ROUND, goal // _ROUNDS_PER_GOAL)
+    power = 1 - 1 / np.sqrt(dimension + 2)  # nearer to 1 in many dimensions, where width costs more points
     spheres = np.tile(np.eye(dimension), (count, 1, 1))
     mixtures = [_Mixture(np.full(count, 1 / count), np.linalg.solve(root, modes.T).T, spheres)]
     points, densities, found = np.zeros((0, dimension)), np.zeros(0), None
@@ -98,10 +103,29 @@ def weighted_points(
             continue
         proposed = special.logsumexp(np.vstack([each.logarithms(points) for each in mixtures]), axis=0)
         found = WeightedPoints(points @ root.T, special.softmax(densities - proposed))
-        if found.effective >= goal:
+        flatter = WeightedPoints(points, special.softmax(power * densities - proposed))
+        if min(found.effective, flatter.effective) >= goal:
             break
-        mixtures.append(_fitted(points, found.weights) or mixtures[-1])
+        mixtures.append(
+            _with_scouts(_fitted(points, flatter.weights) or mixtures[0], points, flatter.weights)
+        )
     return found
+
+
+def _with_scouts(mixture: _Mixture, points: Array, weights: Array) -> _Mixture:
+    """Add a component at each of the heaviest points, as in Raftery and Bao's IMIS.
+
+    They lie where too few have been drawn, as at the end of a ridge. Each takes the shape of the component
+    that it belongs to.
+    """
+    heaviest = np.argsort(-weights)[:_SCOUTS]
+    centres = points[heaviest[weights[heaviest] > 0]]
+    factors = mixture.factors[mixture.logarithms(centres).argmax(axis=0)]
+    return _Mixture(
+        np.append((1 - _SCOUTS_SHARE) * mixture.shares, np.full(len(centres), _SCOUTS_SHARE / len(centres))),
+        np.vstack([mixture.centres, centres]),
+        np.concatenate([mixture.factors, factors]),
+    )
 
 
 def _fitted(points: Array, weights: Array) -> _Mixture | None:
