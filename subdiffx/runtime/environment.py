@@ -10,7 +10,6 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any
 
-from subdiffx import __version__
 from subdiffx.runtime.errors import InputError
 
 # Launchers tell their processes how many they are.
@@ -59,6 +58,17 @@ def ready_made_mpich() -> bool:
     return bool(find_spec("dolfinx_solver")) or any("external" not in record.name for record in records)
 
 
+def avoid_stall_between_machines() -> None:
+    """Have a ready-made MPICH talk through libfabric between machines. Call it before MPI starts.
+
+    Through UCX, its default, a solve of MUMPS waits for ever for a message over TCP. MPICH's launcher
+    says how many ranks are on this machine. Slurm's does not, so its jobs are taken to span several.
+    """
+    ranks = os.environ.get("PMI_SIZE", "1")
+    if ranks != os.environ.get("MPI_LOCALNRANKS", "1") and ready_made_mpich():
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+
+
 def launcher_mismatch() -> str | None:
     """Why MPI cannot even start, if that is known: a ready-made MPICH aborts under PMIx.
 
@@ -95,7 +105,7 @@ def require_matching_launcher(ranks: int) -> None:
 
 def versions() -> dict[str, Any]:
     """The versions of subdiffx and of what it computes with."""
-    found = {"subdiffx": __version__, "python": sys.version.split()[0]}
+    found = {"subdiffx": import_module("subdiffx").__version__, "python": sys.version.split()[0]}
     found |= {name: import_module(name).__version__ for name in ("dolfinx", "numpy", "scipy")}
     for name, module in (("petsc", "petsc4py.PETSc"), ("slepc", "slepc4py.SLEPc")):
         found[name] = ".".join(map(str, import_module(module).Sys.getVersion()))

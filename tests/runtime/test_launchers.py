@@ -122,3 +122,20 @@ def test_ranks_yield_when_they_outnumber_the_cores_of_their_job(monkeypatch, ran
     process.share_cores()
     assert os.environ["OMP_NUM_THREADS"] == "1"
     assert (process.YIELDING.items() <= os.environ.items()) == yields
+
+
+@needs_mpich
+@pytest.mark.parametrize(
+    ("env", "expected"),
+    [
+        ({"PMI_SIZE": "2", "MPI_LOCALNRANKS": "1"}, "ofi"),
+        ({"PMI_SIZE": "2"}, "ofi"),
+        ({"PMI_SIZE": "2", "MPIR_CVAR_CH4_NETMOD": "ucx"}, "ucx"),
+        ({"PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}, "None"),
+        ({}, "None"),
+    ],
+)
+def test_mpich_is_kept_from_ucx_between_machines(env, expected):
+    """scripts/two_hosts.sh shows the stall that this avoids."""
+    code = "import os, subdiffx; print(os.environ.get('MPIR_CVAR_CH4_NETMOD'))"
+    assert finish(start(["-c", code], env=env)).stdout.strip() == expected
