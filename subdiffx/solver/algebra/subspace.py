@@ -112,25 +112,27 @@ class Projections:
         self._known: WeakKeyDictionary[LocalMatrix, dict[tuple[Subspace, Subspace], tuple[int, int, Array]]]
         self._known = WeakKeyDictionary()
 
-    def __call__(self, matrix: LocalMatrix, tests: Subspace, trials: Subspace) -> Array:
-        """Collective."""
-        known = self._known.setdefault(matrix, {})
+    def __call__(
+        self, matrix: LocalMatrix, tests: Subspace, trials: Subspace, wanted: int | None = None
+    ) -> Array:
+        """All its columns, or so many as are `wanted`. Collective."""
+        known, wanted = self._known.setdefault(matrix, {}), trials.size if wanted is None else wanted
         of_tests, of_trials, old = known.get((tests, trials), (0, 0, np.zeros((0, 0))))
         rows, columns = tests.surviving(old.shape[0], of_tests), trials.surviving(old.shape[1], of_trials)
-        if (rows, columns) == old.shape == (tests.size, trials.size):
-            return old
-        new = np.empty((tests.size, trials.size))
+        if rows == tests.size and columns >= wanted:
+            return old[:rows, :wanted]
+        size = max(wanted, columns)
+        new = np.empty((tests.size, size))
         new[:rows, :columns] = old[:rows, :columns]
-        for first in range(columns, trials.size, _AT_ONCE):
-            images = matrix(trials.rows[first : first + _AT_ONCE])
-            new[:, first : first + _AT_ONCE] = summed(self._comm, products(tests.rows, images))
-        if tests is trials and matrix.symmetric:
+        for some in (slice(first, min(first + _AT_ONCE, size)) for first in range(columns, size, _AT_ONCE)):
+            new[:, some] = summed(self._comm, products(tests.rows, matrix(trials.rows[some])))
+        if tests is trials and matrix.symmetric and size == tests.size and rows == columns:
             new[rows:, :columns] = new[:columns, rows:].T
         elif columns and rows < tests.size:
             images = (matrix.entries.T @ tests.rows[rows:].T).T
             new[rows:, :columns] = summed(self._comm, products(trials.rows[:columns], images).T)
         known[tests, trials] = tests.edition, trials.edition, new
-        return new
+        return new[:, :wanted]
 
 
 def products(rows: Array, others: Array) -> Array:

@@ -137,14 +137,16 @@ class ModelTransfer:
         return PointResponses(z, x, self.channels.with_inflows(z, values))
 
     def _channels(self, z: ComplexArray, x: ComplexArray) -> ComplexArray:
-        flat = x.reshape(x.shape[0] * x.shape[1], x.shape[2])
-        if self.basis is None:
-            real, imaginary = (self.channels.of_fields(part.astype(float)) for part in (flat.real, flat.imag))
-            parts = real + 1j * imaginary
-        else:
-            parts = flat @ self._channels_of_vectors()[:, : x.shape[2]]
-        parts = parts.reshape(len(parts), *x.shape[:2], self.channels.count) + self._given[:, None]
-        return np.asarray(np.einsum("jk,kjpc->jpc", self.model.symbols(z), parts))
+        symbols, count = self.model.symbols(z), self.channels.count
+        found = np.tensordot(symbols, self._given, 1)
+        if self.basis is not None:
+            parts = np.tensordot(x, self._channels_of_vectors()[:, : x.shape[2]], (2, 1))
+            return np.asarray(found + np.einsum("jk,jpkc->jpc", symbols, parts))
+        for row in np.flatnonzero(summed(self.model.comm, x.any(axis=(0, 2)).astype(float))):
+            parts = self.channels.of_fields(np.vstack([x[:, row].real, x[:, row].imag], dtype=float))
+            real, imaginary = parts.reshape(len(parts), 2, z.size, count).swapaxes(0, 1)
+            found[:, row] += np.einsum("jk,kjc->jc", symbols, real + 1j * imaginary)
+        return found
 
     def field(self, sampled: PointResponses, weights: ComplexArray) -> Array:
         """Re Σ weights · response as (species, owned nodes), for weights as (points, inputs)."""

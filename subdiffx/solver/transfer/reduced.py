@@ -146,13 +146,16 @@ class ReducedSystem:
         self._basis, self._terms, self._loads = basis, terms, loads
         self._own = self._testing(loads)
 
-    def matrices(self) -> Array:
-        """As (k, vectors, vectors)."""
+    def matrices(self, size: int | None = None) -> Array:
+        """As (k, vectors, vectors), or only the first `size` columns."""
         basis = self._basis
-        found = np.zeros((len(self._loads), basis.size, basis.size))
+        size = basis.size if size is None else size
+        found = np.zeros((len(self._loads), basis.size, size))
         for term in self._terms:
-            block = basis.projections(term.matrix, basis.spaces[term.row], basis.spaces[term.column])
-            found[term.k][np.ix_(basis.places(term.row), basis.places(term.column))] += term.factor * block
+            rows, columns = basis.places(term.row), basis.places(term.column)
+            columns, spaces = columns[columns < size], (basis.spaces[term.row], basis.spaces[term.column])
+            block = basis.projections(term.matrix, *spaces, columns.size)
+            found[term.k][np.ix_(rows, columns)] += term.factor * block
         return found
 
     def loads(self, symbols: ComplexArray, others: Array | None = None) -> ComplexArray:

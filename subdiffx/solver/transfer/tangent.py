@@ -129,12 +129,13 @@ class Tangents:
                 transfer.banded_work += z.size * loads.shape[1], z.size
             self._steps = list(solved.swapaxes(0, 1))
         else:
-            x = np.pad(x, ((0, 0), (0, 0), (0, transfer.basis.size - x.shape[2])))
+            size = x.shape[2]
+            x = np.pad(x, ((0, 0), (0, 0), (0, transfer.basis.size - size)))
             each = []
             for change, reduced in zip(self._changes, self._reduced, strict=True):
                 symbols = change.symbols(z)
-                images = np.einsum("jk,jpkv->jpv", symbols, np.tensordot(x, reduced.matrices(), (2, 2)))
-                each.append(reduced.loads(symbols) - images)
+                images = np.tensordot(x[..., :size], reduced.matrices(size), (2, 2))
+                each.append(reduced.loads(symbols) - np.einsum("jk,jpkv->jpv", symbols, images))
             self._steps = np.hsplit(transfer.reduced.solve(self._symbols, np.hstack(each)), len(each))
         self._found = [
             one.responses(z, x + step) for one, step in zip(self._nearby, self._steps, strict=True)
