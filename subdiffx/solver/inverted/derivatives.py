@@ -1,7 +1,9 @@
 """Growing a basis until it holds the derivatives of the solution too.
 
 A basis that was built for a solution does not hold its derivative by, say, a velocity, which has another
-Krylov space. As for the solution, the error is estimated by the change that the latest vectors made.
+Krylov space. Most of that comes from differentiating Krylov's sequence, which gains a digit in a few solves.
+With several kernels that sequence is not all. So, as for the solution, the error is estimated by the change
+that vectors from the residuals make.
 """
 
 from dataclasses import replace
@@ -17,7 +19,10 @@ from subdiffx.solver.linearised import STEP
 from subdiffx.solver.transfer.function import PointResponses
 from subdiffx.solver.transfer.tangent import Tangents
 
-_FIRST_SHARE, _STEPS = 0.4, 2  # half the digits take half the steps: most at first, and then a few a round
+_FIRST_SHARE, _STEPS = (
+    0.5,
+    3,
+)  # half the digits take half the steps. A round that fails is followed by so many
 _GROUPS = 2  # of consecutive looks, each of which gives one residual for each value
 _ROUNDING = 1e-3  # of a quantity's floor: what rounding leaves in the difference between two models
 
@@ -56,24 +61,22 @@ def nearby_responses(
     inherited = basis.size if basis.has_derivatives else None
     depth = 0 if inherited else basis.size // len(terms.courses)  # about that of the solution's sequence
     sequence = islice(tangents.sequence(), depth)
-    if steps := list(islice(sequence, int(_FIRST_SHARE * depth))):
-        tangents.extend(steps)
-    found = tangents.solve()
-    now, excess = changes(found), np.full((len(found), looks.times.size), 1 / np.sqrt(tolerance))
+    steps, found = int(_FIRST_SHARE * depth), None
+    excess = np.full((tangents.count, looks.times.size), 1 / np.sqrt(tolerance))
     while basis.size <= MOST_VECTORS:
-        size, earlier, before = basis.size, found, now
-        if steps := list(islice(sequence, _STEPS)):
-            tangents.extend(steps)
-        if basis.size == size:
-            wrong = np.flatnonzero(excess.max(axis=1) > 1).tolist()
-            weights = (combinations(solution, looks.times, excess[i], _GROUPS, random) for i in wrong)
-            residuals = np.vstack([tangents.residuals(*pair) for pair in zip(wrong, weights, strict=True)])
-            transfer.enrich(residuals, float(excess.max()), results=len(wrong))
+        if more := list(islice(sequence, steps)):
+            tangents.extend(more)
+        size, steps = basis.size, _STEPS
+        earlier = tangents.solve() if more or found is None else found
+        wrong = np.flatnonzero(excess.max(axis=1) > 1).tolist()
+        weights = (combinations(solution, looks.times, excess[i], _GROUPS, random) for i in wrong)
+        residuals = np.vstack([tangents.residuals(*pair) for pair in zip(wrong, weights, strict=True)])
+        transfer.enrich(residuals, float(excess.max()), results=(len(wrong) + 1) // 2)
         found = tangents.solve()
-        if not all(np.isfinite(one.values).all() for one in found):
+        if not all(np.isfinite(one.values).all() for one in (*earlier, *found)):
             return None
         now = changes(found)
-        errors = channels.quantities(now - before) / [permitted(change) for change in now]
+        errors = channels.quantities(now - changes(earlier)) / [permitted(change) for change in now]
         excess = errors.max(axis=2) * looks.judged
         if excess.max() <= 1:
             basis.has_derivatives = True

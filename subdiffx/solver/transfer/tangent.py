@@ -95,7 +95,7 @@ class Tangents:
     ) -> None:
         self.transfer, self.sampled, self._nearby = transfer, sampled, nearby
         self._changes = [ModelChange(transfer, other) for other in nearby]
-        self._symbols = transfer.model.symbols(sampled.points)
+        self.count, self._symbols = len(nearby), transfer.model.symbols(sampled.points)
         if basis := transfer.basis:
             self._reduced = [ReducedSystem(transfer.model, basis, c.terms, c.loads) for c in self._changes]
 

@@ -111,6 +111,23 @@ def test_a_basis_is_kept_for_a_near_trial_and_replaced_for_a_far_one():
         assert model.work["factorizations"] - before <= factorizations
 
 
+def test_a_basis_with_two_kernels_and_data_in_several_places():
+    """Krylov's sequence alone does not hold these. The banded solver is tested against closed forms above."""
+    data = {
+        "initial": "3*(x > 0.3)*(x < 0.5)",
+        "source": "5*(x > 0.6)*(x < 0.7)",
+        "boundary": {"left": sd.Value(1)},
+    }
+    memory, values = {"traps": sd.Memory(alpha=0.3, capacity="5*(x > 0.5)")}, {"a": 0.7, "v": 1, "D": 0.03}
+    stated = {"velocity": "v", "diffusivity": "D", "memory": memory, "parameters": values}
+    problem, observed = sd.Problem(sd.interval(cells=200), "a", **data, **stated), Observed(probes={"p": 0.9})
+    exact, found = (
+        derivatives(*model_of(problem, 1, petsc, observed), np.linspace(0.1, 1, 10))
+        for petsc in ({}, ON_A_BASIS)
+    )
+    assert_close(found["p"], exact["p"], 3e-3)
+
+
 def test_a_slow_flow_changes_the_krylov_space():
     """Beside the diffusion in a cell it is tiny, and it is skew."""
     stated = {"initial": "x < 0.5", "velocity": "v", "parameters": {"v": 0.01}}
