@@ -18,6 +18,7 @@ from scipy.special import erfc
 
 import subdiffx as sd
 from subdiffx.problem.observed import Observed
+from subdiffx.solver.algebra.pencil import mass_of
 from subdiffx.solver.run import Run
 
 
@@ -171,7 +172,7 @@ def trial(seed):
     offset = fields[0].min() if kind is front else 0
 
     def norms(some):
-        return np.array([[run.mass.norm(v) for v in row] for row in some]).max(axis=0)
+        return np.array([[mass_of(run.discrete).norm(v) for v in row] for row in some]).max(axis=0)
 
     errors = [*(norms(fields - exact[: times.size]) / norms(exact - offset))]
     summary = run.summary()
