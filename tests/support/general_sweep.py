@@ -11,6 +11,7 @@ from sweep import Outcome, statistics
 
 import subdiffx as sd
 from subdiffx.problem.observed import Observed
+from subdiffx.solver.algebra.pencil import mass_of
 from subdiffx.solver.run import Run
 
 
@@ -26,8 +27,9 @@ def error_of(known, run, times, found):
     """The largest error in L² at any row, beside the largest norm, for the worst species."""
     x = run.space.V.tabulate_dof_coordinates()[: run.space.size].T
     exact = known.exact(np.append(times, 1e-300) if known.problem.initial != 0 else times, x)
+    norm = mass_of(run.discrete).norm
     errors, sizes = (
-        [[run.mass.norm(v) for v in row] for row in part] for part in (found - exact[: times.size], exact)
+        [[norm(v) for v in row] for row in part] for part in (found - exact[: times.size], exact)
     )
     return float((np.max(errors, axis=0) / np.max(sizes, axis=0)).max())
 
