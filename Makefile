@@ -1,12 +1,13 @@
-# Every target first sets up .venv. To choose its interpreter: make PYTHON=/path/to/python3.12
+# Every target but the image's first sets up .venv. To choose its DOLFINx: make setup DOLFINX=conda, or =wheel
 # Paths are relative, so the checkout's own path may hold spaces.
-PY := .venv/bin/python
+# conda's C compiler is in .venv/bin, and is looked for on the PATH.
+PY := PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python
 WORKERS ?= 2
 
 # Packages from outside .venv would shadow the pinned ones.
 unexport PYTHONPATH PYTHONHOME
 
-.PHONY: demo test verify lint docs pictures bench setup
+.PHONY: demo test verify lint docs pictures bench image image-check setup
 
 demo: setup
 	mkdir -p demo
@@ -30,7 +31,7 @@ lint: docs
 
 docs: setup
 	NO_MKDOCS_2_WARNING=1 $(PY) -m mkdocs build
-	@echo "Open build/site/index.html. For the search, serve it: $(PY) -m mkdocs serve"
+	@echo "Open build/site/index.html. For the search, serve it: .venv/bin/python -m mkdocs serve"
 
 # Runs the examples and the tutorial, and rewrites their pictures and docs/tutorial.md.
 pictures: setup
@@ -38,6 +39,13 @@ pictures: setup
 
 bench: setup
 	$(PY) -m benchmarks
+
+# scripts/image.sh lists the options.
+image:
+	@bash scripts/image.sh build
+
+image-check:
+	@bash scripts/image.sh check
 
 setup:
 	@bash scripts/setup.sh

@@ -7,6 +7,7 @@ import ast
 import json
 import os
 import re
+import runpy
 import shutil
 import site
 import subprocess
@@ -26,7 +27,9 @@ from scipy.optimize import brentq
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+MANUAL = (ROOT / "docs/clusters.md").read_text(encoding="utf-8")
 DOCKERFILE = (ROOT / "Dockerfile").read_text(encoding="utf-8").replace("\\\n", "")
+(ON_OFFICIAL,) = re.findall(r"```dockerfile\n(.*?)```", MANUAL.replace("\\\n", ""), re.S)
 FENICS = re.compile("basix|dolfinx|fenics|ffcx|mpi4py|mpich|petsc|slepc|ufl")
 
 
@@ -97,7 +100,7 @@ def new(tmp_path):
 def copy_sources(target):
     """What the Dockerfile copies, which must be all that a build needs."""
     target.mkdir()
-    for line in re.findall(r"^COPY (.*)", DOCKERFILE, re.M):
+    for line in re.findall(r"^COPY (?!--from)(.*)", DOCKERFILE, re.M):
         *names, destination = line.split()
         for name in names:
             assert f"!{name}" in (ROOT / ".dockerignore").read_text().split()
@@ -105,6 +108,7 @@ def copy_sources(target):
                 skipped = shutil.ignore_patterns("__pycache__", "*-results")
                 shutil.copytree(ROOT / name, target / destination, ignore=skipped)
             else:
+                (target / destination).mkdir(exist_ok=True)
                 shutil.copy(ROOT / name, target / destination)
     return target
 
@@ -219,9 +223,9 @@ def test_without_dolfinx_the_command_says_how_to_get_it(wheel, new):
         assert "Traceback" not in done.stderr
 
 
-def test_the_dockerfile_installs_beside_an_existing_dolfinx(new, tmp_path):
-    (step,) = re.findall(r"^RUN (.*pip install.*)", DOCKERFILE, re.M)
-    (path,) = re.findall(r"^ENV PYTHONPATH=(.*)", DOCKERFILE, re.M)
+def test_the_recipe_for_the_official_image_installs_beside_its_dolfinx(new, tmp_path):
+    (step,) = re.findall(r"^RUN (.*pip install.*)", ON_OFFICIAL, re.M)
+    (path,) = re.findall(r"^ENV PYTHONPATH=(.*)", ON_OFFICIAL, re.M)
     new.env["PYTHONPATH"] = path.replace("${PYTHONPATH}", f"{new.fenics}:")  # as in the official image
     (new.work / "subdiffx").mkdir()
     (new.work / "subdiffx" / "__init__.py").write_text("raise SystemExit('a clone of the user')")
@@ -259,24 +263,28 @@ for _ in range(2):
 
 
 class Machine:
-    """A checkout on a machine whose python3 is too old, with stand-ins for Python 3.12, pip and uv."""
+    """A checkout on a machine whose python3 is too old, with stand-ins for Python 3.12, pip, uv and conda."""
 
     PYTHON = """
 case "$*" in
     *realpath*) echo "$0" ;;
     "-m venv .venv") echo venv >>"$LOG"; mkdir .venv/bin; cp "$0" .venv/bin/python ;;
-    "-m pip install"*) echo pip >>"$LOG"; [ -z "$OFFLINE" ] || exit 1
+    "-m pip install"*) echo pip >>"$LOG"; echo "$*" >.venv/asked; [ -z "$OFFLINE" ] || exit 1
         for name in subdiffx mpirun; do cp "$0" .venv/bin/$name; done ;;
 esac"""
     UV = """
 echo uv >>"$LOG"; [ -z "$OFFLINE" ] || exit 1
 mkdir -p "$UV_PYTHON_INSTALL_DIR/3.12/bin"; cp "$NEW_PYTHON" "$UV_PYTHON_INSTALL_DIR/3.12/bin/python3"
 """
+    CONDA = """
+echo "${0##*/}" >>"$LOG"; mkdir -p .venv/conda-meta .venv/bin; [ -z "$UNSOLVABLE" ] || exit 1
+cp "$NEW_PYTHON" .venv/bin/python
+"""
 
-    def __init__(self, folder):
-        self.checkout, tools, self.log = folder / "a checkout", folder / "bin", folder / "log"
+    def __init__(self, folder, *condas, name="a checkout"):
+        self.checkout, tools, self.log = folder / name, folder / "bin", folder / "log"
         shutil.copytree(ROOT / "scripts", self.checkout / "scripts")
-        for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+        for name in ("Makefile", "pyproject.toml", "constraints.txt", "environment.yml"):
             shutil.copy(ROOT / name, self.checkout)
         tools.mkdir()
         for name in ("bash", "cat", "cksum", "cp", "dirname", "head", "make", "mkdir", "rm", "touch"):
@@ -284,10 +292,10 @@ mkdir -p "$UV_PYTHON_INSTALL_DIR/3.12/bin"; cp "$NEW_PYTHON" "$UV_PYTHON_INSTALL
         scripts = {
             "python3": "exit 1",
             "gcc": "",
-            "uname": "echo Linux x86_64",
+            "uname": 'echo "${PLATFORM:-Linux x86_64}"',
             "uv": self.UV,
             "new": self.PYTHON,
-        }
+        } | dict.fromkeys(condas, self.CONDA)
         for name, script in scripts.items():
             (tools / name).write_text(f"#!/bin/sh\n{script}\n")
             (tools / name).chmod(0o755)
@@ -297,6 +305,7 @@ mkdir -p "$UV_PYTHON_INSTALL_DIR/3.12/bin"; cp "$NEW_PYTHON" "$UV_PYTHON_INSTALL
         """What `make setup` called, and its complaint if it failed."""
         self.log.write_text("")
         done = call("make", "setup", env=self.env | env, cwd=self.checkout, check=False)
+        self.said = done.stdout + done.stderr
         return self.log.read_text().split(), done.stderr if done.returncode else None
 
 
@@ -318,3 +327,51 @@ def test_make_explains_a_failure_and_recovers_from_it(tmp_path):
     assert "PYTHON=python3 is not" in machine.setup(PYTHON="python3")[1]
     assert "run make again" in machine.setup(PYTHON="new", OFFLINE="1")[1]
     assert machine.setup(PYTHON="new") == (["venv", "pip"], None)
+
+
+def test_make_prefers_conda_and_keeps_the_kind_that_it_has(tmp_path):
+    machine = Machine(tmp_path, "conda", "micromamba", name="checkout")
+    asked = machine.checkout / ".venv/asked"
+    assert machine.setup(PLATFORM="Darwin arm64") == (["micromamba", "pip"], None)
+    assert "has conda-forge's DOLFINx" in machine.said
+    assert asked.read_text().endswith("--constraint .venv/constraints.txt --editable .[dev]\n")
+    assert machine.setup() == ([], None)
+    (machine.checkout / "constraints.txt").write_text("numpy==2\n")
+    assert machine.setup() == (["pip"], None)
+    (machine.checkout / "environment.yml").write_text("dependencies: [numpy=2]\n")
+    assert machine.setup(CONDA="conda") == (["conda", "pip"], None)
+
+    assert machine.setup(DOLFINX="wheel") == (["uv", "venv", "pip"], None)
+    assert "has the community wheel" in machine.said
+    assert asked.read_text().endswith("--constraint constraints.txt --editable .[binary,dev]\n")
+    assert machine.setup() == ([], None)
+    (machine.checkout / "constraints.txt").write_text("numpy==3\n")
+    assert machine.setup() == (["pip"], None)
+    assert machine.setup(DOLFINX="conda") == (["micromamba", "pip"], None)
+
+
+def test_make_falls_back_on_the_wheel_unless_conda_was_asked_for(tmp_path):
+    machine = Machine(tmp_path, "mamba", name="checkout")
+    assert "Use conda or wheel" in machine.setup(DOLFINX="spack")[1]
+    assert "DOLFINX=wheel" in machine.setup(DOLFINX="conda", UNSOLVABLE="1")[1]
+    assert "only for Linux x86-64" in machine.setup(PLATFORM="Linux aarch64", UNSOLVABLE="1")[1]
+    assert machine.setup(UNSOLVABLE="1") == (["mamba", "uv", "venv", "pip"], None)
+    assert "Falling back" in machine.said
+
+    # A request that cannot be met leaves .venv as it was.
+    assert "Found no absent" in machine.setup(DOLFINX="conda", CONDA="absent")[1]
+    assert machine.setup() == ([], None)
+    machine.checkout = machine.checkout.rename(tmp_path / "with a space")
+    assert "holds a space" in machine.setup(DOLFINX="conda")[1]
+
+
+def test_pip_is_held_to_the_versions_that_conda_installed(tmp_path):
+    pins = runpy.run_path(ROOT / "scripts/constraints.py")["pins"]
+    (tmp_path / "pins").write_text("# numpy==0\nnumpy==2.5.5\nfenics-ufl==1\nsetuptools==2\ntomli_w==1.2\n")
+    files = ["numpy-2.5.4.dist-info/RECORD", "fenics_ufl-3.dist-info/RECORD", "setuptools-4-py3.10.egg-info"]
+    files.append("setuptools/_vendor/tomli_w-0.1.dist-info/RECORD")
+    (tmp_path / "conda-meta").mkdir()
+    record = {"files": [f"lib/python3.12/site-packages/{file}" for file in files]}
+    (tmp_path / "conda-meta/some.json").write_text(json.dumps(record))
+    expected = {"numpy": "2.5.4", "fenics-ufl": "3", "setuptools": "4", "tomli-w": "1.2"}
+    assert pins(tmp_path / "pins", tmp_path) == expected
