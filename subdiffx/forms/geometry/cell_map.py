@@ -5,6 +5,7 @@ In cylindrical and spherical coordinates x is the radius, and integrals are thos
 
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import basix
 import numpy as np
@@ -13,6 +14,15 @@ from subdiffx.expressions.tree import Values
 from subdiffx.runtime.arrays import Array, Indices, Mask
 
 POWERS = {"cartesian": 0, "cylindrical": 1, "spherical": 2}  # of the radius, in the measure
+_CELL_NODES: WeakKeyDictionary[Any, Indices] = WeakKeyDictionary()
+
+
+def cell_nodes(mesh: Any) -> Indices:
+    """The rows of `mesh.geometry.x` for each cell. DOLFINx would copy the whole table at every request."""
+    if mesh not in _CELL_NODES:
+        _CELL_NODES[mesh] = nodes = mesh.geometry.dofmaps[0]
+        nodes.setflags(write=False)
+    return _CELL_NODES[mesh]
 
 
 def circumference(radius: Values, power: int) -> Values:
@@ -25,7 +35,7 @@ class CellMap:
 
     def __init__(self, mesh: Any) -> None:
         self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        self._x, self._dofmap = mesh.geometry.x, mesh.geometry.dofmaps[0]
+        self._x, self._dofmap = mesh.geometry.x, cell_nodes(mesh)
         self._corners = basix.geometry(mesh.basix_cell())
         self.simplex = len(self._corners) == mesh.topology.dim + 1
         self.degree: int = self._element.degree

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, geometry
 from scipy import sparse
 
-from subdiffx.forms.geometry.cell_map import CellMap
+from subdiffx.forms.geometry.cell_map import CellMap, cell_nodes
 from subdiffx.meshes.domain import OpenMesh
 from subdiffx.runtime.arrays import Array, Indices, Mask
 from subdiffx.runtime.parallel import greatest
@@ -114,7 +114,7 @@ def _locate(mesh: Any, points: Array, padding: float, among: Mask | None) -> tup
 
 def _cells_near(mesh: Any, cells: Indices, points: Array, margin: float) -> Indices:
     """Leave out the cells that lie wholly to one side of the points: a tree of all is costly."""
-    x, nodes = mesh.geometry.x, mesh.geometry.dofmaps[0][: cells.size]
+    x, nodes = mesh.geometry.x, cell_nodes(mesh)[: cells.size]
     near = np.zeros(cells.size, dtype=bool)
     for group in np.split(points, len(points)) if len(points) <= _FEW else [points]:
         # A bit for each face of the box round the group, set for the nodes beyond that face.

@@ -10,6 +10,7 @@ import numpy as np
 
 from subdiffx.expressions.tree import Node
 from subdiffx.forms.geometry import CellMap, bounding_box
+from subdiffx.forms.geometry.cell_map import cell_nodes
 from subdiffx.forms.quadrature.enclosure import Enclosure
 from subdiffx.forms.quadrature.pieces import Pieces
 from subdiffx.runtime.arrays import Array, Mask
@@ -30,19 +31,19 @@ class Bins:
 
     def __init__(self, mesh: Any) -> None:
         gdim, index_map = mesh.geometry.dim, mesh.topology.index_map(mesh.topology.dim)
-        nodes = mesh.geometry.dofmaps[0][: index_map.size_local]
+        nodes = cell_nodes(mesh)[: index_map.size_local]
         low, high = (ends[:gdim, None] for ends in bounding_box(mesh))
         across = max(1, round(min(_BINS, index_map.size_global) ** (1 / gdim)))
         side = np.maximum(high - low, 1e-300) / across
-        bins, extents = np.zeros(len(nodes), dtype=np.int32), []
-        for axis in range(gdim):
-            x = np.ascontiguousarray(mesh.geometry.x[:, axis]).take(nodes.T)
-            least = x.min(axis=0)
-            bins = bins * across + np.minimum((least - low[axis]) / side[axis], across - 1).astype(np.int32)
-            extents.append(x.max(axis=0) - least)
-        largest = np.full((gdim, across**gdim), -1.0)
-        for row, values in zip(largest, extents, strict=True):
-            np.maximum.at(row, bins, values)
+        bins, largest = np.zeros(len(nodes), dtype=np.int32), np.full((gdim, across**gdim), -1.0)
+        for first_cell in range(0, len(nodes), _CHUNK):
+            some = slice(first_cell, first_cell + _CHUNK)
+            x = mesh.geometry.x.take(nodes[some].T, axis=0)[:, :, :gdim]  # (nodes, cells, axes)
+            least = x.min(axis=0).T
+            places = np.minimum((least - low) / side, across - 1).astype(np.int32)
+            bins[some] = np.ravel_multi_index(tuple(places), (across,) * gdim)
+            for row, extents in zip(largest, x.max(axis=0).T - least, strict=True):
+                np.maximum.at(row, bins[some], extents)
         mesh.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         used = np.flatnonzero(largest[0] >= 0)
         self.of_cell = (np.cumsum(largest[0] >= 0) - 1).astype(np.int32)[bins]

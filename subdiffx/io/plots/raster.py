@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 from mpi4py import MPI
 
@@ -9,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from subdiffx.forms.geometry import CellMap
+from subdiffx.forms.geometry.cell_map import cell_nodes
 from subdiffx.io.results.subcells import owned_cells
 from subdiffx.meshes.splitting import pieces
 from subdiffx.runtime.arrays import Array, Indices
@@ -71,17 +73,18 @@ class Raster:
         self._comm.Allreduce(MPI.IN_PLACE, image, MPI.MAX)
         return np.where(np.isinf(image), np.nan, image).reshape(self._counts)
 
-    def _cut(self, mesh: object, affine: bool, most: int) -> list[Indices]:
+    def _cut(self, mesh: Any, affine: bool, most: int) -> list[Indices]:
         """The cells that may meet the plane, in portions."""
         cells = np.arange(len(self._dofs), dtype=np.int32)
         for axis in np.flatnonzero(self._counts[: self._dim] == 1):
-            geometry = mesh.geometry  # type: ignore[attr-defined]
-            heights = geometry.x[:, axis] - self._low[axis]
-            low, high = np.full(cells.size, np.inf), np.full(cells.size, -np.inf)
-            for column in geometry.dofmaps[0][: cells.size].T:
-                low, high = np.minimum(low, heights[column]), np.maximum(high, heights[column])
-            bulge = (1e-9 if affine else 0.2) * (high - low)
-            cells = cells[(low <= bulge) & (high >= -bulge)]
+            heights = mesh.geometry.x[:, axis] - self._low[axis]
+            near = np.zeros(cells.size, dtype=bool)
+            for some in (slice(first, first + _CELLS) for first in range(0, cells.size, _CELLS)):
+                of_nodes = heights.take(cell_nodes(mesh).take(cells[some], axis=0).T)
+                low, high = of_nodes.min(axis=0), of_nodes.max(axis=0)
+                bulge = (1e-9 if affine else 0.2) * (high - low)
+                near[some] = (low <= bulge) & (high >= -bulge)
+            cells = cells[near]
         return [cells[first : first + most] for first in range(0, cells.size, most)]
 
     def _scan(self, corners: Array) -> Iterator[tuple[Indices, Indices, Array]]:
