@@ -17,6 +17,7 @@ NAMES = (
     "accuracy",
     "meshes",
     "scaling",
+    "root",
     "memory",
     "fit",
     "linear_fits",

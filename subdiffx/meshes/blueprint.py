@@ -16,7 +16,7 @@ from subdiffx.meshes.domain import Domain, connect_facets
 from subdiffx.meshes.groups import Group, by_value
 from subdiffx.meshes.settings import Settings
 from subdiffx.runtime.arrays import Array, Indices
-from subdiffx.runtime.parallel import agreed
+from subdiffx.runtime.parallel import agreed, dealt
 
 
 @dataclass(frozen=True)
@@ -42,18 +42,16 @@ class Blueprint:
 
 def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint], settings: Settings | None = None) -> Domain:
     """Run `draw` on rank 0 and share out its mesh, or its error. Collective."""
-    shares = None
-    owners: Indices = np.empty(0, np.int32)
+    shares: list[tuple[Blueprint, Indices]] = []
     with agreed(comm):
         if comm.rank == 0:
-            plan = draw()
-            points, cells = plan.points, plan.cells
-            if comm.size > 1:
-                owners = _bisection(points[cells[:, 0]] + points[cells[:, 1]], comm.size)
-            shares = _shares(plan, owners, comm.size)
-    outline = comm.scatter(shares)
-    if comm.rank != 0:
-        points, cells = outline.points, outline.cells
+            shares = _shares(draw, comm.size)
+    outline, owners = dealt(comm, shares)
+    points, cells = outline.points, outline.cells
+    if comm.size > 1:  # rank 0's slabs are views, which would keep the whole mesh in its memory
+        points, cells, owners = points.copy(), cells.copy(), owners.copy()
+        outline = replace(outline, points=points, cells=cells)
+    del shares
 
     element = basix.ufl.element(
         "Lagrange",
@@ -90,21 +88,28 @@ def distribute(comm: MPI.Comm, draw: Callable[[], Blueprint], settings: Settings
     return domain._with(settings or Settings())
 
 
-def _shares(plan: Blueprint, owners: Indices, ranks: int) -> list[Blueprint]:
-    """For each rank, the plan without points and cells, and with only its own cells in the groups."""
+def _shares(draw: Callable[[], Blueprint], ranks: int) -> list[tuple[Blueprint, Indices]]:
+    """For each rank, a slab of the points and of the cells, and the ranks that are to own those cells.
+
+    DOLFINx numbers the slabs' rows in the order of the ranks, which is the order of the whole, and all ranks
+    send them on to their owners at once. The groups hold only the cells that the rank will own.
+    """
+    plan = draw()
+    if ranks == 1:
+        return [(plan, np.empty(0, np.int32))]
+    owners = _bisection(plan.points[plan.cells[:, 0]] + plan.points[plan.cells[:, 1]], ranks)
 
     def cut(group: Group) -> list[Group]:
-        if ranks == 1:
-            return [group]
         places = by_value(owners[group.members[:, 0] if group.members.ndim > 1 else group.members])
         return [replace(group, members=group.members[places.get(rank, slice(0))]) for rank in range(ranks)]
 
     regions, boundaries = list(map(cut, plan.regions)), list(map(cut, plan.boundaries))
-    outline = replace(plan, points=plan.points[:0], cells=plan.cells[:0])
-    return [
-        replace(outline, regions=[g[rank] for g in regions], boundaries=[g[rank] for g in boundaries])
-        for rank in range(ranks)
-    ]
+    slabs = zip(*(np.array_split(whole, ranks) for whole in (plan.points, plan.cells, owners)), strict=True)
+    shares = []
+    for rank, (points, cells, destinations) in enumerate(slabs):
+        share = replace(plan, points=points, cells=cells, regions=[parts[rank] for parts in regions])
+        shares.append((replace(share, boundaries=[parts[rank] for parts in boundaries]), destinations))
+    return shares
 
 
 def _bisection(centres: Array, ranks: int) -> Indices:

@@ -1,6 +1,6 @@
 """Limits on input, far above real use, so that a slip is refused before it fills the memory."""
 
-CELLS = 200_000_000
+CELLS = 350_000_000  # so that 32 bits can count the six edges of every tetrahedron, even on one rank
 STEPS = 10_000_000
 FRAMES = 10_000
 MODES = 2_000

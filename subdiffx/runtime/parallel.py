@@ -1,10 +1,16 @@
-"""Keeping ranks in step when something fails on some of them."""
+"""Keeping ranks in step when something fails on some of them, and passing data through rank 0.
+
+Before MPI 4 a message holds at most 2 GiB, and so does a whole gather or scatter of pickles. Whatever grows
+with the mesh therefore travels by `funnelled`, `gathered` or `dealt`. They use mpi4py's `pkl5`, which sends
+arrays of any size, and without copying them into a pickle.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 
@@ -55,12 +61,29 @@ def funnelled[T](comm: MPI.Comm, piece: T) -> Iterator[T]:
     """On rank 0, each rank's piece in turn, with only one on its way at a time."""
     if comm.rank:
         comm.recv(source=0)
-        comm.send(piece, 0)
+        pkl5.Intracomm(comm).send(piece, 0)
         return
     yield piece
     for rank in range(1, comm.size):
         comm.send(None, rank)
-        yield comm.recv(source=rank)
+        yield pkl5.Intracomm(comm).recv(source=rank)
+
+
+def gathered[T](comm: MPI.Comm, piece: T) -> list[T]:
+    """On rank 0, the pieces of all ranks. Elsewhere, an empty list. Collective."""
+    return list(funnelled(comm, piece))
+
+
+def dealt[T](comm: MPI.Comm, pieces: Iterable[T]) -> T:
+    """This rank's piece. Rank 0 alone draws on `pieces`, which has one for each rank in turn. Collective."""
+    if comm.rank:
+        received: T = pkl5.Intracomm(comm).recv(source=0)
+        return received
+    remaining = iter(pieces)
+    own = next(remaining)
+    for rank in range(1, comm.size):
+        pkl5.Intracomm(comm).send(next(remaining), rank)
+    return own
 
 
 def greatest(comm: MPI.Comm, local: Array) -> Array:

@@ -19,7 +19,7 @@ from subdiffx.meshes.blueprint import Blueprint, distribute
 from subdiffx.meshes.cells import CORNERS, DIMENSION, distinct_rows, facet_corners, lagrange, shape_functions
 from subdiffx.meshes.domain import OpenMesh
 from subdiffx.runtime.arrays import Array, Indices
-from subdiffx.runtime.parallel import agreed
+from subdiffx.runtime.parallel import dealt, gathered
 from subdiffx.solutions.frames import Frames
 
 
@@ -57,10 +57,8 @@ class Stored(Frames):
     def regions(self) -> Regions | None:
         if self._contents.regions is None:
             return None
-        shares = None
-        if cells := self._cells:
-            shares = [self._arrays["region"].reshape(len(self._nodes), -1)[own, 0] for own in cells]
-        return Regions(np.array(self.comm.scatter(shares)), self._contents.regions)
+        shares = (self._arrays["region"].reshape(len(self._nodes), -1)[own, 0] for own in self._cells)
+        return Regions(np.array(dealt(self.comm, shares)), self._contents.regions)
 
     def read(self, frame: int) -> Fields:
         fields = {name: fem.Function(self.V, name=name) for name in self.names}
@@ -73,24 +71,20 @@ class Stored(Frames):
         return values[: self.V.dofmap.index_map.size_local]
 
     def _values(self, path: str) -> Array:
-        shares = [self._arrays[path][numbers] for numbers in self._numbers or ()]
-        return np.asarray(self.comm.scatter(shares or None))
+        return dealt(self.comm, (np.asarray(self._arrays[path][numbers]) for numbers in self._numbers))
 
     @cached_property
-    def _cells(self) -> list[Indices] | None:
+    def _cells(self) -> list[Indices]:
         """On rank 0, the stored cells that each rank has."""
-        return self.comm.gather(np.array(self.V.mesh.topology.original_cell_index))
+        return gathered(self.comm, np.array(self.V.mesh.topology.original_cell_index))
 
     @cached_property
-    def _numbers(self) -> list[Indices] | None:
+    def _numbers(self) -> list[Indices]:
         """On rank 0, the stored nodes that each rank has. A mesh keeps the order of each cell's corners."""
-        cells = self._cells
-        with agreed(self.comm):
-            shares = cells and [self._nodes[own] for own in cells]
         dofs = owned_cells(self.V)
         numbers = np.zeros(dofs.max(initial=-1) + 1, dtype=np.int64)
-        numbers[dofs] = self.comm.scatter(shares)
-        return self.comm.gather(numbers)
+        numbers[dofs] = dealt(self.comm, (self._nodes[own] for own in self._cells))
+        return gathered(self.comm, numbers)
 
     @cached_property
     def _element(self) -> Any:

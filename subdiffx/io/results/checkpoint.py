@@ -13,7 +13,7 @@ import math
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
@@ -30,6 +30,7 @@ from subdiffx.io.results.numbering import NodeNumbering, Numbering, cell_keys
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import InputError
 from subdiffx.runtime.parallel import on_root
+from subdiffx.solver.adaptive.layout import WHOLE_MESH
 from subdiffx.solver.adaptive.meshing import AS_GIVEN
 from subdiffx.solver.seam import EngineState, Plan
 
@@ -100,7 +101,8 @@ def save(folder: Folder, checkpoint: Checkpoint, saved: EngineState, layout: Sta
 
 
 def load(folder: Folder) -> Checkpoint:
-    """Check the whole file, and read all but the state. Collective."""
+    """Check the whole file, and read all but the state. Only rank 0 gets a refined mesh. Collective."""
+    on_root_alone: dict[str, Array] = {}
 
     def read() -> Checkpoint:
         with _opened(folder) as archive:
@@ -116,12 +118,14 @@ def load(folder: Folder) -> Checkpoint:
             scheme = header["scheme"] if header["format"] > 1 else problem["settings"]["method.scheme"]
             times, rows, profiles = (_array(archive, name) for name in ("times", "rows", "profiles"))
             mesh = {name: _array(archive, f"mesh/{name}") for name in _names(archive, "mesh/")}
+            on_root_alone.update({name: mesh.pop(name) for name in WHOLE_MESH if name in mesh})
             plan = Plan(times, header["time_error"], scheme)
             return Checkpoint(
                 problem, header["step"], plan, rows, profiles, mesh if header["format"] > 1 else AS_GIVEN
             )
 
-    return on_root(folder.comm, read)
+    checkpoint = on_root(folder.comm, read)
+    return replace(checkpoint, mesh=checkpoint.mesh | on_root_alone)
 
 
 def load_state(folder: Folder, layout: StateLayout) -> EngineState:

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from subdiffx.io.results.subcells import owned_cells
 from subdiffx.runtime.arrays import Array, Indices
-from subdiffx.runtime.parallel import funnelled
+from subdiffx.runtime.parallel import dealt, funnelled
 
 
 class Numbering:
@@ -43,13 +43,7 @@ class Numbering:
 
     def scattered(self, read: Callable[[int], Array]) -> Array:
         """The owned entries of a vector, whose next so many entries `read` gives on rank 0."""
-        if self.comm.rank:
-            return self._owned(self.comm.recv(source=0))
-        own, *others = np.diff(self._offsets).tolist()
-        slab = read(own)
-        for rank, count in enumerate(others, 1):
-            self.comm.send(read(count), rank)
-        return self._owned(slab)
+        return self._owned(dealt(self.comm, map(read, np.diff(self._offsets).tolist())))
 
     def _owned(self, slab: Array) -> Array:
         received, values = np.empty_like(slab), np.empty(self._sent.size)

@@ -13,6 +13,7 @@ from subdiffx.meshes.groups import Group
 from subdiffx.meshes.refinement.simplices import Simplices
 from subdiffx.meshes.settings import AXES
 from subdiffx.runtime.arrays import Array, Indices, Mask
+from subdiffx.runtime.parallel import gathered
 
 
 class Origin:
@@ -25,10 +26,11 @@ class Origin:
         mesh = domain.mesh
         self._domain, self._shape, tdim = domain, mesh.topology.cell_name(), mesh.topology.dim
         self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        parts = mesh.comm.gather(_own_part(domain))
-        if parts is None:
+        parts = gathered(mesh.comm, _own_part(domain))
+        if not parts:
             return
         numbers, vertices, nodes, *members = (np.concatenate(each) for each in zip(*parts, strict=True))
+        del parts  # a second copy of the mesh
         order = np.argsort(numbers, kind="stable")
         _, first, cells = np.unique(vertices[order], return_index=True, return_inverse=True)
         self._nodes, cells = nodes[order], cells.reshape(-1, tdim + 1)

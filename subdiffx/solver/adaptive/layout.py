@@ -38,6 +38,7 @@ _ROUGH_MISFIT = 0.01
 _ROUGH_ROOM = 3000
 
 type MeshRecord = dict[str, NDArray[Any]]  # what a checkpoint keeps about the mesh, by name
+WHOLE_MESH = ("points", "cells", "roots", "sides")  # the names in it that only rank 0 has
 
 
 @dataclass(frozen=True)
@@ -157,7 +158,7 @@ class MeshLayout:
         if self.comm.rank:
             return {}
         base = self.base
-        record = {"points": base.points, "cells": base.cells, "roots": base.roots, "sides": base.sides}
+        record = dict(zip(WHOLE_MESH, (base.points, base.cells, base.roots, base.sides), strict=True))
         if is_unbounded(self.first):  # whose first mesh is a run's, and not the problem's
             record["ticks"] = np.sort(self.origin.mesh.points[:, 0])
         return record

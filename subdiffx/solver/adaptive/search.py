@@ -15,7 +15,7 @@ from subdiffx.runtime import activity
 from subdiffx.runtime.arrays import Array, Mask
 from subdiffx.runtime.errors import InputError, SolveError, refusal
 from subdiffx.runtime.memory import job_memory
-from subdiffx.runtime.parallel import on_root, worst
+from subdiffx.runtime.parallel import gathered, on_root, worst
 from subdiffx.solver.adaptive import marking
 from subdiffx.solver.adaptive.comparison import Comparison, cell_numbers
 from subdiffx.solver.adaptive.confirmation import LastTrial
@@ -314,7 +314,7 @@ class MeshSearch:
 
     def _gathered(self, space: Space, values: Array) -> Array:
         """On rank 0, the values of all cells in the layout's order. Elsewhere, none."""
-        parts = self._comm.gather((cell_numbers(space), values)) or [(np.zeros(0), np.zeros(0))]
+        parts = gathered(self._comm, (cell_numbers(space), values)) or [(np.zeros(0), np.zeros(0))]
         order, whole = (np.concatenate(each) for each in zip(*parts, strict=True))
         return np.asarray(whole[np.argsort(order)])
 
