@@ -314,7 +314,7 @@ class MeshSearch:
 
     def _gathered(self, space: Space, values: Array) -> Array:
         """On rank 0, the values of all cells in the layout's order. Elsewhere, none."""
-        parts = gathered(self._comm, (cell_numbers(space), values)) or [(np.zeros(0), np.zeros(0))]
+        parts = gathered(self._comm, (cell_numbers(space), values)) or [(np.zeros(0, int), np.zeros(0))]
         order, whole = (np.concatenate(each) for each in zip(*parts, strict=True))
         return np.asarray(whole[np.argsort(order)])
 
