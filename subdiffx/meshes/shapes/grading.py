@@ -1,7 +1,6 @@
 """The vertices of an interval whose cells change evenly in ratio."""
 
 import numpy as np
-from scipy.optimize import brentq
 
 from subdiffx.runtime.arrays import Array
 
@@ -29,6 +28,8 @@ def _shares(growth: float, steps: Array) -> Array:
 
 def _growth(cells: int, share: float) -> float:
     """cells · ln q, for which the first cell has this share of the length."""
+    from scipy.optimize import brentq  # slow to import
+
     # The share falls as q rises. It is below 1/q for q > 1, and above 1 − q for q < 1.
     least, most = cells * (np.log1p(-share) - 1), cells * (1 - np.log(share))
     return float(brentq(lambda growth: _shares(growth, np.array(1 / cells)) - share, least, most, xtol=1e-14))
