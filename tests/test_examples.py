@@ -228,6 +228,7 @@ def corrosion_by_bootstrap(count):
 
 
 @pytest.mark.statistical
+@pytest.mark.timeout(1200)
 def test_the_interval_of_corrosion_agrees_with_a_bootstrap(tmp_path):
     case = sd.read_case(tmp_path / examples.write("chloride", tmp_path)[0])
     fit = sd.fit(

@@ -28,7 +28,7 @@ from subdiffx.studies.fitting.study import FitStudy
 from subdiffx.studies.questions.ensemble import Ensemble
 from subdiffx.studies.questions.members import Outcome
 
-_WORTH, _LEAST_WORTH = 0.5, 100  # the independent draws to aim at: a share of the draws, and at least
+_WORTH, _LEAST_WORTH = 0.5, 200  # the independent draws to aim at: a share of the draws, and at least
 _WIDEST = 1.0  # variance of a coordinate in the first round. Later rounds widen it if the data allow
 _SAME_FIT = 0.2  # standard errors by which a fit may move when it is repeated
 _FEW_FAILURES = 0.01  # of the trials. The mixtures' heavy tails reach values that no draw would
