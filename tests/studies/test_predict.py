@@ -111,7 +111,7 @@ def test_a_problem_from_python_keeps_the_bounds_of_its_fit_and_of_alpha():
     )
     data, best, grid = {"t": TIMES, "mass": MEASURED}, student().median(), sd.TimeGrid(4)
     fit = sd.fit(problem, grid, data, "initial", METHOD, bounds={"initial": (None, best)}, errors="plain")
-    found = sd.predict(problem, fit, grid, METHOD, uncertain={"alpha": {"normal": [1, 0.1]}}, draws=64)
+    found = sd.predict(problem, fit, grid, METHOD, uncertain={"alpha": {"normal": [1, 0.1]}}, draws=256)
     assert found.draws["initial"].max() <= best
     assert student().cdf(np.median(found.draws["initial"])) == pytest.approx(0.25, abs=0.04)
     assert np.median(found.draws["alpha"]) == pytest.approx(1 + 0.1 * stats.norm.ppf(0.25), abs=0.003)
