@@ -32,6 +32,11 @@ class Prediction:
     table: Array
 
 
+def own_scales(values: Array) -> Array:
+    """The size of each, or 1 for a value of 0."""
+    return np.where(values == 0, 1.0, abs(values))
+
+
 class ForwardModel:
     """Its runs share all that the values leave alone: the spaces, matrices, factors and bases. Collective.
 
@@ -76,14 +81,19 @@ class ForwardModel:
             self.cache = Cache()  # it may hold what the failure left half built
             raise
 
-    def derivatives(self, values: Array, times: Array, plan: Plan | None) -> Array | None:
+    def derivatives(
+        self, values: Array, times: Array, plan: Plan | None, scales: Array | None = None
+    ) -> Array | None:
         """Those of a call's table by each value, as (paths, times, columns). Cheapest right after that call.
 
         They come from the sensitivity equations on that call's own matrices or basis: see `Linearised`.
         A value that those cannot serve, such as one that changes the shapes of a moving source, takes the
         difference quotient of a run with frozen samples and poles.
 
-        Returns None for other engines, and NaN for a value that moves the mesh.
+        Each value moves by a small share of its entry in `scales`. By default that is its own size, which is
+        no guide at or near 0: the step may then be huge in the problem's units, or be lost in rounding.
+
+        Returns None for other engines, and NaN for a value that moves the mesh or has the scale 0.
         """
         if plan and plan.difference_step is None:
             return None
@@ -95,11 +105,13 @@ class ForwardModel:
         frozen = replace(latest.run.engine.plan, frozen=True)
         found = np.full((values.size, *latest.table.shape), np.nan)
         left: list[int] = []
-        for first in range(0, len(self._smooth), _TOGETHER):
+        scales = own_scales(values) if scales is None else scales
+        wanted = [index for index in self._smooth if scales[index]]
+        for first in range(0, len(wanted), _TOGETHER):
             nearby = {
                 index: beside
-                for index in self._smooth[first : first + _TOGETHER]
-                if (beside := self._beside(values, index, STEP, times, frozen))
+                for index in wanted[first : first + _TOGETHER]
+                if (beside := self._beside(values, index, STEP * scales[index], times, frozen))
             }
             with self._counting(latest.run):
                 served = linearised(latest.run.engine, [run.engine for run, _ in nearby.values()])
@@ -109,7 +121,7 @@ class ForwardModel:
                 else:
                     left.append(index)
         for index in left:  # last, since such a run may replace the basis
-            if beside := self._beside(values, index, step, times, frozen):
+            if beside := self._beside(values, index, step * scales[index], times, frozen):
                 with suppress(InputError):
                     found[index] = self._quotient(latest, *beside)
         if left:
@@ -154,10 +166,10 @@ class ForwardModel:
     def _beside(
         self, values: Array, index: int, step: float, times: Array, plan: Plan
     ) -> tuple[Run, float] | None:
-        """A run that has not started, with one value changed by a relative step, and that change."""
+        """A run that has not started, with one value changed by a step, and that change."""
         for sign in (1, -1):  # a bound, such as α = 1, may be in the way
             moved = values.copy()
-            moved[index] += sign * step * (abs(values[index]) or 1)
+            moved[index] += sign * step
             with suppress(InputError):
                 return self._run(moved, times, plan), float(moved[index] - values[index])
         return None

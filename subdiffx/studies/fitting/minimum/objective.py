@@ -8,8 +8,11 @@ from scipy import optimize, special
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.studies.fitting.data.observations import Observations
-from subdiffx.studies.fitting.minimum.descent import linearised
+from subdiffx.studies.fitting.minimum.descent import STEP, linearised
 from subdiffx.studies.fitting.model.parameters import Free, table_rows
+from subdiffx.studies.forward import own_scales
+
+_OUT_OF_SCALE = 10.0  # a derivative's step that is off by more than this factor has cost it a digit
 
 
 class FittedFunction(Protocol):
@@ -21,13 +24,16 @@ class FittedFunction(Protocol):
     def predicted(self, values: Array) -> Array | None:
         """At the measured points."""
 
-    def derivatives(self, values: Array) -> Array | None:
-        """Of that, as (points, values), if the engine gives them. A column that it lacks is NaN."""
+    def derivatives(self, values: Array, scales: Array) -> Array | None:
+        """Of that, as (points, values), if the engine gives them. A column that it lacks is NaN.
+
+        `scales` has a large change of each value, or 0 for one whose column is not wanted.
+        """
 
     def curves(self, values: Array) -> Array | None:
         """At the points of `Observations.curves`."""
 
-    def curve_derivatives(self, values: Array) -> Array | None:
+    def curve_derivatives(self, values: Array, scales: Array) -> Array | None:
         """As `derivatives`, for those."""
 
     def events(self, values: Array) -> Array | None:
@@ -55,7 +61,8 @@ class Objective:
         self.smoothing = dict.fromkeys(self.tables, 1.0)
         self.count = data.count + sum(map(len, self.curvatures.values()))
         self._target = data.weighted(data.values)
-        self._tangent: tuple[Array, Array | None, Array | None] | None = None
+        self._tangent: tuple[Array, Array, Array | None, Array | None] | None = None
+        self._least_scales = np.zeros(len(free))  # of values that were too near 0 to be their own scale
 
     def __call__(self, values: Array, near: Array | None = None) -> Array | None:
         """For a difference quotient about the values `near`, exact derivatives spare the trial."""
@@ -80,10 +87,20 @@ class Objective:
         return renewed
 
     def _linearised(self, values: Array, near: Array) -> Array | None:
+        """The step asked for shows the scale of a value near 0. A derivative on another is taken anew."""
         if self._tangent is None or not np.array_equal(near, self._tangent[0]):
-            derivatives = self.model.derivatives(near)
-            self._tangent = near, derivatives, None if derivatives is None else self.model.predicted(near)
-        _, derivatives, computed = self._tangent
+            scales = own_scales(np.maximum(abs(near), self._least_scales))
+            derivatives = self.model.derivatives(near, scales)
+            computed = None if derivatives is None else self.model.predicted(near)
+            self._tangent = near, scales, derivatives, computed
+        _, scales, derivatives, computed = self._tangent
+        asked = np.maximum(abs(near), abs(values - near) / STEP)
+        unfit = (values != near) & (np.maximum(asked, scales) > _OUT_OF_SCALE * np.minimum(asked, scales))
+        if derivatives is not None and unfit.any():
+            anew = self.model.derivatives(near, asked * unfit)
+            derivatives[:, unfit] = np.nan if anew is None else anew[:, unfit]
+            scales[unfit] = asked[unfit]
+            self._least_scales[unfit] = np.where(asked > abs(near), asked, 0)[unfit]
         return linearised(computed, derivatives, values - near)
 
 

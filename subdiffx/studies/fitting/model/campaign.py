@@ -131,7 +131,7 @@ class Campaign:
             comm.bcast(None)
         else:
             while (order := comm.bcast(None)) is not None:
-                getattr(self, order[0])(order[1])
+                getattr(self, order[0])(*order[1])
         with agreed(comm):
             if failure:
                 raise failure
@@ -163,18 +163,18 @@ class Campaign:
     def events(self, values: Array) -> Array | None:
         return self._joined("events", values)
 
-    def derivatives(self, values: Array) -> Array | None:
-        return self._derivatives("derivatives", values)
+    def derivatives(self, values: Array, scales: Array) -> Array | None:
+        return self._derivatives("derivatives", values, scales)
 
-    def curve_derivatives(self, values: Array) -> Array | None:
-        return self._derivatives("curve_derivatives", values)
+    def curve_derivatives(self, values: Array, scales: Array) -> Array | None:
+        return self._derivatives("curve_derivatives", values, scales)
 
-    def _derivatives(self, result: str, values: Array) -> Array | None:
+    def _derivatives(self, result: str, values: Array, scales: Array) -> Array | None:
         blocks = []
         for trials, acting in zip(self._trials, self._acting, strict=True):
             try:
                 with activity.heard_by(None):
-                    own = getattr(trials, result)(values[acting])
+                    own = getattr(trials, result)(values[acting], scales[acting])
             except (InputError, SolveError):
                 own = None
             if own is None:
@@ -243,10 +243,10 @@ class _Leader:
     def __getattr__(self, name: str) -> Any:
         member = getattr(self._campaign, name)
 
-        def together(argument: Any) -> Any:
+        def together(*arguments: Any) -> Any:
             self.busy = True
-            self._campaign.comm.bcast((name, argument))
-            result = member(argument)
+            self._campaign.comm.bcast((name, arguments))
+            result = member(*arguments)
             self.busy = False
             return result
 

@@ -65,10 +65,10 @@ class SpectrumTrials:
             return True
         return False
 
-    def derivatives(self, values: Array) -> None:
+    def derivatives(self, values: Array, scales: Array) -> None:
         return None
 
-    def curve_derivatives(self, values: Array) -> None:
+    def curve_derivatives(self, values: Array, scales: Array) -> None:
         return None
 
     def events(self, values: Array) -> Array:

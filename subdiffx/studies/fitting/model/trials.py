@@ -123,19 +123,19 @@ class Trials:
             self._count += 1
         return self._latest[1]
 
-    def derivatives(self, values: Array) -> Array | None:
+    def derivatives(self, values: Array, scales: Array) -> Array | None:
         """Of `predicted`, as (points, values), if the engine gives them."""
-        return self._derivatives(values, self._sampler.measured)
+        return self._derivatives(values, scales, self._sampler.measured)
 
-    def curve_derivatives(self, values: Array) -> Array | None:
+    def curve_derivatives(self, values: Array, scales: Array) -> Array | None:
         """The same for `curves`."""
-        return self._derivatives(values, self._sampler.curves)
+        return self._derivatives(values, scales, self._sampler.curves)
 
-    def _derivatives(self, values: Array, wanted: Wanted) -> Array | None:
+    def _derivatives(self, values: Array, scales: Array, wanted: Wanted) -> Array | None:
         if not (values.size and wanted.times.size):
             return np.zeros((wanted.times.size, values.size))
         with self._guarded():
-            tables = self.model.derivatives(values, wanted.times, self._plan)
+            tables = self.model.derivatives(values, wanted.times, self._plan, scales)
         if tables is None:
             return None
         times = np.unique(wanted.times)

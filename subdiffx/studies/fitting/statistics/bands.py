@@ -31,7 +31,7 @@ def bands(objective: Objective, errors: Uncertainty) -> Bands:
     data, model, curves = objective.data, objective.model, objective.data.curves()
     if (fitted := model.curves(errors.point.values)) is None:
         fitted = np.full(curves.times.size, np.nan)
-    derivatives = model.curve_derivatives(errors.point.values)
+    derivatives = model.curve_derivatives(errors.point.values, errors.point.slopes)
     slopes = gradients(model.curves, errors.point, objective.free, fitted, derivatives)
     known = np.isfinite(slopes).all(axis=1)
     widths = np.where(known, errors.half_widths(np.where(known[:, None], slopes, 0)), np.nan)
