@@ -49,6 +49,15 @@ def test_a_diffusion_cell_follows_its_transform(scheme, name, petsc):
     np.testing.assert_allclose(found["inflow_left"] + found["inflow_right"], gained, atol=1e-7)
 
 
+def test_a_faint_level_meets_the_tolerance_within_a_step():
+    """At t = 20, the two solutions of collocation cross while both are wrong."""
+    cell, times = Cell(Side(1, 1, samples=((10, 1),)), Side(1, flow=1), alpha=0.05), [1, 20, 100]
+    grid, method = sd.TimeGrid(100, tolerance=1e-6), sd.Method(scheme="collocation", degree=3)
+    found = sd.solve(cell.problem(sd.interval(cells=40)), grid, method, times=times).series
+    levels = found["b"][np.searchsorted(found["t"], times)]
+    assert levels == pytest.approx(cell.series(times)["b"], abs=1e-6 * np.ptp(found["b"]))
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_sphere_takes_up_from_a_limited_bath_as_in_cranks_series(scheme):
     """As in his Mathematics of Diffusion. The bath holds `ratio` times what the sphere can."""

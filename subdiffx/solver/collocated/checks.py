@@ -6,7 +6,7 @@ import numpy as np
 
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.errors import SolveError
-from subdiffx.solver.collocated.estimate import global_error
+from subdiffx.solver.collocated.estimate import global_error, with_later_stages
 from subdiffx.solver.collocated.march import March
 from subdiffx.solver.collocated.pair import Discretisation
 from subdiffx.solver.collocated.scales import Scales
@@ -63,9 +63,8 @@ class Checks:
             in_tail = found.sizes < peaks / 2
             tail = float((found.errors[in_tail] / allowed[in_tail]).max(initial=0))
         if requested.size and self.series.columns:
-            of_series = self.series.differences(
-                march.readouts, requested, march.scales, corrected.solved.system
-            )
+            times = with_later_stages(corrected.step, requested)
+            of_series = self.series.differences(march.readouts, times, march.scales, corrected.solved.system)
         series = self.series.relative(of_series, scales, with_foresight=True).max(initial=0)
         return Verdict(
             errors,

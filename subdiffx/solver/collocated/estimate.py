@@ -27,14 +27,17 @@ class GlobalError:
 
 def global_error(corrected: Step, basic: Step, norms: Norms, rows: Array, singularity: float) -> GlobalError:
     """At the `rows` of a step, under data whose worst singularity is t^−`singularity`. Collective."""
-    nodes = corrected.rule.whole.nodes
     differences = corrected.values - basic.at_degree(corrected.rule)
-    # The difference may pass through zero at a row, so the later stages count too.
-    stages = corrected.span.start + corrected.span.length * nodes
-    weights = corrected.weights(np.append(rows, stages[stages > rows[0]]))
+    weights = corrected.weights(with_later_stages(corrected, rows))
     errors = norms.of_combinations(weights, differences).max(axis=0)
     sizes = norms.of_combinations(weights, corrected.values).max(axis=0)
     return GlobalError((safety(corrected.rule.degree, singularity) if singularity else 1) * errors, sizes)
+
+
+def with_later_stages(step: Step, rows: Array) -> Array:
+    """The times at which to compare the two solutions, since their difference may pass through 0 at a row."""
+    stages = step.span.start + step.span.length * step.rule.whole.nodes
+    return np.append(rows, stages[stages > rows[0]])
 
 
 def wider_apart(corrected: Step, basic: Step, missed: Array, scales: Array, norms: Norms) -> Array:
