@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from subdiffx.expressions.branches import SAME_TIME
 from subdiffx.expressions.parser import Symbols
 from subdiffx.expressions.tree import ZERO
 from subdiffx.problem.data import Data, Datum, constant_datum, datum, require_sign
@@ -98,7 +99,8 @@ def _samples(key: str, given: Any, whole: Datum, symbols: Symbols) -> Iterator[W
         reason = f"give one volume for all samples, or one for each of the {len(times)} times."
         raise refusal(f"{key}.volume", given["volume"], reason)
     known = [time.node.constant for time in times if time.node.constant is not None]
-    if any(later <= earlier for earlier, later in pairwise([0.0, *known])):
+    # Times that differ by rounding count as one, and the order of their samples would be lost.
+    if any(later <= earlier * (1 + 5 * SAME_TIME) for earlier, later in pairwise([0.0, *known])):
         raise refusal(f"{key}.times", given["times"], "give times after 0, in rising order, and each once.")
     for volume in volumes:
         drawn, held = require_sign(volume, or_zero=True).node.constant, whole.node.constant

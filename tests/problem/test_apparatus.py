@@ -38,6 +38,7 @@ def test_what_is_not_the_papers_model_has_a_reason(arguments, reason):
     ("arguments", "key", "words"),
     [
         (cell(samples={"times": [1], "volume": 3}), "reservoirs.donor.samples.volume", "larger than its"),
+        (cell(samples={"times": [0.3, 0.1 + 0.2], "volume": 1}), "reservoirs.donor.samples.times", "once"),
         (cell(samples={"times": [2, 1], "volume": 1}), "reservoirs.donor.samples.times", "rising order"),
         (cell(samples={"times": [0], "volume": 1}), "reservoirs.donor.samples.times", "after 0"),
         (cell(samples={"times": [1, 2, 3], "volume": [1, 1]}), "reservoirs.donor.samples.volume", "each of"),
