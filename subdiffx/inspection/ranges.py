@@ -29,7 +29,10 @@ def range_notes(discrete: Discrete, end: float) -> list[str]:
     for datum in discrete.statement.data():
         for lookup in _lookups(datum):
             table = lookup.value
+            has_no_end = discrete.statement.unbounded and lookup.in_space
             for side, (last, next_to_last) in ((-1, table.x[:2]), (1, table.x[:-3:-1])):
+                if has_no_end and table(last) == 0:  # data have to die away there, and no table is endless
+                    continue
                 reach = discrete.comm.allreduce(_reach(datum, lookup, side, variables), MPI.MAX)
                 if reach - side * last > min(abs(last - next_to_last), 0.1 * np.ptp(table.x)):
                     notes.setdefault((table.name, side), _note(datum, table, side * reach))

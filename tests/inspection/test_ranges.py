@@ -36,6 +36,14 @@ def test_a_look_beyond_the_rows_is_named(data, words):
     assert [words in note for note in warnings_of(**data)] == ([True] if words else [])
 
 
+def test_a_table_may_end_at_zero_on_an_interval_without_a_far_end():
+    tables, ground = {"spill": ([0, 1, 2], [1, 1, 0])}, sd.interval([0, "inf"], tolerance=1e-2)
+    problem = sd.Problem(ground, 1, initial="spill(x)", boundary={"left": sd.Flux(0)}, tables=tables)
+    solution = sd.solve(problem, sd.TimeGrid(1), frames=1)
+    assert solution.summary["warnings"] == []
+    assert solution.series["mass"][-1] == pytest.approx(1.5, rel=1e-3)
+
+
 @pytest.mark.parametrize("scheme", ["bdf3-l2", "collocation"])
 def test_a_table_in_space(scheme):
     x, y = np.linspace(0, 1, 9), np.random.default_rng(0).uniform(1, 2, 9)
