@@ -7,6 +7,7 @@ A nonlinear model is tried with a few values of u. That is a guess, which `far_e
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -16,6 +17,8 @@ from subdiffx.expressions.derivative import derivative
 from subdiffx.expressions.exponentials import ComplexArray
 from subdiffx.expressions.tree import UNKNOWN, ZERO, Node, Variables, evaluate
 from subdiffx.forms.geometry.cell_map import POWERS
+from subdiffx.inspection.pulses import Scan
+from subdiffx.inspection.switches import distinct, formula_switches, smooth_intervals
 from subdiffx.problem.data import Datum
 from subdiffx.problem.equation import DEFAULT, Equation, Name
 from subdiffx.problem.statement import Statement
@@ -111,11 +114,37 @@ class Reach:
                 yield from (reservoir.initial, reservoir.feed)
 
     def _times(self, nodes: Iterable[Node]) -> list[float]:
-        return (self._end * _TIMES).tolist() if any(node.in_time for node in nodes) else [0.0]
+        """Some throughout the run, and those at which each part in t alone is least and largest.
+
+        So a pulse between two of the former is seen, such as a flood that carries everything far off.
+        """
+        times = {0.0}
+        for node in (node for node in nodes if node.in_time):
+            times.update((self._end * _TIMES).tolist())
+            for part in _parts_in_time(node):
+                scanned = Scan(part, {}, *smooth_intervals(self._switches, self._end)).times
+                scanned = scanned[scanned >= self._end * _TIMES[1]]  # a part may be infinite at t = 0
+                values = np.nan_to_num(evaluate(part, {"t": scanned}))
+                times.update(scanned[[values.argmin(), values.argmax()]].tolist())
+        return sorted(times)
+
+    @cached_property
+    def _switches(self) -> Array:
+        parts = ((datum, part) for datum in self._statement.data() for part in _parts_in_time(datum.node))
+        return distinct(*(formula_switches(datum, part, self._end).times for datum, part in parts))
 
     def _variables(self, x: Array, t: float, u: float) -> Variables:
         unknowns = {UNKNOWN + name: np.float64(u) for name in self._statement.names}
         return {"x": x, "y": np.zeros_like(x), "z": np.zeros_like(x), "t": np.float64(t), **unknowns}
+
+
+def _parts_in_time(node: Node) -> Iterator[Node]:
+    """The largest parts that depend on t and on nothing else."""
+    if node.in_space or node.unknowns:
+        for arg in node.args:
+            yield from _parts_in_time(arg)
+    elif node.in_time:
+        yield node
 
 
 def _fall(equation: Equation, growth: Node, variables: Variables, z: ComplexArray) -> Array:

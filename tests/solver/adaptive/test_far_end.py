@@ -94,6 +94,30 @@ def test_the_estimate_foresees_the_front_of_fisher():
     assert 20 * 50 < Reach(statement, 0, "cartesian", 50).in_time(0, 50, 14) < 1.5 * 20 * 50
 
 
+@pytest.mark.parametrize("flood", ["1000*(0.2 < t < 0.3)", "5642*exp(-((t - 0.25)/0.01)^2)"])
+def test_the_estimate_foresees_a_brief_flood(flood):
+    """Each carries everything a distance of 100."""
+    statement = statement_of(sd.Problem(ground(), 1, velocity=flood, boundary=HELD))
+    assert Reach(statement, 0, "cartesian", 1).in_time(0, 1, 14) > 100
+
+
+def test_a_brief_source_that_does_not_die_away_is_refused():
+    with pytest.raises(sd.InputError, match="does not die away"):
+        sd.solve(sd.Problem(ground(), 1, source="(1 + exp(-x))*(t > 0.2)*(t < 0.21)"), sd.TimeGrid(1))
+
+
+@pytest.mark.filterwarnings("ignore:the residuals", "ignore:5 points")
+def test_a_fit_mends_an_estimate_that_is_too_short(monkeypatch):
+    monkeypatch.setattr(Reach, "in_time", lambda *_: 0.5)
+    t, problem = (
+        np.linspace(0.2, 1, 5),
+        sd.Problem(ground(tolerance=1e-3), 1, diffusivity=0.01, boundary=HELD),
+    )
+    data = {"t": t, "p": special.erfc(0.1 / np.sqrt(8 * t))}
+    found = sd.fit(problem, sd.TimeGrid(1), data, "diffusivity", probes={"p": 0.1})
+    assert found.values["diffusivity"] == pytest.approx(2, rel=1e-2)
+
+
 @pytest.mark.filterwarnings("ignore:the residuals")  # exact data have no scatter
 def test_a_fit_finds_the_transmissivity_from_far_off():
     t = np.geomspace(1e-3, 1, 8)
