@@ -234,7 +234,7 @@ def test_the_interval_of_corrosion_agrees_with_a_bootstrap(tmp_path):
     fit = sd.fit(
         case, tmp_path / "chloride-cores.csv", "alpha,diffusivity,surface", intervals="linear", compare=False
     )
-    found = sd.predict(case, fit, uncertain={}, draws=1000 if WHOLE else 200)
+    found = sd.predict(case, fit, uncertain={})
     low, high = corrosion_by_bootstrap(2000 if WHOLE else 300) / YEAR
     interval = np.divide(found.events["corrosion"]["interval"], YEAR)
     assert_near(
