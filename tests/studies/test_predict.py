@@ -19,9 +19,12 @@ from subdiffx.expressions.parser import formula
 from subdiffx.expressions.tree import unknown
 from subdiffx.io.results.folder import Folder
 from subdiffx.runtime.console import Console
+from subdiffx.solutions.request import Request
 from subdiffx.studies.fitting import command as fitting
 from subdiffx.studies.questions import ensemble, quick
+from subdiffx.studies.questions.inputs import UncertainModel
 from subdiffx.studies.questions.predict import FILES, predict_case
+from subdiffx.studies.questions.scatter import stated
 
 pytestmark = pytest.mark.filterwarnings("ignore::subdiffx.AccuracyWarning")
 
@@ -233,3 +236,26 @@ def test_a_folder_without_a_fit(tmp_path):
     (tmp_path / "fit.json").write_text("[]")
     with pytest.raises(sd.InputError, match="damaged"):
         command(cases.written(tmp_path, TEXT), fit=tmp_path)
+
+
+def test_an_input_that_does_not_reach_the_results_is_told(tmp_path):
+    text = TEXT.replace("= 0.3", '= "D/unit"').replace("L = 1", 'L = 1\nunit = 1\nT = 1\nD = "0.3*T"')
+    case, narrow = sd.read_case(cases.written(tmp_path, text)), {"uniform": [0.9, 1.1]}
+
+    def notes(uncertain, *settings):
+        changed = sd.read_case(case.path, settings)
+        scatter = stated(uncertain, changed.problem.parameters)
+        model = UncertainModel(Request(changed, None, None), changed, settings, scatter, None)
+        return " ".join(model.drawn(10, 0, ensemble.Ensemble(case.comm)).notes)
+
+    around = {"diffusivity": {"lognormal": ["D", 1.1]}}
+    assert notes({"diffusivity": narrow}) == notes(around, "T=2") == notes({"T": narrow}) == ""
+    assert "no longer follows T" in notes({"diffusivity": narrow}, "T=2")
+    assert "no longer follows T" in notes({"D": narrow, "T": narrow})
+    assert "from the model's T = 1, and not from the draws" in notes(around | {"T": narrow})
+    assert "L is set, so its scatter is not drawn" in notes({"L": narrow, "T": narrow}, "L=2")
+    with pytest.raises(sd.InputError, match="all draws share their times"):
+        notes({"time.end": narrow})
+    assert "no longer follows T" in sd.sweep(case, {"T": [2], "diffusivity": [0.3]}).warnings[0]
+    layered = sd.read_case(case.path, {"diffusivity": "D*(1 + x)"})
+    assert "the same everywhere" in sd.sweep(layered, {"diffusivity": [0.3]}).warnings[0]

@@ -5,13 +5,12 @@ A number that the user sets is not drawn. One with stated scatter is not taken f
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from subdiffx.io.cases.case import Case
-from subdiffx.problem.numbers import KeyPath, entries, lookup, with_numbers
+from subdiffx.problem.numbers import KeyPath, with_numbers
 from subdiffx.problem.statement import checked_tables
 from subdiffx.runtime.arrays import Array
 from subdiffx.runtime.cache import Cache
@@ -21,6 +20,7 @@ from subdiffx.studies.fitting.model.parameters import free_parameters
 from subdiffx.studies.fitting.statistics.importance import even_points
 from subdiffx.studies.questions.ensemble import Ensemble
 from subdiffx.studies.questions.fitted import Fitted
+from subdiffx.studies.questions.formulas import Formulas
 from subdiffx.studies.questions.members import CaseMembers, Members, ProblemMembers, survives
 from subdiffx.studies.questions.scatter import Scatter
 
@@ -66,9 +66,8 @@ class UncertainModel:
     ) -> None:
         self._request, self._case, self._settings, self._fitted = request, case, settings, fitted
         self._notes: list[str] = []
-        self._scatter = [
-            self._bounded(each) for each in scatter if each.name in each.uses or not self._is_set(each.name)
-        ]
+        self._formulas = Formulas(request.problem, case)
+        self._scatter = [self._bounded(each) for each in scatter if self._keeps(each)]
         numbers = [name for name in fitted.summary["parameters"] if self._takes(name)] if fitted else []
         self._table_rows = self._rows_of_tables()
         self._from_fit = [*numbers, *self._table_rows]
@@ -77,14 +76,18 @@ class UncertainModel:
                 "none of the fit's values is left to draw in this model. Predict without the fit."
             )
         if not (fitted or self._scatter):
-            raise InputError(
-                "nothing is uncertain. Give a fit, or state some scatter under [uncertain], such as "
+            advice = (
+                "Give a fit, or state some scatter under [uncertain], such as "
                 "alpha = { normal = [0.7, 0.05] }."
+            )
+            raise InputError(
+                f"nothing is uncertain: {self._notes[0]}" if scatter else f"nothing is uncertain. {advice}"
             )
         names = [*(each.name for each in self._scatter), *numbers]
         self._members: Members = (
             CaseMembers(case, names, "uncertain") if case else ProblemMembers(request, names, "uncertain")
         )
+        self._notes += self._of_formulas(names)
         self.comm, self.are_small = self._members.comm, self._members.are_small
 
     def request(self, values: Sequence[float]) -> tuple[Request, Cache]:
@@ -112,10 +115,36 @@ class UncertainModel:
         case = self._case
         return case is not None and survives(case, name) and not survives(case, name, self._settings)
 
-    def _path(self, name: str) -> KeyPath | None:
-        with suppress(InputError):
-            return lookup("", name, entries(self._request.problem))[0].path
-        return None
+    def _keeps(self, scatter: Scatter) -> bool:
+        """A number that is set is still drawn if its scatter is stated in terms of itself."""
+        if scatter.name.casefold().startswith("time."):
+            raise refusal("uncertain", scatter.name, "all draws share their times. Use sweep to vary this.")
+        if scatter.name in scatter.uses or not self._is_set(scatter.name):
+            return True
+        self._notes.append(
+            f"{scatter.name} is set, so its scatter is not drawn. To move the scatter instead, state it in "
+            'terms of a parameter, such as normal = ["p", 0.1], and set that parameter.'
+        )
+        return False
+
+    def _of_formulas(self, drawn: list[str]) -> list[str]:
+        """Warnings of each input that would not reach the results in the way that the model says."""
+        formulas, notes = self._formulas, list[str | None]()
+        parameters = self._request.problem.parameters or {}
+        settings = [name for name in parameters if self._is_set(name)]
+        # A scatter is computed from the case's values, so it follows a setting, but no other draw.
+        follows = {each.name: set().union(*map(formulas.parameters_in, each.uses)) for each in self._scatter}
+        for name in drawn:
+            own = follows.get(name, set())
+            notes.append(formulas.loss(name, [*drawn, *(each for each in settings if each not in own)]))
+            paths = [formulas.path(other) for other in drawn if formulas.path(other) != formulas.path(name)]
+            notes += [
+                f"uncertain.{name} is computed from the model's {used} = {parameters[used]:g}, and not from "
+                f"the draws of {used}. To join the two, give the scatter to a factor of its own."
+                for used in sorted(own)
+                if ("parameters", used) in paths
+            ]
+        return [note for note in notes if note]
 
     def _bounded(self, scatter: Scatter) -> Scatter:
         """Within the range that a fit would keep to, such as α ≤ 1. A reaction may have either sign."""
@@ -134,7 +163,7 @@ class UncertainModel:
     def _takes(self, name: str) -> bool:
         """Whether this value of the fit is to be drawn. If not, a warning says why, unless it was set."""
         assert self._fitted is not None
-        if (path := self._path(name)) is None:
+        if (path := self._formulas.path(name)) is None:
             self._notes.append(
                 f"the fit's {name} is not used, since this model has no number of that name. If it belongs "
                 "to one experiment, the model keeps its own value in its place."
@@ -142,14 +171,11 @@ class UncertainModel:
             return False
         if self._is_set(name):
             return False
-        if any(self._path(each.name) == path for each in self._scatter):
+        if any(self._formulas.path(each.name) == path for each in self._scatter):
             self._notes.append(f"{name} is drawn from its stated scatter, and not from the fit.")
             return False
-        entry, own = (
-            self._fitted.summary["parameters"][name],
-            lookup("", name, entries(self._request.problem))[0].given,
-        )
-        if isinstance(own, int | float) and not any(math.isclose(own, entry[k]) for k in ("start", "value")):
+        entry, own = self._fitted.summary["parameters"][name], self._formulas.value(name)
+        if own is not None and not any(math.isclose(own, entry[k]) for k in ("start", "value")):
             how = (
                 "with --set, or by the settings of predict"
                 if self._case

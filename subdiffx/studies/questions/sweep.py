@@ -37,6 +37,7 @@ from subdiffx.studies.questions.ensemble import (
     require_success,
     warnings_of,
 )
+from subdiffx.studies.questions.formulas import Formulas
 from subdiffx.studies.questions.members import CaseMembers, Members, Outcome, ProblemMembers, outcome
 
 FILES = ("sweep.csv", "sweep-curves.csv", "sweep.png", "sweep-runs.jsonl")
@@ -50,6 +51,7 @@ class Sweep(ShownAsCard):
     rows: list[tuple[float, ...]]
     outcomes: list[Outcome]
     labels: dict[str, Label]
+    notes: list[str]
 
     @property
     def table(self) -> dict[str, Array]:
@@ -83,7 +85,7 @@ class Sweep(ShownAsCard):
 
     @property
     def warnings(self) -> list[str]:
-        return warnings_of(self.names, self.rows, self.outcomes)
+        return self.notes + warnings_of(self.names, self.rows, self.outcomes)
 
     def plot(self) -> Any:
         """Draw the curves, and the results over the values, in a new figure. Returns its axes."""
@@ -137,11 +139,13 @@ def sweep(
         if time or method or output:
             raise InputError("a case is swept as it stands. Change it by the settings of read_case.")
         members, labels = CaseMembers(problem, names), problem.output.labels
+        notes = _lost_formulas(problem.problem, problem, names)
     else:
         request = Request(problem, time, method, **output)
         members, labels = ProblemMembers(request, names), request.output.labels
+        notes = _lost_formulas(request.problem, None, names)
     with shown(progress, members.comm):
-        result = Sweep(names, rows, _solved(Ensemble(members.comm), members, rows), labels)
+        result = Sweep(names, rows, _solved(Ensemble(members.comm), members, rows), labels, notes)
     warn(members.comm, result.warnings)
     return result
 
@@ -151,11 +155,12 @@ def sweep_case(case: Case, options: Sequence[str], folder: Folder, console: Cons
     names, rows = _combinations(_varied(options, case.constants.parameters))
     members = CaseMembers(case, names)
     journal = Journal(folder, FILES[-1], [*case_in_brief(case), names, rows])
+    notes = _lost_formulas(case.problem, case, names)
     ensemble = Ensemble(case.comm, journal, resume)
     if ensemble.earlier:
         console.say(f"Resuming with {len(ensemble.earlier):,} of {len(rows):,} runs done")
     with console.following():
-        result = Sweep(names, rows, _solved(ensemble, members, rows), case.output.labels)
+        result = Sweep(names, rows, _solved(ensemble, members, rows), case.output.labels, notes)
     console.say(repr(result))
     console.warn(*result.warnings)
     table: dict[str, Any] = result.table
@@ -165,6 +170,11 @@ def sweep_case(case: Case, options: Sequence[str], folder: Folder, console: Cons
     write_picture(folder, "sweep.png", lambda: _picture(result))
     folder.write("sweep.csv", lambda: as_csv(table))  # last, since it marks the results as complete
     console.say(f"Results: {folder.path}")
+
+
+def _lost_formulas(problem: Problem, case: Case | None, names: list[str]) -> list[str]:
+    formulas = Formulas(problem, case)
+    return [note for name in names if (note := formulas.loss(name, names))]
 
 
 def _solved(ensemble: Ensemble, members: Members, rows: Rows) -> list[Outcome]:
