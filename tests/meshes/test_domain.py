@@ -45,8 +45,10 @@ def evenly_refined(mesh):
 
 
 def from_arrays(cells, element, points):
+    """The cells go to the ranks in turn. ParMETIS, the default of some builds, fails on a single cell."""
     mine = slice(None if WORLD.rank == 0 else 0)
-    return dm.create_mesh(WORLD, cells[mine], element, points[mine])
+    owners = dolfinx.graph.adjacencylist(np.arange(len(cells[mine]), dtype=np.int32)[:, None] % WORLD.size)
+    return dm.create_mesh(WORLD, cells[mine], element, points[mine], lambda *_: owners._cpp_object)
 
 
 def one_cell(shape, degree=1, variant=basix.LagrangeVariant.unset):

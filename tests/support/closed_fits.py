@@ -47,10 +47,10 @@ class ClosedForm:
     def events(self, values):
         return np.array([self._event(values)])
 
-    def curve_derivatives(self, values):
+    def curve_derivatives(self, values, scales):
         return None
 
-    def derivatives(self, values):
+    def derivatives(self, values, scales):
         return None
 
     def renewed(self, values):
