@@ -110,7 +110,9 @@ class Reservoir:
         volume · c′ = rate + flow · (feed − c) − (inflow into the body)′,    c(0) = initial.
 
     Args:
-        rate, flow, feed: Numbers, or functions of time.
+        rate: The amount that is added in a unit of time. It may vary in time, as may the next two.
+        flow: The volume that passes through in a unit of time.
+        feed: The level of what flows in.
         samples: {"times": [...], "volume": ...}. Each is drawn and replaced by feed. The volume may be a
             list too.
         species: Whose reservoir it is, if there are several.
